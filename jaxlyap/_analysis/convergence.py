@@ -1,0 +1,99 @@
+"""Every weight at every horizon, from one orbit."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+from .._base.checks import count, is_traced
+from .._base.labels import Status
+from .._dynamics.problem import Problem, pose, run_length
+from .._engine.compiled import compiled
+from ..weights import _name
+from .averages import average, read_observable, watch
+from .exponents import average_stretches
+from .result import Result
+from .weighting import WeightLike, read_weights
+
+
+class Convergence(Result):
+    """Averages with the axes (weight, horizon, k or the observable's shape)."""
+
+    values: PyTree
+    error: PyTree
+    """One standard error of each value."""
+    horizons: Int[Array, " horizon"]
+    status: Status
+    weights: tuple[str, ...] = eqx.field(static=True)
+    """A name for each weight."""
+
+    _shown: ClassVar = {"weights": None, "horizons": None, "values": "error"}
+
+
+def _read_horizons(horizons: Any) -> Int[np.ndarray, " horizon"]:
+    if is_traced(horizons):
+        raise TypeError("`horizons` set the length of the run, so they cannot be traced.")
+    values = np.asarray(horizons)
+    if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"`horizons` must be a list of step counts, such as np.geomspace(1e3, 1e6, 50), not "
+            f"{horizons!r}."
+        )
+    return np.array([count("horizons", value, 1) for value in np.round(values)])
+
+
+@compiled
+def _convergence(
+    problem: Problem,
+    observable: Any,
+    weights: Any,
+    names: tuple[str, ...],
+    horizons: Int[Array, " horizon"],
+    steps: int,
+    transient: int,
+) -> Convergence:
+    found: Any
+    if observable is None:
+        found = average_stretches(problem, weights, horizons, steps, transient)
+    else:
+        found = average(problem, watch(observable, problem), weights, horizons, steps, transient)
+    return Convergence(found.value, found.error, jnp.asarray(horizons), found.status, names)
+
+
+def convergence(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    horizons: Sequence[float] | ArrayLike,
+    transient: float = 0,
+    weights: WeightLike | Sequence[WeightLike] = ("uniform", "wba", "skew", "left", "megno"),
+    k: int | None = None,
+    observable: Callable[[Any], PyTree] | None = None,
+    inputs: PyTree = None,
+) -> Convergence:
+    """The exponents, or the mean of `observable`, as `steps` runs through `horizons`.
+
+    Horizons are rounded to whole numbers and may come in any order. The other arguments are those
+    of `spectrum`; `inputs` must last for the longest horizon.
+    """
+    if observable is not None and k is not None:
+        raise ValueError("Give `k` for exponents or `observable` for an average, not both.")
+    lengths = _read_horizons(horizons)
+    steps, skipped = run_length(lengths.max(), transient)
+    problem = pose(
+        f, x0, params, length=steps + skipped, inputs=inputs, k=k, tangents=observable is None
+    )
+    specs = weights if isinstance(weights, list | tuple) else [weights]
+    return _convergence(
+        problem,
+        None if observable is None else read_observable(observable, problem),
+        read_weights(specs, int(lengths.min()), problem, "horizons"),  # type: ignore[arg-type]
+        tuple(map(_name, specs)),
+        lengths,  # type: ignore[arg-type]
+        steps,
+        skipped,
+    )

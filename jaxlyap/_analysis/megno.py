@@ -1,0 +1,56 @@
+"""The mean exponential growth factor of nearby orbits."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from jaxtyping import Array, Float, PyTree
+
+from .._base.labels import Status
+from .._dynamics.problem import Problem, pose, run_length
+from .._engine.compiled import compiled
+from ..weights import Megno
+from .exponents import average_stretches
+from .result import Result
+from .weighting import read_weights
+
+
+class MegnoResult(Result):
+    indicator: Float[Array, ""]
+    """The classical mean. On a torus with shear it tends to 2 for (m, n) = (1, -1) and to 1/2
+    for (2, 0); in chaos it grows like the exponent times T/2 or T/4."""
+    exponent: Float[Array, ""]
+    """The same sum with its weights normalised: an estimate of the top exponent."""
+    error: Float[Array, ""]
+    """One standard error of the exponent."""
+    status: Status
+
+    _shown: ClassVar = {"indicator": None, "exponent": "error"}
+
+
+@compiled
+def _megno(problem: Problem, weight: Any, steps: int, transient: int) -> MegnoResult:
+    found = average_stretches(problem, weight, steps, steps, transient)
+    scale = (weight.m + 1) * found.weight_sum * problem.duration
+    exponent, error = found.value[0], found.error[0]
+    return MegnoResult(scale * exponent, exponent, error, found.status)
+
+
+def megno(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    steps: float,
+    m: float = 2,
+    n: float = 0,
+    transient: float = 0,
+    inputs: PyTree = None,
+) -> MegnoResult:
+    """The (m, n) MEGNO chaos indicator of Cincotta and Simó, and the exponent that it implies.
+
+    The indicator is the sum over t < T of (m + 1) t^n sum_{j <= t} j^m s_j, divided by
+    T^(m + n + 1), where s is the first stretch. It is computed as a single weighted sum.
+    """
+    length, skipped = run_length(steps, transient)
+    problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=1)
+    return _megno(problem, read_weights(Megno(m, n), length, problem), length, skipped)

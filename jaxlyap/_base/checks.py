@@ -1,0 +1,93 @@
+"""Argument checks. Each error names the argument and the remedy."""
+
+import difflib
+import inspect
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def count(name: str, value: Any, minimum: int) -> int:
+    """A whole number that fixes the shape of the program; `1e6` is one."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` fixes the shape of the compiled program, so it cannot be traced. Pass a "
+            "Python number: close over it, or list it in jax.jit's static_argnames."
+        )
+    kind = np.asarray(value).dtype.kind if np.ndim(value) == 0 else None
+    if kind not in ("i", "u", "f"):
+        raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
+    if not math.isfinite(value) or value != int(value):
+        raise ValueError(f"`{name}` must be a whole number, not {value!r}. Round it.")
+    if value < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, not {int(value)}.")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> None:
+    """Check a real value now if it is known; a traced one shows in `.status` instead."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must be a positive number, not {value!r}.")
+    if not np.all(np.isfinite(array) & (array > 0)):
+        raise ValueError(f"`{name}` must be positive and finite, not {value!r}.")
+
+
+def unknown(what: str, name: Any, known: Iterable[str]) -> ValueError:
+    known = list(known)
+    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return ValueError(f"Unknown {what} {name!r}.{hint} Known: {', '.join(known) or 'none'}.")
+
+
+def accepts(function: Callable[..., Any], arguments: int) -> bool:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # Some built-ins have none; let the call decide.
+        return True
+    try:
+        signature.bind(*range(arguments))
+    except TypeError:
+        return False
+    return True
+
+
+@contextmanager
+def tracing(name: str) -> Iterator[None]:
+    """Turn JAX's complaints about a user's function into advice."""
+    use_jax = (
+        f"`{name}` hands a traced value to NumPy, `math` or float(), which JAX cannot follow. "
+        "Use jax.numpy instead: jnp.array, jnp.sin and so on."
+    )
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"`{name}` branches on a traced value with a Python `if`, `while`, min() or max(). "
+            "Use jnp.where(condition, a, b), jnp.minimum or jax.lax.cond instead."
+        ) from error
+    except jax.errors.TracerIntegerConversionError as error:
+        raise TypeError(
+            f"`{name}` uses a traced value as a size or a list index. Keep sizes as Python "
+            "ints, and index a jax.numpy array."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(use_jax) from error
+    except (TypeError, ValueError) as error:
+        if "immutable" in str(error):
+            raise TypeError(
+                f"`{name}` assigns to an array in place. Write x = x.at[i].set(value) instead."
+            ) from error
+        if "setting an array element" in str(error):
+            raise TypeError(use_jax) from error
+        raise

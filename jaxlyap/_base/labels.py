@@ -1,0 +1,113 @@
+"""Named outcomes that survive `jit` and `vmap`."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from .checks import is_traced, unknown
+
+
+class Label(eqx.Module):
+    """An integer array that prints as words and compares with them: `label == "ok"`."""
+
+    code: Int[Array, "*batch"]
+    meanings: ClassVar[dict[str, str]]
+    """Name to sentence; a name's position is its code. Codes are stored in files: only append."""
+
+    @classmethod
+    def code_of(cls, name: str) -> int:
+        if name not in cls.meanings:
+            raise unknown(cls.__name__.lower(), name, cls.meanings)
+        return list(cls.meanings).index(name)
+
+    @classmethod
+    def _first(cls, otherwise: "str | Self", **cases: Bool[ArrayLike, "..."]) -> Self:
+        """The first of `cases` that holds."""
+        code = cls.code_of(otherwise) if isinstance(otherwise, str) else otherwise.code
+        chosen = jnp.asarray(code, jnp.int8)
+        for name, holds in reversed(cases.items()):
+            chosen = jnp.where(holds, jnp.int8(cls.code_of(name)), chosen)
+        return cls(chosen)
+
+    @property
+    def name(self) -> Any:
+        """The name as a string, or an array of them for a batch."""
+        names = np.array(list(self.meanings))[np.asarray(self.code)]
+        return names if names.ndim else str(names)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.code.shape
+
+    def __eq__(self, other: Any) -> Any:
+        if isinstance(other, str):
+            other = self.code_of(other)
+        return self.code == (other.code if isinstance(other, Label) else other)
+
+    def __ne__(self, other: Any) -> Any:
+        return jnp.logical_not(self == other)
+
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(self.code[index])
+
+    def __len__(self) -> int:
+        return len(self.code)
+
+    def __iter__(self) -> Any:
+        return (self[i] for i in range(len(self)))
+
+    def __int__(self) -> int:
+        return int(self.code)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.code, dtype=dtype)
+
+    def __repr__(self) -> str:
+        if is_traced(self.code) or not eqx.is_array(self.code):
+            return f"{type(self).__name__}({self.code!r})"
+        if self.code.ndim == 0:
+            sentence = self.meanings[self.name]
+            return f"{self.name}: {sentence}" if sentence else self.name
+        names, counts = np.unique(self.name, return_counts=True)
+        return ", ".join(f"{number} {name}" for name, number in zip(names, counts, strict=True))
+
+
+class Status(Label):
+    """What became of an orbit. Print it for the remedy, or test it: `status == "escaped"`."""
+
+    meanings: ClassVar[dict[str, str]] = {
+        "ok": "",
+        "escaped": "the orbit escaped to infinity. Start inside the basin of an attractor, or "
+        "change the parameters; for a flow, also try more substeps.",
+        "nan": "the state became NaN. Check x0 and the parameters, and look in the map for a "
+        "root or logarithm of a negative number, or for 0/0.",
+        "bad_jacobian": "the state is finite but its Jacobian is NaN or overflows. Look for a "
+        "point where the map has no derivative, such as sqrt or a norm at 0, also in the unused "
+        "branch of a jnp.where.",
+        "bad_observable": "the observable was NaN or infinite somewhere on the orbit.",
+        "bad_weight": "a weight is not finite or sums to zero. Check its parameters, or run "
+        "more steps.",
+        "solver_failed": "the ODE solver ran out of steps or its step size collapsed. Raise "
+        "max_steps, shorten dt, or use a stiff solver; the solution may also blow up.",
+        "no_crossing": "the orbit did not come back to the section. Raise max_time, or check "
+        "the section and its direction.",
+        "ill_conditioned": "a step was singular to working precision, so the exponents shown as "
+        "-inf with an infinite error are unresolved; the others stand. Lower k or `every`, "
+        "split the map into shorter steps, or use float64.",
+        "ambiguous_wrap": "the displacement of a coordinate cannot be unwrapped. Give its true "
+        "`period` (0 if it is no angle), or write the map without the modulus.",
+        "tol_not_met": "the error is still above `tol`; the values and their errors stand. "
+        "Raise max_steps or tol.",
+    }
+
+    def _or(self, **cases: Bool[ArrayLike, "..."]) -> "Status":
+        """This status, or where it is ok, the first of `cases` that holds."""
+        return Status(jnp.where(self.code == 0, Status._first("ok", **cases).code, self.code))
+
+    @property
+    def _failed(self) -> Bool[Array, "*batch"]:
+        """True where nothing of the result can be used."""
+        return (self.code > 0) & (self.code < self.code_of("ill_conditioned"))

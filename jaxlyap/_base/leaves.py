@@ -1,0 +1,64 @@
+"""Splitting a user's objects into arrays to trace and structure to compile for."""
+
+import dataclasses
+from types import SimpleNamespace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+
+class _Record(eqx.Module):
+    """A plain dataclass or namespace, held as a pytree so that its numbers are traced."""
+
+    kind: type = eqx.field(static=True)
+    fields: dict[str, Any]
+
+
+def _fields(leaf: Any) -> dict[str, Any] | None:
+    if isinstance(leaf, SimpleNamespace):
+        return vars(leaf)
+    if dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):
+        declared = {field.name: getattr(leaf, field.name) for field in dataclasses.fields(leaf)}
+        return declared | getattr(leaf, "__dict__", {})
+    return None
+
+
+def as_pytree(tree: Any) -> PyTree:
+    """Open up the plain dataclasses in `tree`; `restore` undoes it."""
+
+    def opened(leaf: Any) -> Any:
+        fields = _fields(leaf)
+        return leaf if fields is None else _Record(type(leaf), as_pytree(fields))
+
+    return jax.tree.map(opened, tree)
+
+
+def restore(tree: PyTree) -> Any:
+    def closed(node: Any) -> Any:
+        if not isinstance(node, _Record):
+            return node
+        record = node.kind.__new__(node.kind)  # type: ignore[call-overload]
+        for name, value in node.fields.items():
+            object.__setattr__(record, name, restore(value))
+        return record
+
+    return jax.tree.map(closed, tree, is_leaf=lambda node: isinstance(node, _Record))
+
+
+def as_arrays(tree: Any, dtype: np.dtype) -> PyTree:
+    """Make every float an array of one precision, so that a new value never recompiles.
+
+    Python ints stay as they are: maps use them as sizes and loop counts.
+    """
+
+    def convert(leaf: Any) -> Any:
+        if not (isinstance(leaf, float | complex) or eqx.is_inexact_array(leaf)):
+            return leaf
+        target = jnp.promote_types(dtype, jnp.complex64) if jnp.iscomplexobj(leaf) else dtype
+        return (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, target)
+
+    return jax.tree.map(convert, as_pytree(tree))

@@ -1,0 +1,1 @@
+"""A user's map or flow, made into one uniform step."""

@@ -1,0 +1,129 @@
+"""The arguments that every analysis shares, checked and made ready to compile."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._base.checks import count
+from .._base.leaves import as_arrays
+from .state import Layout, gather, read_state
+from .stepper import Map, Stepper
+
+
+class Problem(eqx.Module):
+    """A map with its start: everything that decides an orbit."""
+
+    stepper: Stepper
+    x0: Float[Array, " n"]
+    params: tuple[Any, ...]
+    inputs: tuple[Any, ...]
+    frame: Float[Array, "n k"] | None
+    start: Int[Array, ""]
+    layout: Layout = eqx.field(static=True)
+    k: int = eqx.field(static=True)
+    every: int = eqx.field(static=True)
+    """Steps between QR factorisations. The engine takes that many as one."""
+
+    @property
+    def duration(self) -> Float[Array, ""]:
+        """The time that one of the engine's steps stands for."""
+        return self.stepper._duration * self.every  # type: ignore[return-value]
+
+
+def as_stepper(f: Any) -> Stepper:
+    if isinstance(f, type):
+        raise TypeError(f"`f` is the class {f.__name__}. Make an instance: {f.__name__}().")
+    if not callable(f):
+        raise TypeError(f"`f` must be a function of the state, not {f!r}.")
+    if hasattr(f, "_as_stepper"):
+        return f._as_stepper()
+    return f if isinstance(f, Stepper) else Map(f)
+
+
+def default_x0(f: Any, x0: Any) -> Any:
+    x0 = getattr(f, "x0", None) if x0 is None else x0
+    if x0 is None:
+        raise ValueError("`x0` is missing, and `f` has no default. Pass an initial state.")
+    return x0
+
+
+def run_length(steps: Any, transient: Any, every: Any = 1) -> tuple[int, int]:
+    """`steps` and `transient`, counted in groups of `every`."""
+    steps, transient = count("steps", steps, 1), count("transient", transient, 0)
+    every = count("every", every, 1)
+    for name, value in (("steps", steps), ("transient", transient)):
+        if value % every:
+            raise ValueError(
+                f"`{name}` must be a multiple of `every` ({every}), not {value}. Use "
+                f"{name}={-(-value // every) * every}."
+            )
+    if steps + transient >= 2**31 - 2**12 and not jax.config.read("jax_enable_x64"):
+        raise ValueError("`steps` + `transient` overflows a 32-bit counter. Enable jax_enable_x64.")
+    return steps // every, transient // every
+
+
+def _checked_inputs(inputs: PyTree, length: int) -> PyTree:
+    inputs = gather(inputs)
+    lengths = {np.shape(leaf)[0] if np.ndim(leaf) else None for leaf in jax.tree.leaves(inputs)}
+    if lengths != {length}:
+        raise ValueError(
+            f"Every array in `inputs` needs a leading axis of transient + steps = {length}, one "
+            f"entry for each step; found {sorted(lengths, key=str)}."
+        )
+    return inputs
+
+
+def _checked_k(k: Any, frame: Any, size: int, dimension: int) -> int:
+    if frame is not None:
+        k = np.shape(frame)[-1] if k is None and np.ndim(frame) else k
+        if np.shape(frame) != (size, k):
+            raise ValueError(
+                f"`frame` must have shape (n, k) = ({size}, {k}), one tangent vector in each "
+                f"column, not {np.shape(frame)}. Pass the `.frame` of an earlier result."
+            )
+    k = dimension if k is None else count("k", k, 1)
+    if k > dimension:
+        raise ValueError(
+            f"`k` must be between 1 and {dimension}, the number of exponents of this system, not "
+            f"{k}. Leave it out for the full spectrum."
+        )
+    return k
+
+
+def pose(
+    f: Any,
+    x0: Any,
+    params: Any,
+    *,
+    length: int,
+    inputs: PyTree = None,
+    tangents: bool = True,
+    k: Any = None,
+    every: Any = 1,
+    frame: Any = None,
+    start: Any = 0,
+) -> Problem:
+    """Check a user's arguments for a run of `length` engine steps."""
+    stepper = as_stepper(f)
+    layout, vector = read_state(default_x0(f, x0))
+    every = count("every", every, 1)
+    frame = None if frame is None else gather(frame)
+    if isinstance(start, int | float):
+        start = np.asarray(count("start", start, 0))
+    arrays = (
+        stepper,
+        vector,
+        () if params is None else (params,),
+        () if inputs is None else (_checked_inputs(inputs, length * every),),
+        frame,
+    )
+    return Problem(
+        *as_arrays(arrays, layout.dtype),
+        start=start,
+        layout=layout,
+        k=_checked_k(k, frame, layout.size, stepper._dimension(layout.size)) if tangents else 0,
+        every=every,
+    )

@@ -1,0 +1,128 @@
+"""The contract between a kind of dynamics and the engine."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from .._base.checks import accepts, tracing
+from .._base.leaves import restore
+from .state import Layout, read_state
+
+VectorMap = Callable[[Float[Array, " n"]], Float[Array, " n"]]
+
+
+class Point(NamedTuple):
+    """A state and its tangent vectors, in whatever form the `Space` keeps them."""
+
+    x: PyTree
+    Q: PyTree
+
+
+class Growth(NamedTuple):
+    """What the QR factorisations have taken out of the tangent vectors during one step."""
+
+    logs: PyTree
+    """ln R_jj, or 0 where `noise` marks it as lost."""
+    noise: PyTree
+    """An estimate of the numerical error of each log."""
+    R: Float[Array, "k k"] | None
+    """The product of the triangular factors, if the space keeps it."""
+    failure: Int[ArrayLike, ""]
+    """The code of a `Status` if the step itself failed, else 0."""
+
+
+class Space:
+    """Operations on points. This one carries no tangent vectors; the engine's do."""
+
+    def pack(self, x: Float[Array, " n"], Q: Float[Array, "k n"] | None) -> Point:
+        return Point(x, ())
+
+    def state(self, point: Point) -> Float[Array, " n"]:
+        return point.x
+
+    def lift(self, function: VectorMap, point: Point) -> Point:
+        """(x, Q) to (function(x), Dfunction(x) Q)."""
+        return Point(function(point.x), ())
+
+    def map_vectors(self, function: VectorMap, point: Point) -> Point:
+        return point
+
+    def no_growth(self) -> Growth:
+        return Growth((), (), None, 0)
+
+    def orthonormalise(self, point: Point, growth: Growth) -> tuple[Point, Growth]:
+        return point, growth
+
+
+class Call(NamedTuple):
+    """What a step needs besides its point."""
+
+    space: Space
+    layout: Layout
+    params: tuple[Any, ...]
+    """Empty if there are none."""
+    inputs: tuple[Any, ...]
+    """This step's input, if there are any."""
+    clock: Int[ArrayLike, ""]
+    """The number of steps already taken."""
+
+
+class Stepper(eqx.Module):
+    """A map that knows how to advance tangent vectors along with its state."""
+
+    @abc.abstractmethod
+    def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+        """Take one step. The caller orthonormalises after it; a long step also does so within."""
+
+    @property
+    def _duration(self) -> Float[ArrayLike, ""]:
+        """The time that one step stands for."""
+        return 1.0
+
+    def _dimension(self, size: int) -> int:
+        """The number of exponents for a state of `size` real numbers."""
+        return size
+
+    def _refined(self) -> Self | None:
+        """A far more accurate version of a fixed-step scheme, to gauge its error by."""
+        return None
+
+    def __call__(self, x: PyTree, *args: Any) -> PyTree:
+        """The state one step after `x`; NaN if the step fails."""
+        layout, vector = read_state(x)
+        space = Space()
+        call = Call(space, layout, args[:1], args[1:], 0)
+        point, _ = self._advance(space.pack(jnp.asarray(vector), None), space.no_growth(), call)
+        return layout.unflatten(point.x)
+
+
+class Map(Stepper):
+    """A user's own function of the state."""
+
+    f: Callable[..., Any]
+
+    def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+        user_f, arguments = restore((self.f, call.params + call.inputs))
+        names = ["x", *["params"] * len(call.params), *["input"] * len(call.inputs)]
+        if not accepts(user_f, len(names)):
+            raise TypeError(
+                f"`f` is called as f({', '.join(names)}), which it does not accept. Give `params` "
+                "if and only if `f` takes them, as one object such as a dict. A vector field "
+                "f(t, x, params) goes through jaxlyap.flow first."
+            )
+
+        def f(x: Float[Array, " n"]) -> Float[Array, " n"]:
+            with tracing("f"):
+                image = user_f(call.layout.unflatten(x), *arguments)
+            return jnp.asarray(call.layout.flatten(image))
+
+        return call.space.lift(f, point), growth
+
+
+def choose(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

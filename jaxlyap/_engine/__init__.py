@@ -1,0 +1,5 @@
+"""The tangent step, the loop and the accumulator that every analysis runs on."""
+
+from . import xla
+
+xla.configure()

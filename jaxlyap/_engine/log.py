@@ -1,0 +1,35 @@
+"""A float64 logarithm that vectorises: XLA's CPU backend may call libm one element at a time."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+
+
+@jax.custom_jvp
+def _series_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    # x = 2^e m with m in [1/sqrt 2, sqrt 2), and ln m = 2 artanh s with |s| < 0.172.
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    e = (bits - _BITS_OF_ROOT_HALF) >> 52
+    m = lax.bitcast_convert_type(bits - (e << 52), jnp.float64)
+    s = (m - 1) / (m + 1)
+    square, series = s * s, 2 / 19
+    for odd in range(17, 1, -2):
+        series = series * square + 2 / odd  # type: ignore[assignment]
+    value = e.astype(x.dtype) * math.log(2) + (2 * s + s * square * series)
+    # The CPU backend treats subnormals as zero, here as in jnp.log.
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+
+
+_series_log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    if x.dtype == jnp.float64 and jax.default_backend() == "cpu":
+        return _series_log(x)
+    return jnp.log(x)

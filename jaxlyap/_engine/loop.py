@@ -1,0 +1,136 @@
+"""The tangent step, and the one loop that every analysis runs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from .._base.labels import Status
+from .._dynamics.problem import Problem
+from .._dynamics.stepper import Call, Growth, Point, choose
+from . import health, tuning
+from .spaces import ArraySpace, generic_frame
+
+
+class Step(NamedTuple):
+    """One step, as an analysis sees it."""
+
+    space: ArraySpace
+    before: Point
+    after: Point
+    growth: Growth
+    is_well: Array
+    """False from the first failure on."""
+
+
+class Sink(Protocol):
+    """Takes in the observed series, a chunk at a time."""
+
+    def start(self, series: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
+        """The empty total, for chunks shaped like `series`."""
+
+    def add(self, total: PyTree, series: PyTree, t: Int[Array, " chunk"]) -> PyTree:
+        """Add a chunk. `t` counts from the end of the transient; outside the run, series is 0."""
+
+
+class End(NamedTuple):
+    total: PyTree
+    x: Float[Array, " n"]
+    frame: Float[Array, "n k"]
+    status: Status
+
+
+def tangent_step(
+    problem: Problem, space: ArraySpace, point: Point, t: ArrayLike, inputs: PyTree
+) -> tuple[Point, Growth]:
+    """x' = f(x), and Q'R = Df(x) Q: Benettin's step, whose ln R_jj average to the exponents."""
+
+    def advance(carry: tuple[Point, Growth], item: Any) -> tuple[tuple[Point, Growth], None]:
+        clock = problem.start + t * problem.every + item[0]
+        call = Call(space, problem.layout, problem.params, item[1], clock)
+        return problem.stepper._advance(*carry, call), None
+
+    carry = (point, space.no_growth())
+    if problem.every == 1:
+        carry, _ = advance(carry, (0, jax.tree.map(lambda leaf: leaf[0], inputs)))
+    else:
+        carry, _ = lax.scan(advance, carry, (jnp.arange(problem.every), inputs))
+    return space.orthonormalise(*carry)
+
+
+def first_point(problem: Problem, space: ArraySpace) -> Point:
+    if problem.frame is None:
+        Q = jnp.asarray(generic_frame(space.n, space.k), space.dtype)
+        return space.pack(problem.x0, Q)
+    return space.orthonormalise(space.pack(problem.x0, problem.frame.T), space.no_growth())[0]
+
+
+def _in_chunks(inputs: PyTree, chunks: int, length: int, every: int) -> PyTree:
+    def split(leaf: Array) -> Array:
+        needed = chunks * length * every
+        if len(leaf) < needed:
+            leaf = leaf[jnp.minimum(jnp.arange(needed), len(leaf) - 1)]
+        return leaf[:needed].reshape(chunks, length, every, *leaf.shape[1:])
+
+    return jax.tree.map(split, inputs)
+
+
+def run(
+    problem: Problem,
+    observe: Callable[[Step], PyTree],
+    sink: Sink,
+    steps: int | Int[Array, ""],
+    transient: int | Int[Array, ""],
+    *,
+    keeps_R: bool = False,
+    truncate: int | None = None,
+) -> End:
+    """Follow the orbit, and hand `observe` of each step after the transient to `sink`.
+
+    Only one chunk of the series exists at a time, in reverse mode too. `steps` may be traced,
+    at the price of reverse mode and `inputs`.
+    """
+    space, total_steps = tuning.space(problem, keeps_R), transient + steps
+    is_static = isinstance(total_steps, int)
+    length = tuning.chunk_length(problem, int(total_steps) if is_static else 2**30)
+    chunks = -(-total_steps // length)
+
+    def step(carry: tuple[Point, Array], item: Any) -> tuple[tuple[Point, Array], PyTree]:
+        (before, condition), (t, inputs) = carry, item
+        if truncate is not None:
+            before = choose(t % truncate == 0, lax.stop_gradient(before), before)
+        after, growth = tangent_step(problem, space, before, t, inputs)
+        condition = health.update(condition, after.x, growth.failure)
+        seen = observe(Step(space, before, after, growth, health.is_well(condition)))
+        counts = (t >= transient) & (t < total_steps)
+        seen = jax.tree.map(lambda leaf: jnp.where(counts, leaf, jnp.zeros_like(leaf)), seen)
+        if is_static and total_steps % length == 0:
+            return (after, condition), seen
+        return choose(t < total_steps, (after, condition), carry), seen
+
+    @jax.jit  # Traced once for both the shapes and the loop.
+    def steps_of_chunk(carry: PyTree, t: Array, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        body = jax.checkpoint(step, prevent_cse=False)
+        return lax.scan(body, carry, (t, inputs), unroll=tuning.unroll())
+
+    def chunk(state: PyTree, item: Any) -> tuple[PyTree, None]:
+        (carry, total), (index, inputs) = state, item
+        t = index * length + jnp.arange(length)
+        carry, series = steps_of_chunk(carry, t, inputs)
+        return (carry, sink.add(total, series, t - transient)), None
+
+    point = first_point(problem, space)
+    carry = (point, health.initial(point.x))
+    inputs = _in_chunks(problem.inputs, chunks, length, problem.every)  # type: ignore[arg-type]
+    sample = jax.tree.map(lambda leaf: leaf[0], inputs)
+    state = (carry, sink.start(jax.eval_shape(steps_of_chunk, carry, jnp.arange(length), sample)[1]))
+    if is_static:
+        body = jax.checkpoint(chunk, prevent_cse=False)
+        state, _ = lax.scan(body, state, (jnp.arange(chunks), inputs))
+    else:
+        state = lax.fori_loop(0, chunks, lambda index, s: chunk(s, (index, ()))[0], state)
+    (point, condition), total = state
+    return End(total, space.state(point), space.frame(point).T, health.status(condition))

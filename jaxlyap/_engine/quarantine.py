@@ -1,0 +1,81 @@
+"""Derivatives in which a failed orbit spoils itself and no other.
+
+Reverse mode multiplies a failed orbit's zero cotangent by its NaNs and adds that to the gradient
+of whatever the batch shares. So the failed orbit is cut off at its inputs, and reports NaN by a
+separate path only when something asks for its derivative.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .tiles import FlatFunction
+
+
+def _nan_if_asked(tangent: Array, failed: Array) -> Array:
+    # A NaN cotangent comes from the failed value itself, in a loss such as nansum((x - 1) ** 2).
+    return jnp.where(failed & (abs(tangent) > 0), jnp.nan, jnp.zeros_like(tangent))
+
+
+def _batched(arguments: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
+    size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
+    in_front = (batching.bdim_at_front(a, axis, size) for a, axis in zip(arguments, axes, strict=True))
+    return _spoil.bind(*jnp.broadcast_arrays(*in_front)), 0
+
+
+def _transposed(cotangent: Any, _: Any, failed: Array) -> tuple[Any, None]:
+    return (None if isinstance(cotangent, ad.Zero) else _spoil.bind(cotangent, failed)), None
+
+
+# Zero goes to zero and all else to NaN. That is its own transpose, which only a primitive can say.
+_spoil = Primitive("jaxlyap_spoil")
+_spoil.def_impl(_nan_if_asked)
+_spoil.def_abstract_eval(lambda tangent, failed: tangent)
+mlir.register_lowering(_spoil, mlir.lower_fun(_nan_if_asked, multiple_results=False))
+ad.defjvp(_spoil, lambda dot, tangent, failed: _spoil.bind(dot, failed), None)
+ad.primitive_transposes[_spoil] = _transposed
+batching.primitive_batchers[_spoil] = _batched
+
+
+def quarantined(fast: FlatFunction, plain: FlatFunction) -> Callable[..., list[Array]]:
+    """`fast`, differentiated as `plain` is. Their last output says whether the orbit failed."""
+    wrapped = jax.custom_jvp(fast)
+
+    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+        def of_moving(*values: Array) -> list[Array]:
+            changed = dict(zip(moving, values, strict=True))
+            return plain(*(changed.get(i, primal) for i, primal in enumerate(primals)))
+
+        outputs, linear = jax.linearize(of_moving, *(primals[i] for i in moving))
+        failed = outputs[-1]
+        slopes = linear(*(jnp.where(failed, 0, tangents[i]) for i in moving))
+        # The sines keep a sum of tangents from cancelling by chance, as (1, -1) would.
+        asked = sum(
+            jnp.sum(tangents[i].real * _generic(tangents[i], i), dtype=tangents[i].real.dtype)
+            for i in moving
+        )
+
+        def report(output: Array, slope: Any) -> Any:
+            if not jnp.issubdtype(output.dtype, jnp.inexact):
+                return slope
+            wide = (jnp.broadcast_to(leaf, output.shape) for leaf in (asked, failed))
+            return jnp.where(failed, 0, slope) + _spoil.bind(*wide).astype(output.dtype)
+
+        return outputs, list(map(report, outputs, slopes))
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _generic(like: Array, offset: int) -> Array:
+    index = jnp.arange(like.size, dtype=like.real.dtype).reshape(np.shape(like))
+    return 2 + jnp.sin(index + offset * 0.37)

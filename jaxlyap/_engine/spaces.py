@@ -1,0 +1,93 @@
+"""Two ways to hold a state with its tangent vectors: as separate scalars, or as arrays."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._dynamics.stepper import Growth, Point, Space, VectorMap
+from .qr import Factors
+
+
+@dataclasses.dataclass(frozen=True)
+class ArraySpace(Space):
+    """x is (n,) and Q is (k, n). The Jacobian only ever multiplies these k vectors."""
+
+    n: int
+    k: int
+    dtype: np.dtype
+    qr: Callable[[Any, Any], Factors]
+    keeps_R: bool = False
+
+    def pack(self, x: Float[Array, " n"], Q: Float[Array, "k n"] | None) -> Point:
+        return Point(x, Q if self.k else ())
+
+    def frame(self, point: Point) -> Float[Array, "k n"]:
+        return jnp.asarray(point.Q, self.dtype).reshape(self.k, self.n)
+
+    def lift(self, function: VectorMap, point: Point) -> Point:
+        if not self.k:
+            return Point(function(point.x), ())
+        push = jax.vmap(lambda q: jax.jvp(function, (point.x,), (q,)), out_axes=(None, 0))
+        return Point(*push(point.Q))
+
+    def map_vectors(self, function: VectorMap, point: Point) -> Point:
+        return Point(point.x, jax.vmap(function)(point.Q)) if self.k else point
+
+    def _zeros(self) -> PyTree:
+        return jnp.zeros(self.k, self.dtype)
+
+    def no_growth(self) -> Growth:
+        R = jnp.eye(self.k, dtype=self.dtype) if self.keeps_R else None
+        return Growth(self._zeros(), self._zeros(), R, 0)
+
+    def orthonormalise(self, point: Point, growth: Growth) -> tuple[Point, Growth]:
+        if not self.k:
+            return point, growth
+        spare = self.pack(np.zeros(self.n), generic_frame(self.n, self.k).astype(self.dtype)).Q
+        Q, R, logs, noise = self.qr(point.Q, spare)
+        logs, noise = jax.tree.map(operator.add, (growth.logs, growth.noise), (logs, noise))
+        R_so_far = None if growth.R is None else R @ growth.R
+        return Point(point.x, Q), Growth(logs, noise, R_so_far, growth.failure)
+
+
+class ScalarSpace(ArraySpace):
+    """Every coordinate is a scalar of its own. XLA removes the stacking around a user's map."""
+
+    def pack(self, x: Float[Array, " n"], Q: Float[Array, "k n"] | None) -> Point:
+        return Point(tuple(x), () if Q is None else tuple(map(tuple, Q)))
+
+    def state(self, point: Point) -> Float[Array, " n"]:
+        return jnp.stack(point.x)
+
+    def lift(self, function: VectorMap, point: Point) -> Point:
+        def on_scalars(x: tuple[Array, ...]) -> tuple[Array, ...]:
+            return tuple(function(jnp.stack(x)))
+
+        if not self.k:
+            return Point(on_scalars(point.x), ())
+        # Forward mode, as in jacfwd, but with Q for the seeds and without a batch axis.
+        x, jacobian_times = jax.linearize(on_scalars, point.x)
+        return Point(x, tuple(map(jacobian_times, point.Q)))
+
+    def map_vectors(self, function: VectorMap, point: Point) -> Point:
+        return Point(point.x, tuple(tuple(function(jnp.stack(q))) for q in point.Q))
+
+    def _zeros(self) -> PyTree:
+        return (jnp.zeros((), self.dtype),) * self.k
+
+
+@functools.lru_cache(maxsize=8)
+def generic_frame(n: int, k: int) -> Float[np.ndarray, "k n"]:
+    """Fixed orthonormal vectors in general position; the first ones do not depend on k.
+
+    Coordinate axes would miss the top exponent of a triangular map.
+    """
+    Q, R = np.linalg.qr(np.random.RandomState(1968).standard_normal((k, n)).T)
+    return (Q * np.sign(np.diagonal(R))).T

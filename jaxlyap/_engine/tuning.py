@@ -1,0 +1,55 @@
+"""Choices that change the speed of the loop and nothing else. See docs/benchmarks.md."""
+
+import math
+
+import jax
+
+from .._dynamics.problem import Problem
+from . import qr
+from .spaces import ArraySpace, ScalarSpace
+
+_MOST_SCALARS = 32
+_CHUNK = 256
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _fits_scalars(n: int, k: int) -> bool:
+    return n * (k + 1) <= _MOST_SCALARS and n <= 6
+
+
+def space(problem: Problem, keeps_R: bool = False) -> ArraySpace:
+    """The fastest way to hold and factor the frame of `problem`."""
+    n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
+    if _fits_scalars(n, k):
+        return ScalarSpace(n, k, dtype, qr.scalar_gram_schmidt, keeps_R)
+    method = qr.array_gram_schmidt if k <= 40 else qr.householder
+    return ArraySpace(n, k, dtype, method, keeps_R)
+
+
+def chunk_length(problem: Problem, total: int) -> int:
+    """Steps between visits to the accumulator, which are also reverse mode's checkpoints."""
+    width = problem.layout.size * (problem.k + 1)
+    longest = min(_CHUNK, max(2**20 // width, math.isqrt(total), 1))
+    if total <= longest:
+        return total
+    # A length that divides the run saves masking the steps past its end.
+    for length in range(longest, longest // 2, -1):
+        if total % length == 0:
+            return length
+    return -(-total // -(-total // longest))
+
+
+def tile(problem: Problem) -> int:
+    """How many orbits of a batch advance together."""
+    n, k = problem.layout.size, problem.k
+    if not _on_cpu():
+        return max(1, 2**20 // (n * (k + 1)))  # Wide, to fill the device.
+    return 64 if _fits_scalars(n, k) else max(1, min(64, 2**13 // (n * (k + 1))))
+
+
+def unroll() -> int:
+    """Steps in one pass of the loop. A GPU pays a kernel launch for each pass."""
+    return 1 if _on_cpu() else 4

@@ -1,0 +1,63 @@
+"""The one XLA setting that the loop's speed depends on.
+
+Before jax 0.12, XLA's CPU backend dispatches each operation of a loop body on its own unless the
+body touches fewer than 1024 bytes, which makes a tangent step 20 to 30 times slower. The limit
+can only be raised through XLA_FLAGS, before the backend starts.
+"""
+
+import functools
+import os
+import re
+import warnings
+
+import jax
+
+_FLAG = "--xla_backend_extra_options"
+_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+# Large enough for a tile of small orbits. A larger value would also take a user's own big loops
+# off the thread pool.
+_BYTES = 1 << 20
+_OPT_OUT = "JAXLYAP_KEEP_XLA_FLAGS"
+_too_late = False
+
+
+def with_threshold(flags: str) -> str:
+    """`flags` with the threshold added, and everything that was there kept."""
+    if _OPTION in flags:
+        return flags
+    setting = f"{_OPTION}={_BYTES}"
+    if _FLAG not in flags:
+        return f"{flags} {_FLAG}={setting}".strip()
+    # XLA reads only the last copy of a flag, so join the user's list instead of repeating it.
+    return re.sub(rf"({_FLAG}=[\"']?)([^\s\"']?)", lambda m: _joined(m, setting), flags)
+
+
+def _joined(match: re.Match[str], setting: str) -> str:
+    return f"{match[1]}{setting}{',' if match[2] else ''}{match[2]}"
+
+
+def _backend_is_running() -> bool:
+    bridge = getattr(getattr(jax, "_src", None), "xla_bridge", None)
+    return bridge is not None and bridge.backends_are_initialized()
+
+
+def configure() -> None:
+    global _too_late
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__ >= (0, 12) or os.environ.get(_OPT_OUT, "0") != "0" or _OPTION in flags:
+        return
+    _too_late = _backend_is_running()
+    if not _too_late:
+        os.environ["XLA_FLAGS"] = with_threshold(flags)
+
+
+@functools.cache
+def warn_if_too_late() -> None:
+    if _too_late and jax.default_backend() == "cpu":
+        warnings.warn(
+            f"JAX {jax.__version__} had already started when jaxlyap was imported, so single "
+            "orbits will run up to 30 times slower; results are the same. Import jaxlyap before "
+            f"the first JAX computation (restart a notebook's kernel), or set {_OPT_OUT}=1 to "
+            "silence this.",
+            stacklevel=5,
+        )

@@ -1,0 +1,23 @@
+"""A catalogue of maps and flows.
+
+Each is an Equinox module whose fields are its parameters and whose `x0` is a default start.
+Analyses treat them exactly as they treat a user's own function.
+"""
+
+from ._dissipative import DiscreteLorenz, Henon, Logistic, SkewTent, StrangeNonchaotic, Tinkerbell
+from ._toral import Cat, DerivedFromAnosov, SkinnyBaker, Standard, Torus, VolumePreserving
+
+__all__ = [
+    "Cat",
+    "DerivedFromAnosov",
+    "DiscreteLorenz",
+    "Henon",
+    "Logistic",
+    "SkewTent",
+    "SkinnyBaker",
+    "Standard",
+    "StrangeNonchaotic",
+    "Tinkerbell",
+    "Torus",
+    "VolumePreserving",
+]
