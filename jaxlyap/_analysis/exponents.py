@@ -10,7 +10,7 @@ from .._base.labels import Status
 from .._dynamics.problem import Problem
 from .._engine import loop
 from .._engine.accumulator import Accumulator, Observed, Sums
-from .._engine.discretisation import discretisation_error
+from .._engine.bias import bias
 from .._engine.qr import SINGULAR, UNRESOLVED
 from .._engine.window import Window
 from ..weights import Weight
@@ -62,6 +62,9 @@ def _read(window: Window, sums: Sums) -> _Reading:
     singular, lost = noise >= SINGULAR / 2, noise >= UNRESOLVED / 2
     value = jnp.where(lost, -jnp.inf, value)
     error = jnp.where(lost, jnp.where(singular, 0, jnp.inf), error + noise / window.steps)
+    # Growth this slow may be the onset of shear, which does not yet fall like 1/t.
+    may_be_zero = abs(value) < 3 * solution.reciprocal_age
+    error = jnp.where(may_be_zero, jnp.clip(abs(value) / 2, error, 10 * error), error)
     order = jnp.argsort(-value)
     value, error = value[order], error[order]
     error = jnp.maximum(error, _unseparated(value, solution.reciprocal_age))
@@ -93,6 +96,8 @@ def average_stretches(
         bad_jacobian=jnp.any(reading.bad_jacobian),
         ill_conditioned=jnp.any(reading.ill_conditioned),
     )
-    error = reading.error + discretisation_error(problem, end, transient + steps)
-    value, error = unless_failed(status, (reading.value / problem.duration, error / problem.duration))
+    extra = bias(problem, end, transient + steps)
+    value = jnp.where(extra.is_superstable, -jnp.inf, reading.value)
+    error = jnp.where(extra.is_superstable, 0, reading.error + jnp.isfinite(value) * extra.size)
+    value, error = unless_failed(status, (value / problem.duration, error / problem.duration))
     return Exponents(value, jax.lax.stop_gradient(error), reading.weight_sum, status, end)

@@ -3,12 +3,21 @@
 import difflib
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
+
+
+def warn(message: str) -> None:
+    """Warn from the line in the user's code, however deep in the package we are."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxlyap."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def is_traced(tree: Any) -> bool:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -11,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.checks import is_traced
+from .._base.checks import is_traced, warn
 
 
 @functools.cache
 def _warn_of_float32() -> None:
-    warnings.warn(
+    warn(
         "jaxlyap is running in float32, which limits results to about 6 digits. For float64, put "
-        'jax.config.update("jax_enable_x64", True) before you make any array.',
-        stacklevel=6,
+        'jax.config.update("jax_enable_x64", True) before you make any array.'
     )
 
 

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..weights import Weight
+from . import tuning
 from .window import Window, open_window, dot
 
 
@@ -32,11 +33,9 @@ class Sums(NamedTuple):
 def _sums(window: Window, weight: Weight, series: Observed, t: Array) -> Sums:
     rows = window.rows(weight, t)
     counts = (rows[0] != 0).astype(t.dtype)
-    return Sums(
-        jax.tree.map(lambda leaf: dot(rows, leaf), series.signal),
-        jax.tree.map(lambda leaf: dot(counts, leaf), series.noise),
-        [dot(rows, probe) for probe in window.probes(t)],
-    )
+    terms = (series.signal, window.probes(t))
+    signal, probes = tuning.over_rows(lambda row: jax.tree.map(lambda s: dot(row, s), terms), rows)
+    return Sums(signal, jax.tree.map(lambda leaf: dot(counts, leaf), series.noise), probes)
 
 
 def _compensated(total: tuple[Sums, Sums], new: Sums) -> tuple[Sums, Sums]:

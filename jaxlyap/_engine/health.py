@@ -31,7 +31,7 @@ def update(health: Health, x: PyTree, failure: Int[ArrayLike, ""]) -> Health:
         size = jnp.where(failure != 0, -jnp.asarray(failure, size.dtype), size)
     # An overflow often shows first as inf - inf, so trouble from a huge state is an escape too.
     was_huge = health > 1 / jnp.finfo(size.dtype).eps
-    size = jnp.where(was_huge & ~(size >= 0), jnp.inf, size)
+    size = jnp.where(was_huge & (jnp.isnan(size) | (size < 0)), jnp.inf, size)
     return jnp.where(is_well(health), size, health)
 
 

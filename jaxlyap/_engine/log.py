@@ -7,20 +7,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+# Bit patterns of float64 numbers.
+_ONE, _ROOT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
 
 
 @jax.custom_jvp
 def _series_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     # x = 2^e m with m in [1/sqrt 2, sqrt 2), and ln m = 2 artanh s with |s| < 0.172.
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    e = (bits - _BITS_OF_ROOT_HALF) >> 52
-    m = lax.bitcast_convert_type(bits - (e << 52), jnp.float64)
+    biased = lax.shift_right_logical(bits + (_ONE - _ROOT_HALF), 52)
+    m = lax.bitcast_convert_type(bits - (biased << 52) + _ONE, jnp.float64)
+    # Placing e in a mantissa converts it; most CPUs have no vector instruction for that.
+    e = lax.bitcast_convert_type(biased | _TWO_TO_52, jnp.float64) - (2.0**52 + 1023)
     s = (m - 1) / (m + 1)
     square, series = s * s, 2 / 19
     for odd in range(17, 1, -2):
         series = series * square + 2 / odd  # type: ignore[assignment]
-    value = e.astype(x.dtype) * math.log(2) + (2 * s + s * square * series)
+    value = e * math.log(2) + (2 * s + s * square * series)
     # The CPU backend treats subnormals as zero, here as in jnp.log.
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), value, special)

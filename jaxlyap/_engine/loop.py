@@ -19,6 +19,8 @@ class Step(NamedTuple):
     """One step, as an analysis sees it."""
 
     space: ArraySpace
+    t: Int[Array, ""]
+    inputs: PyTree
     before: Point
     after: Point
     growth: Growth
@@ -104,7 +106,7 @@ def run(
             before = choose(t % truncate == 0, lax.stop_gradient(before), before)
         after, growth = tangent_step(problem, space, before, t, inputs)
         condition = health.update(condition, after.x, growth.failure)
-        seen = observe(Step(space, before, after, growth, health.is_well(condition)))
+        seen = observe(Step(space, t, inputs, before, after, growth, health.is_well(condition)))
         counts = (t >= transient) & (t < total_steps)
         seen = jax.tree.map(lambda leaf: jnp.where(counts, leaf, jnp.zeros_like(leaf)), seen)
         if is_static and total_steps % length == 0:
@@ -116,21 +118,21 @@ def run(
         body = jax.checkpoint(step, prevent_cse=False)
         return lax.scan(body, carry, (t, inputs), unroll=tuning.unroll())
 
-    def chunk(state: PyTree, item: Any) -> tuple[PyTree, None]:
-        (carry, total), (index, inputs) = state, item
-        t = index * length + jnp.arange(length)
+    def chunk(state: PyTree, inputs: PyTree) -> tuple[PyTree, None]:
+        first, carry, total = state
+        t = first + jnp.arange(length)
         carry, series = steps_of_chunk(carry, t, inputs)
-        return (carry, sink.add(total, series, t - transient)), None
+        return (first + length, carry, sink.add(total, series, t - transient)), None
 
     point = first_point(problem, space)
     carry = (point, health.initial(point.x))
     inputs = _in_chunks(problem.inputs, chunks, length, problem.every)  # type: ignore[arg-type]
     sample = jax.tree.map(lambda leaf: leaf[0], inputs)
-    state = (carry, sink.start(jax.eval_shape(steps_of_chunk, carry, jnp.arange(length), sample)[1]))
+    shapes = jax.eval_shape(steps_of_chunk, carry, jnp.arange(length), sample)[1]
+    state = (jnp.zeros((), int), carry, sink.start(shapes))
     if is_static:
-        body = jax.checkpoint(chunk, prevent_cse=False)
-        state, _ = lax.scan(body, state, (jnp.arange(chunks), inputs))
+        state, _ = lax.scan(jax.checkpoint(chunk, prevent_cse=False), state, inputs, int(chunks))
     else:
-        state = lax.fori_loop(0, chunks, lambda index, s: chunk(s, (index, ()))[0], state)
-    (point, condition), total = state
+        state = lax.fori_loop(0, chunks, lambda _, s: chunk(s, ())[0], state)
+    _, (point, condition), total = state
     return End(total, space.state(point), space.frame(point).T, health.status(condition))

@@ -1,15 +1,16 @@
 """Choices that change the speed of the loop and nothing else. See docs/benchmarks.md."""
 
 import math
+from collections.abc import Callable
 
 import jax
+from jaxtyping import Array, PyTree
 
 from .._dynamics.problem import Problem
 from . import qr
 from .spaces import ArraySpace, ScalarSpace
 
-_MOST_SCALARS = 32
-_CHUNK = 256
+_CHUNK = 100
 
 
 def _on_cpu() -> bool:
@@ -17,7 +18,8 @@ def _on_cpu() -> bool:
 
 
 def _fits_scalars(n: int, k: int) -> bool:
-    return n * (k + 1) <= _MOST_SCALARS and n <= 6
+    # Beyond this, array code is as fast and compiles in half the time.
+    return n <= 8 and n * k <= 12
 
 
 def space(problem: Problem, keeps_R: bool = False) -> ArraySpace:
@@ -25,7 +27,7 @@ def space(problem: Problem, keeps_R: bool = False) -> ArraySpace:
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
     if _fits_scalars(n, k):
         return ScalarSpace(n, k, dtype, qr.scalar_gram_schmidt, keeps_R)
-    method = qr.array_gram_schmidt if k <= 40 else qr.householder
+    method = qr.array_gram_schmidt if k <= 64 and _on_cpu() else qr.householder
     return ArraySpace(n, k, dtype, method, keeps_R)
 
 
@@ -47,9 +49,15 @@ def tile(problem: Problem) -> int:
     n, k = problem.layout.size, problem.k
     if not _on_cpu():
         return max(1, 2**20 // (n * (k + 1)))  # Wide, to fill the device.
-    return 64 if _fits_scalars(n, k) else max(1, min(64, 2**13 // (n * (k + 1))))
+    # A large frame fills the vector lanes by itself.
+    return 1 if n * k > 64 else max(1, min(64, 2**12 // n))
 
 
 def unroll() -> int:
     """Steps in one pass of the loop. A GPU pays a kernel launch for each pass."""
     return 1 if _on_cpu() else 4
+
+
+def over_rows(function: Callable[[Array], PyTree], rows: Array) -> PyTree:
+    """A matrix product would leave the CPU's one kernel for a thread pool; a row at a time stays."""
+    return jax.lax.map(function, rows) if _on_cpu() else jax.vmap(function)(rows)

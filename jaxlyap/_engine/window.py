@@ -109,7 +109,11 @@ class Solution(NamedTuple):
         level = jnp.hypot(along, across) / jnp.sqrt(freedom)
         evident = self.drift_gain * jnp.maximum(along - 4 * across / jnp.sqrt(freedom - 1), 0)
         drift = jnp.minimum(self.drift_gain * (along + level), jnp.maximum(evident, hidden_drift))
-        rounding = 2 * jnp.finfo(level.dtype).eps * abs(sums[0]) * jnp.linalg.norm(mix)
+        eps = jnp.finfo(level.dtype).eps
+        rounding = 2 * eps * abs(sums[0]) * jnp.linalg.norm(mix)
+        # A frame that is still turning between two exponents drifts by the square of its bias.
+        turning = jnp.where(along > 100 * (rounding + eps) / jnp.linalg.norm(mix), evident, 0)
+        drift = jnp.maximum(drift, jnp.sqrt(turning * hidden_drift) * (len(mix) == 1))
         error = jnp.hypot(level * jnp.linalg.norm(mix), drift) + rounding
         return Average(value, lax.stop_gradient(jnp.where(self.contrasts > 1, error, jnp.inf)))
 

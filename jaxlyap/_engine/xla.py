@@ -8,15 +8,16 @@ can only be raised through XLA_FLAGS, before the backend starts.
 import functools
 import os
 import re
-import warnings
 
 import jax
+
+from .._base.checks import warn
 
 _FLAG = "--xla_backend_extra_options"
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
 # Large enough for a tile of small orbits. A larger value would also take a user's own big loops
 # off the thread pool.
-_BYTES = 1 << 20
+_BYTES = 1 << 22
 _OPT_OUT = "JAXLYAP_KEEP_XLA_FLAGS"
 _too_late = False
 
@@ -54,10 +55,9 @@ def configure() -> None:
 @functools.cache
 def warn_if_too_late() -> None:
     if _too_late and jax.default_backend() == "cpu":
-        warnings.warn(
+        warn(
             f"JAX {jax.__version__} had already started when jaxlyap was imported, so single "
             "orbits will run up to 30 times slower; results are the same. Import jaxlyap before "
             f"the first JAX computation (restart a notebook's kernel), or set {_OPT_OUT}=1 to "
-            "silence this.",
-            stacklevel=5,
+            "silence this."
         )

@@ -24,7 +24,11 @@ def with_fresh_digits(x: Float[Array, ""], seed: Float[Array, ""]) -> Float[Arra
     A slope of 2 shifts one bit out of a float at each step and shifts none in, so every orbit
     would reach 0 within 53 steps. This supplies the bits that a typical real number has.
     """
-    eps = jnp.finfo(x.dtype).eps
-    jitter = 16 * eps * (jax.lax.stop_gradient(seed) * (1e3 * GOLDEN) % 1 - 0.5)
+    integer = jnp.dtype(f"uint{jnp.finfo(x.dtype).bits}")
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(seed).astype(x.dtype), integer)
+    half, odd = jnp.iinfo(integer).bits // 2, integer.type(int(GOLDEN * jnp.iinfo(integer).max) | 1)
+    for _ in range(2):  # A hash, so that the new bits owe nothing to the old ones.
+        bits = (bits ^ (bits >> half)) * odd
+    jitter = 8 * jnp.finfo(x.dtype).eps * ((bits >> half).astype(x.dtype) / 2.0**half - 0.5)
     moved = jax.lax.stop_gradient(x) + jitter
     return x + jnp.where((moved > 0) & (moved < 1), jitter, -jitter)

@@ -1,0 +1,44 @@
+"""What only a new process can show: compile times and peak memory."""
+
+import json
+import statistics
+import subprocess
+import sys
+
+from .timing import row, verdict
+
+_HARNESS = """
+import json, resource, sys, time
+import experiments, jax, jax.numpy as jnp, numpy as np, jaxlyap as jl
+from experiments.benchmarks.user_maps import LORENZ
+f, x0 = LORENZ.f, LORENZ.x0
+jax.devices()
+started = time.perf_counter()
+jax.block_until_ready({call})
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(json.dumps([time.perf_counter() - started, peak / (1e6 if sys.platform == "darwin" else 1e3)]))
+"""
+
+
+def measure(call: str) -> tuple[float, float]:
+    """Seconds and peak MB of a new interpreter that evaluates `call`."""
+    # Linux hands a parent's peak memory down to its child, so a small shell stands between.
+    command = ["sh", "-c", '"$0" -c "$1"; exit $?', sys.executable, _HARNESS.format(call=call)]
+    return tuple(json.loads(subprocess.check_output(command)))
+
+
+def main() -> None:
+    one = "jl.spectrum(f, x0, {}, steps=1000, transient=100)"
+    for case, call, most in [
+        ("first call", one.format(1.8785), 2),
+        ("first call under vmap", f"jax.vmap(lambda v: {one.format('v')})(np.ones(1000))", None),
+    ]:
+        time = statistics.median(measure(call)[0] for _ in range(3))
+        row(case, f"{time:.2f} s", "median of 3 processes", verdict(case, time, None, most))
+
+    case = "convergence, 5 weights at 100 horizons to 1.5e7"
+    time, peak = measure(
+        "jl.convergence(jl.systems.VolumePreserving(), horizons=np.geomspace(800, 1.5e7, 100))"
+    )
+    row(case, f"{time:.1f} s", "", verdict(case, time, None, 60))
+    row(case, f"{peak:.0f} MB", "", verdict(case, peak, None, 1000))

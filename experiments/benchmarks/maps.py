@@ -1,0 +1,57 @@
+"""Small maps: one orbit, and `jax.vmap` over a thousand parameters."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import lyapax
+import numba
+import numpy as np
+from pynamicalsys import DiscreteDynamicalSystem
+
+import jaxlyap as jl
+
+from .timing import Job, compare, race
+from .user_maps import CASES, LORENZ, Case
+
+
+def with_lyapax(case: Case, steps: int, value: jax.Array) -> jax.Array:
+    x0 = jnp.array(case.x0)
+    return lyapax.lyapunov_spectrum(lambda x: case.f(x, value), x0, 1.0, steps).exponents
+
+
+def lyapax_family(case: Case) -> Job:
+    family = jax.jit(jax.vmap(partial(with_lyapax, case, 1000)))
+    return Job(partial(family, jnp.linspace(*case.family, 1000)), 1e6)
+
+
+def one_orbit(case: Case) -> dict[str, float]:
+    system = DiscreteDynamicalSystem(
+        mapping=numba.njit(case.numpy_f),
+        jacobian=numba.njit(case.numpy_jacobian),
+        system_dimension=len(case.x0),
+        number_of_parameters=1,
+    )
+    u = np.array(case.x0)
+    jobs = {
+        "jaxlyap": Job(lambda: jl.spectrum(case.f, case.x0, case.value, steps=3e6), 3e6),
+        "pynamicalsys": Job(lambda: system.lyapunov(u, 200_000, parameters=[case.value]), 2e5),
+        "lyapax": Job(partial(jax.jit(partial(with_lyapax, case, 200_000)), case.value), 2e5),
+    }
+    # A race is only fair between tools that agree.
+    for peer in ("pynamicalsys", "lyapax"):
+        theirs = np.ravel(jobs[peer].run())
+        np.testing.assert_allclose(jobs["jaxlyap"].run().exponents, theirs, atol=0.02)
+    return race(jobs)
+
+
+def family(case: Case) -> dict[str, float]:
+    ours = jax.vmap(lambda value: jl.spectrum(case.f, case.x0, value, steps=2e4))
+    job = Job(partial(ours, jnp.linspace(*case.family, 1000)), 2e7)
+    return race({"jaxlyap": job, "lyapax": lyapax_family(case)})
+
+
+def main() -> None:
+    for name, case in CASES.items():
+        compare(f"{name}, one orbit", one_orbit(case), 8 if case is LORENZ else None)
+        compare(f"{name}, vmap of 1000", family(case), 15 if case is LORENZ else None)
