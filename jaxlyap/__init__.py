@@ -2,9 +2,48 @@
 
 from . import systems, weights
 from ._analysis.averages import BirkhoffAverage, birkhoff_average
+from ._analysis.classify import Classification, Regime, classify
 from ._analysis.convergence import Convergence, convergence
+from ._analysis.estimate import Estimate, estimate
 from ._analysis.megno import MegnoResult, megno
 from ._analysis.rotation import rotation_vector
 from ._analysis.series import orbit, stretches
 from ._analysis.spectrum import Spectrum, spectrum
 from ._base.labels import Status
+from ._base.version import __version__ as __version__
+from ._dynamics.flow import Flow, flow
+from ._dynamics.poincare import PoincareMap, poincare
+
+__all__ = [
+    "BirkhoffAverage",
+    "Classification",
+    "Convergence",
+    "Estimate",
+    "Flow",
+    "MegnoResult",
+    "PoincareMap",
+    "Regime",
+    "Spectrum",
+    "Status",
+    "birkhoff_average",
+    "classify",
+    "convergence",
+    "estimate",
+    "flow",
+    "megno",
+    "orbit",
+    "poincare",
+    "rotation_vector",
+    "spectrum",
+    "stretches",
+    "systems",
+    "weights",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":  # Matplotlib is slow to load, so it waits until it is used.
+        import importlib
+
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

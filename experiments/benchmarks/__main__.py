@@ -18,7 +18,9 @@ if set(chosen) - set(SUITES):
     parser.error(f"choose suites from {', '.join(SUITES)}")
 
 device = jax.devices()[0]
-print(f"jax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores,", end=" ")
+print(
+    f"jax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores,", end=" "
+)
 print(f"running on {device.device_kind}\n\n| case | result | detail | |\n| --- | --- | --- | --- |")
 for suite in chosen:
     importlib.import_module(f".{suite}", __package__).main()

@@ -16,7 +16,8 @@ jax.devices()
 started = time.perf_counter()
 jax.block_until_ready({call})
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(json.dumps([time.perf_counter() - started, peak / (1e6 if sys.platform == "darwin" else 1e3)]))
+unit = 1e6 if sys.platform == "darwin" else 1e3
+print(json.dumps([time.perf_counter() - started, peak / unit]))
 """
 
 

@@ -40,7 +40,9 @@ def _standard_jacobian(u: np.ndarray, p: np.ndarray, *_: Any) -> np.ndarray:
 
 LORENZ = Case(
     lorenz,
-    lambda u, p: np.array([u[1], -0.85 * u[0] + p[0] * u[1] + u[1] * u[2], 0.95 * u[2] - u[1] ** 2]),
+    lambda u, p: np.array(
+        [u[1], -0.85 * u[0] + p[0] * u[1] + u[1] * u[2], 0.95 * u[2] - u[1] ** 2]
+    ),
     lambda u, p, *_: np.array([[0, 1.0, 0], [-0.85, p[0] + u[2], u[1]], [0, -2 * u[1], 0.95]]),
     [0.0, -0.01, 0.0001],
     1.8785,

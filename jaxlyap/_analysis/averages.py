@@ -26,7 +26,6 @@ class BirkhoffAverage(Result):
     value: PyTree
     error: PyTree
     """One standard error."""
-    status: Status
     state: PyTree
     """The last state."""
 
@@ -84,7 +83,7 @@ def read_signal(solution: Solution, signal: PyTree) -> tuple[PyTree, PyTree]:
 
     leaves, structure = jax.tree.flatten(signal)
     values, errors = zip(*map(read, leaves), strict=True)
-    return structure.unflatten(values), structure.unflatten(errors)
+    return jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, errors)
 
 
 def average(
@@ -106,7 +105,8 @@ def average(
     value, error, is_valid = like(weight, accumulator.finish(end.total, read))
     finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(value)])
     status = end.status._or(bad_weight=~jnp.all(is_valid), bad_observable=~jnp.all(finite))
-    return Averages(*unless_failed(status, (value, error)), status, end)
+    value, error = unless_failed(status, (value, error))
+    return Averages(value, error, status, end)
 
 
 @compiled
@@ -115,7 +115,7 @@ def _birkhoff_average(
 ) -> BirkhoffAverage:
     found = average(problem, watch(observable, problem), weight, steps, steps, transient)
     state = problem.layout.unflatten(unless_failed(found.status, found.end.x))
-    return BirkhoffAverage(found.value, found.error, found.status, state)
+    return BirkhoffAverage(found.value, found.error, state, status=found.status)
 
 
 def birkhoff_average(
@@ -136,4 +136,6 @@ def birkhoff_average(
     length, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, tangents=False)
     weights = read_weights(weight, length, problem)
-    return _birkhoff_average(problem, read_observable(observable, problem), weights, length, skipped)
+    return _birkhoff_average(
+        problem, read_observable(observable, problem), weights, length, skipped
+    )

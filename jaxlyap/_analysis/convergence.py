@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._base.checks import count, is_traced
-from .._base.labels import Status
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
 from ..weights import _name
@@ -26,7 +25,6 @@ class Convergence(Result):
     error: PyTree
     """One standard error of each value."""
     horizons: Int[Array, " horizon"]
-    status: Status
     weights: tuple[str, ...] = eqx.field(static=True)
     """A name for each weight."""
 
@@ -60,7 +58,7 @@ def _convergence(
         found = average_stretches(problem, weights, horizons, steps, transient)
     else:
         found = average(problem, watch(observable, problem), weights, horizons, steps, transient)
-    return Convergence(found.value, found.error, jnp.asarray(horizons), found.status, names)
+    return Convergence(found.value, found.error, jnp.asarray(horizons), names, status=found.status)
 
 
 def convergence(

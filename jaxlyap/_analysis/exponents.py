@@ -1,5 +1,6 @@
 """Weighted averages of the stretches, with every source of error that a run can see."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,8 @@ class Exponents(NamedTuple):
 
     value: Float[Array, "*window k"]
     error: Float[Array, "*window k"]
+    bias: Float[Array, "#k"]
+    """The part of the error that comes from rounding the state, or from an integrator."""
     weight_sum: Float[Array, "*window"]
     status: Status
     end: loop.End
@@ -78,6 +81,30 @@ def _read(window: Window, sums: Sums) -> _Reading:
     )
 
 
+def read_exponents(
+    problem: Problem,
+    accumulator: Accumulator,
+    end: loop.End,
+    taken: Any,
+    stretches: Callable[[Any], Any] = lambda signal: signal,
+) -> Exponents:
+    """Exponents per unit time from a run of `taken` steps; `stretches` finds them in the signal."""
+    reading = accumulator.finish(
+        end.total, lambda window, sums: _read(window, sums._replace(signal=stretches(sums.signal)))
+    )
+    status = end.status._or(
+        bad_weight=jnp.any(reading.bad_weight),
+        bad_jacobian=jnp.any(reading.bad_jacobian),
+        ill_conditioned=jnp.any(reading.ill_conditioned),
+    )
+    extra = bias(problem, end, taken)
+    value = jnp.where(extra.is_superstable, -jnp.inf, reading.value)
+    error = jnp.where(extra.is_superstable, 0, reading.error + jnp.isfinite(value) * extra.size)
+    value, error = unless_failed(status, (value / problem.duration, error / problem.duration))
+    size = extra.size / problem.duration
+    return Exponents(value, jax.lax.stop_gradient(error), size, reading.weight_sum, status, end)
+
+
 def average_stretches(
     problem: Problem,
     weight: Weight | tuple[Weight, ...],
@@ -86,18 +113,10 @@ def average_stretches(
     transient: Any,
     truncate: int | None = None,
 ) -> Exponents:
-    """Exponents per unit time over each of `horizons`, of which `steps` is the longest."""
+    """Exponents over each of `horizons`, of which `steps` is the longest."""
     age = problem.start / problem.every + transient
     accumulator = Accumulator(as_tuple(weight), horizons, age, problem.layout.dtype)
     end = loop.run(problem, observe_stretches, accumulator, steps, transient, truncate=truncate)
-    reading = like(weight, accumulator.finish(end.total, _read))
-    status = end.status._or(
-        bad_weight=jnp.any(reading.bad_weight),
-        bad_jacobian=jnp.any(reading.bad_jacobian),
-        ill_conditioned=jnp.any(reading.ill_conditioned),
-    )
-    extra = bias(problem, end, transient + steps)
-    value = jnp.where(extra.is_superstable, -jnp.inf, reading.value)
-    error = jnp.where(extra.is_superstable, 0, reading.error + jnp.isfinite(value) * extra.size)
-    value, error = unless_failed(status, (value / problem.duration, error / problem.duration))
-    return Exponents(value, jax.lax.stop_gradient(error), reading.weight_sum, status, end)
+    found = read_exponents(problem, accumulator, end, transient + steps)
+    value, error, weight_sum = like(weight, (found.value, found.error, found.weight_sum))
+    return found._replace(value=value, error=error, weight_sum=weight_sum)

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Float, PyTree
 
-from .._base.labels import Status
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
 from ..weights import Megno
@@ -22,7 +21,6 @@ class MegnoResult(Result):
     """The same sum with its weights normalised: an estimate of the top exponent."""
     error: Float[Array, ""]
     """One standard error of the exponent."""
-    status: Status
 
     _shown: ClassVar = {"indicator": None, "exponent": "error"}
 
@@ -32,7 +30,7 @@ def _megno(problem: Problem, weight: Any, steps: int, transient: int) -> MegnoRe
     found = average_stretches(problem, weight, steps, steps, transient)
     scale = (weight.m + 1) * found.weight_sum * problem.duration
     exponent, error = found.value[0], found.error[0]
-    return MegnoResult(scale * exponent, exponent, error, found.status)
+    return MegnoResult(scale * exponent, exponent, error, status=found.status)
 
 
 def megno(

@@ -17,7 +17,7 @@ _MOST_ROWS = 24
 
 
 class Result(eqx.Module):
-    status: eqx.AbstractVar[Status]
+    status: Status = eqx.field(kw_only=True)
     _shown: ClassVar[dict[str, str | None]]
     """The fields to print, each with the field that holds its error."""
 

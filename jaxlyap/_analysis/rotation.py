@@ -73,7 +73,7 @@ def _rotation_vector(
     value, error = (jnp.where(unclear, jnp.nan, part / problem.duration) for part in (value, error))
     unflatten = problem.layout.unflatten
     state = unflatten(unless_failed(status, found.end.x))
-    return BirkhoffAverage(unflatten(value), unflatten(error), status, state)
+    return BirkhoffAverage(unflatten(value), unflatten(error), state, status=status)
 
 
 def _read_period(period: Any, problem: Problem) -> Float[Array, " n"]:
@@ -84,7 +84,7 @@ def _read_period(period: Any, problem: Problem) -> Float[Array, " n"]:
         period = 1.0 if isinstance(problem.stepper, Map) else 0.0
     if not is_traced(period) and any(np.any(np.asarray(p) < 0) for p in jax.tree.leaves(period)):
         raise ValueError(f"`period` must be positive, or 0 for no wrapping, not {period!r}.")
-    if jax.tree.structure(period).num_nodes == 1 and np.ndim(period) == 0:
+    if isinstance(period, int | float) or getattr(period, "shape", None) == ():
         return jnp.full(layout.size, period, layout.dtype)
     try:
         return jnp.asarray(layout.flatten(period))

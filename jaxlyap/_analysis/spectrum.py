@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.checks import count
-from .._base.labels import Status
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
 from .exponents import average_stretches
@@ -21,7 +20,6 @@ class Spectrum(Result):
     """Descending, in natural logarithms per step, or per unit time for a flow."""
     error: Float[Array, "*weight k"]
     """One standard error."""
-    status: Status
     state: PyTree
     """The last state, shaped like `x0`."""
     frame: Float[Array, "n k"]
@@ -39,7 +37,9 @@ def _spectrum(
     found = average_stretches(problem, weight, steps, steps, transient, truncate)
     x, frame = unless_failed(found.status, (found.end.x, found.end.frame))
     stop = problem.start + (transient + steps) * problem.every
-    return Spectrum(found.value, found.error, found.status, problem.layout.unflatten(x), frame, stop)
+    return Spectrum(
+        found.value, found.error, problem.layout.unflatten(x), frame, stop, status=found.status
+    )
 
 
 def spectrum(

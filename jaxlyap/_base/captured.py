@@ -53,7 +53,9 @@ def _outer_values(function: FunctionType) -> list[Any]:
     values = []
     for name in sorted(_names_read(function.__code__)):
         try:
-            values.append(cells[name].cell_contents if name in cells else function.__globals__[name])
+            values.append(
+                cells[name].cell_contents if name in cells else function.__globals__[name]
+            )
         except (KeyError, ValueError):  # A built-in, or a name that is not bound yet.
             continue
     return values

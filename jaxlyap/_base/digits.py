@@ -11,7 +11,9 @@ _MOST_ENTRIES = 200
 def with_error(value: complex, error: float) -> str:
     """`0.41922 ± 0.00004`: one digit of the error, and the value down to that digit."""
     if isinstance(value, complex):
-        real, imaginary = (with_error(part, error).split(" ± ") for part in (value.real, value.imag))
+        real, imaginary = (
+            with_error(part, error).split(" ± ") for part in (value.real, value.imag)
+        )
         text = f"({real[0]} + {imaginary[0]}j)".replace("+ -", "- ")
         return " ± ".join([text, *real[1:]])
     if not math.isfinite(value):
@@ -38,7 +40,7 @@ def array_with_errors(values: ArrayLike, errors: ArrayLike, indent: int = 0) -> 
     # Formatting indices lets NumPy lay out and abridge the array without touching every entry.
     return np.array2string(
         np.arange(value.size).reshape(value.shape),
-        formatter={"all": entry},
+        formatter={"int": entry},  # type: ignore[arg-type]
         separator=", ",
         threshold=_MOST_ENTRIES,
         max_line_width=110,

@@ -1,6 +1,7 @@
 """Splitting a user's objects into arrays to trace and structure to compile for."""
 
 import dataclasses
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -62,3 +63,19 @@ def as_arrays(tree: Any, dtype: np.dtype) -> PyTree:
         return (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, target)
 
     return jax.tree.map(convert, as_pytree(tree))
+
+
+def lifted(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """`function` with the arrays that it closes over made into a first argument, and those arrays.
+
+    Custom derivative and batching rules only see arguments, and users' functions close over
+    traced values all the time.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    structure = jax.tree.structure(shapes)
+
+    def explicit(values: Any, *arguments: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, values, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, outputs)
+
+    return explicit, list(traced.consts)

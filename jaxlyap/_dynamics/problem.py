@@ -113,17 +113,9 @@ def pose(
     frame = None if frame is None else gather(frame)
     if isinstance(start, int | float):
         start = np.asarray(count("start", start, 0))
-    arrays = (
-        stepper,
-        vector,
-        () if params is None else (params,),
-        () if inputs is None else (_checked_inputs(inputs, length * every),),
-        frame,
+    inputs = () if inputs is None else (_checked_inputs(inputs, length * every),)
+    stepper, vector, params, inputs, frame = as_arrays(
+        (stepper, vector, () if params is None else (params,), inputs, frame), layout.dtype
     )
-    return Problem(
-        *as_arrays(arrays, layout.dtype),
-        start=start,
-        layout=layout,
-        k=_checked_k(k, frame, layout.size, stepper._dimension(layout.size)) if tangents else 0,
-        every=every,
-    )
+    k = _checked_k(k, frame, layout.size, stepper._dimension(layout.size)) if tangents else 0
+    return Problem(stepper, vector, params, inputs, frame, start, layout, k, every)

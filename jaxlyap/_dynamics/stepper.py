@@ -39,7 +39,7 @@ class Growth(NamedTuple):
 class Space:
     """Operations on points. This one carries no tangent vectors; the engine's do."""
 
-    def pack(self, x: Float[Array, " n"], Q: Float[Array, "k n"] | None) -> Point:
+    def pack(self, x: Any, Q: Any) -> Point:
         return Point(x, ())
 
     def state(self, point: Point) -> Float[Array, " n"]:
@@ -49,11 +49,15 @@ class Space:
         """(x, Q) to (function(x), Dfunction(x) Q)."""
         return Point(function(point.x), ())
 
-    def map_vectors(self, function: VectorMap, point: Point) -> Point:
-        return point
+    def frame(self, point: Point) -> Float[Array, "k n"]:
+        return jnp.zeros((0, len(point.x)), point.x.dtype)
 
     def no_growth(self) -> Growth:
         return Growth((), (), None, 0)
+
+    def grown(self, growth: Growth, more: Growth) -> Growth:
+        """`growth` followed by `more`, whose logs and noise may be arrays in any space."""
+        return growth
 
     def orthonormalise(self, point: Point, growth: Growth) -> tuple[Point, Growth]:
         return point, growth
@@ -87,6 +91,10 @@ class Stepper(eqx.Module):
     def _dimension(self, size: int) -> int:
         """The number of exponents for a state of `size` real numbers."""
         return size
+
+    def _clock(self, x: Float[Array, " n"], layout: Layout, params: tuple[Any, ...]) -> str:
+        """How time enters: "discrete", or for a flow "autonomous" or "forced"."""
+        return "discrete"
 
     def _refined(self) -> Self | None:
         """A far more accurate version of a fixed-step scheme, to gauge its error by."""

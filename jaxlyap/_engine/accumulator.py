@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..weights import Weight
 from . import tuning
-from .window import Window, open_window, dot
+from .window import Window, dot, open_window
 
 
 class Observed(NamedTuple):

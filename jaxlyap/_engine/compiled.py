@@ -9,6 +9,7 @@ import jax
 from jaxtyping import Array
 
 from .._base.captured import captured
+from .._base.leaves import lifted
 from .._dynamics.problem import Problem
 from . import tuning, xla
 from .quarantine import quarantined
@@ -43,19 +44,20 @@ def _key(arguments: Any) -> _Key:
 
 
 def _guarded(compute: Callable[[], Any], tile: int) -> Any:
-    # Tracing with no arguments lifts everything traced into `consts`, whatever the user's
-    # functions close over included; the custom rules need to see it all.
-    def with_failure() -> tuple[Any, Array]:
+    structures = []
+
+    def flat() -> list[Array]:
         result = compute()
-        return result, result.status._failed
+        leaves, structure = jax.tree.flatten(result)
+        structures.append(structure)
+        return [*leaves, result.status._failed]
 
-    traced, shapes = jax.make_jaxpr(with_failure, return_shape=True)()
+    explicit, values = lifted(flat)
 
-    def plain(*consts: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, consts)
+    def plain(*values: Array) -> list[Array]:
+        return explicit(values)
 
-    outputs = quarantined(tiled(plain, tile), plain)(*traced.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)[0]
+    return jax.tree.unflatten(structures[0], quarantined(tiled(plain, tile), plain)(*values)[:-1])
 
 
 def compiled(
@@ -77,4 +79,4 @@ def compiled(
         xla.warn_if_too_late()
         return jitted(_key((problem, args, kwargs)), problem, *args, **kwargs)
 
-    return call  # type: ignore[return-value]
+    return call

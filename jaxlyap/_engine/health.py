@@ -27,8 +27,7 @@ def is_well(health: Health) -> Array:
 
 def update(health: Health, x: PyTree, failure: Int[ArrayLike, ""]) -> Health:
     size = initial(x)
-    if not isinstance(failure, int):
-        size = jnp.where(failure != 0, -jnp.asarray(failure, size.dtype), size)
+    size = jnp.where(failure != 0, -jnp.asarray(failure, size.dtype), size)
     # An overflow often shows first as inf - inf, so trouble from a huge state is an escape too.
     was_huge = health > 1 / jnp.finfo(size.dtype).eps
     size = jnp.where(was_huge & (jnp.isnan(size) | (size < 0)), jnp.inf, size)

@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -135,7 +135,7 @@ def array_gram_schmidt(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> Fa
     """Modified Gram-Schmidt as a loop over vectors, which stays inside XLA's one kernel."""
     rounding, index = _array_rounding(P), jnp.arange(len(P))
 
-    def project_out(Z: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+    def project_out(Z: Array, j: Array) -> tuple[Array, Any]:
         z = Z[j]
         overlaps = jnp.dot(Z, z, precision=lax.Precision.HIGHEST)
         inverse = _inverse_root(overlaps[j], rounding)

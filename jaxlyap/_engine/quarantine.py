@@ -26,7 +26,9 @@ def _nan_if_asked(tangent: Array, failed: Array) -> Array:
 
 def _batched(arguments: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
     size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
-    in_front = (batching.bdim_at_front(a, axis, size) for a, axis in zip(arguments, axes, strict=True))
+    in_front = (
+        batching.bdim_at_front(a, axis, size) for a, axis in zip(arguments, axes, strict=True)
+    )
     return _spoil.bind(*jnp.broadcast_arrays(*in_front)), 0
 
 

@@ -25,7 +25,7 @@ class ArraySpace(Space):
     qr: Callable[[Any, Any], Factors]
     keeps_R: bool = False
 
-    def pack(self, x: Float[Array, " n"], Q: Float[Array, "k n"] | None) -> Point:
+    def pack(self, x: Any, Q: Any) -> Point:
         return Point(x, Q if self.k else ())
 
     def frame(self, point: Point) -> Float[Array, "k n"]:
@@ -37,30 +37,33 @@ class ArraySpace(Space):
         push = jax.vmap(lambda q: jax.jvp(function, (point.x,), (q,)), out_axes=(None, 0))
         return Point(*push(point.Q))
 
-    def map_vectors(self, function: VectorMap, point: Point) -> Point:
-        return Point(point.x, jax.vmap(function)(point.Q)) if self.k else point
-
-    def _zeros(self) -> PyTree:
-        return jnp.zeros(self.k, self.dtype)
+    def _per_vector(self, values: Any) -> PyTree:
+        return values
 
     def no_growth(self) -> Growth:
         R = jnp.eye(self.k, dtype=self.dtype) if self.keeps_R else None
-        return Growth(self._zeros(), self._zeros(), R, 0)
+        zeros = self._per_vector(jnp.zeros(self.k, self.dtype))
+        return Growth(zeros, zeros, R, jnp.int8(0))
+
+    def grown(self, growth: Growth, more: Growth) -> Growth:
+        added = (self._per_vector(more.logs), self._per_vector(more.noise))
+        logs, noise = jax.tree.map(operator.add, (growth.logs, growth.noise), added)
+        R = None if growth.R is None else more.R @ growth.R  # type: ignore[operator]
+        failure = jnp.where(growth.failure != 0, growth.failure, more.failure)
+        return Growth(logs, noise, R, failure)
 
     def orthonormalise(self, point: Point, growth: Growth) -> tuple[Point, Growth]:
         if not self.k:
             return point, growth
         spare = self.pack(np.zeros(self.n), generic_frame(self.n, self.k).astype(self.dtype)).Q
         Q, R, logs, noise = self.qr(point.Q, spare)
-        logs, noise = jax.tree.map(operator.add, (growth.logs, growth.noise), (logs, noise))
-        R_so_far = None if growth.R is None else R @ growth.R
-        return Point(point.x, Q), Growth(logs, noise, R_so_far, growth.failure)
+        return Point(point.x, Q), self.grown(growth, Growth(logs, noise, R, 0))
 
 
 class ScalarSpace(ArraySpace):
     """Every coordinate is a scalar of its own. XLA removes the stacking around a user's map."""
 
-    def pack(self, x: Float[Array, " n"], Q: Float[Array, "k n"] | None) -> Point:
+    def pack(self, x: Any, Q: Any) -> Point:
         return Point(tuple(x), () if Q is None else tuple(map(tuple, Q)))
 
     def state(self, point: Point) -> Float[Array, " n"]:
@@ -76,11 +79,8 @@ class ScalarSpace(ArraySpace):
         x, jacobian_times = jax.linearize(on_scalars, point.x)
         return Point(x, tuple(map(jacobian_times, point.Q)))
 
-    def map_vectors(self, function: VectorMap, point: Point) -> Point:
-        return Point(point.x, tuple(tuple(function(jnp.stack(q))) for q in point.Q))
-
-    def _zeros(self) -> PyTree:
-        return (jnp.zeros((), self.dtype),) * self.k
+    def _per_vector(self, values: Any) -> PyTree:
+        return tuple(values)
 
 
 @functools.lru_cache(maxsize=8)

@@ -59,5 +59,5 @@ def unroll() -> int:
 
 
 def over_rows(function: Callable[[Array], PyTree], rows: Array) -> PyTree:
-    """A matrix product would leave the CPU's one kernel for a thread pool; a row at a time stays."""
+    """A matrix product would leave the CPU's one kernel; a row at a time stays in it."""
     return jax.lax.map(function, rows) if _on_cpu() else jax.vmap(function)(rows)

@@ -5,14 +5,19 @@ Analyses treat them exactly as they treat a user's own function.
 """
 
 from ._dissipative import DiscreteLorenz, Henon, Logistic, SkewTent, StrangeNonchaotic, Tinkerbell
+from ._flows import Duffing, HenonHeiles, Lorenz63, Rossler
 from ._toral import Cat, DerivedFromAnosov, SkinnyBaker, Standard, Torus, VolumePreserving
 
 __all__ = [
     "Cat",
     "DerivedFromAnosov",
     "DiscreteLorenz",
+    "Duffing",
     "Henon",
+    "HenonHeiles",
     "Logistic",
+    "Lorenz63",
+    "Rossler",
     "SkewTent",
     "SkinnyBaker",
     "Standard",

@@ -1,0 +1,117 @@
+"""The kind of an orbit."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._base.checks import count
+from .._base.labels import Label
+from .._dynamics.problem import Problem, pose, run_length
+from .._engine.compiled import compiled
+from .evidence import Evidence, gather_evidence
+from .result import Result, unless_failed
+from .weighting import read_weights
+
+
+class Regime(Label):
+    """The kind of an orbit. Compares with its name: `regime == "chaotic"`."""
+
+    meanings: ClassVar[dict[str, str]] = {
+        "undecided": "the evidence is not clear; run more steps or a longer transient.",
+        "periodic": "a fixed point or a periodic orbit.",
+        "quasiperiodic": "an invariant circle or torus, without shear.",
+        "quasiperiodic_shear": "an invariant circle or torus whose neighbours drift from it.",
+        "strange_nonchaotic": "no positive exponent, yet no smooth invariant set.",
+        "chaotic": "",
+        "escaped": "",
+    }
+
+
+class Classification(Result):
+    regime: Regime
+    exponents: Float[Array, " k"]
+    """Under the `wba` weight, or the `shear` weight where the regime has shear."""
+    error: Float[Array, " k"]
+    digits: Float[Array, ""]
+    """Decimal places of the least converged phase-space average."""
+
+    _shown: ClassVar = {"regime": None, "exponents": "error", "digits": None}
+
+
+def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
+    """The rules of docs/method.md. Exponents are in units of the one that shear would give."""
+    found = seen.exponents
+    (value, sheared), (error, sheared_error) = (
+        part / seen.reciprocal_age for part in (found.value, found.error)
+    )
+    rounding = 100 * jnp.finfo(value.dtype).eps
+    is_smooth = jnp.all(seen.phase_error < 0.03 * seen.phase_spread / steps + rounding)
+    is_rough = jnp.any(seen.phase_error > 0.3 * seen.phase_spread / steps + rounding)
+    is_negative = (value + 10 * error < -1e-3) | jnp.isneginf(value)
+    # An integrator's own map has the exact zeros of the flow, whatever its bias in the rest.
+    bias = found.bias / seen.reciprocal_age
+    is_zero = abs(value) + error - bias < 1e-3
+    is_shear = (value > 0.3) & (abs(sheared) + sheared_error - bias < 0.05)
+    # An orbit that is on its way to infinity has a positive exponent too.
+    swell = jnp.log((1 + jnp.max(abs(found.end.x))) / (1 + jnp.max(abs(problem.x0))))
+    growth = found.value[0, 0] * problem.duration * steps
+    is_chaotic = (value[0] > 5 * error[0]) & (value[0] > 10) & is_rough & (swell < growth / 4)
+    is_strange = (
+        (abs(value[0]) + error[0] < 0.2)
+        & jnp.any(is_negative)
+        & is_rough
+        & jnp.all(jnp.diff(seen.excursions) > 1)
+    )
+    is_periodic, is_torus = is_negative[0], is_smooth & is_zero[0]
+    has_shear = is_smooth & is_shear[0]
+    clock = problem.stepper._clock(problem.x0, problem.layout, problem.params)
+    if clock == "forced":  # The forcing itself may be anything, so only a return is proof.
+        is_periodic = jnp.array(False)
+    elif clock == "autonomous":  # One zero exponent belongs to the motion along the orbit.
+        second = min(1, problem.k - 1)
+        is_cycle = (is_zero[0] & is_negative[second]) | (has_shear & (problem.layout.size == 2))
+        is_periodic |= is_smooth & is_cycle
+        is_torus &= is_zero[second] & (problem.k > 1) & (problem.layout.size > 2)
+    return Regime._first(
+        "undecided",
+        escaped=found.status == "escaped",
+        undecided=found.status._failed,
+        periodic=is_periodic | seen.returns,
+        chaotic=is_chaotic,
+        quasiperiodic=is_torus,
+        quasiperiodic_shear=has_shear,
+        strange_nonchaotic=is_strange,
+    )
+
+
+@compiled
+def _classify(problem: Problem, weights: Any, steps: int, transient: int) -> Classification:
+    seen = gather_evidence(problem, weights, steps, transient)
+    regime, found = _decide(problem, seen, steps), seen.exponents
+    weight = (regime == "quasiperiodic_shear").astype(int)
+    digits = unless_failed(found.status, -jnp.log10(jnp.max(seen.phase_error)))
+    return Classification(
+        regime, found.value[weight], found.error[weight], digits, status=found.status
+    )
+
+
+def classify(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    steps: float = 100_000,
+    transient: float = 1000,
+    k: int | None = None,
+) -> Classification:
+    """Name the kind of an orbit, or say `undecided` where the evidence is not clear.
+
+    The evidence comes from one run: the exponents under the `wba` and `shear` weights, their
+    errors, and how well smooth functions of the state average. It describes the steps that were
+    run: a chaotic orbit that sticks to an island for all of them looks regular.
+    """
+    length, skipped = run_length(count("steps", steps, 100), transient)
+    problem = pose(f, x0, params, length=length + skipped, k=k)
+    return _classify(problem, read_weights(["wba", "shear"], length, problem), length, skipped)

@@ -1,0 +1,86 @@
+"""Vector fields.
+
+Pass one to `jaxlyap.flow` to choose the step and the solver. Given straight to an analysis, it
+runs with its own `dt` and that many RK4 `substeps`, which suit parameters near the defaults.
+"""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._dynamics.flow import Flow, flow
+from ._base import TURN, Scalar, parameter
+
+
+class _VectorField(eqx.Module):
+    dt: ClassVar[float]
+    substeps: ClassVar[int]
+
+    def _as_stepper(self) -> Flow:
+        return flow(self, self.dt, substeps=self.substeps)  # type: ignore[arg-type]
+
+
+class Lorenz63(_VectorField):
+    """x' = sigma (y - x), y' = x (rho - z) - y, z' = x y - beta z. From Lorenz (1963)."""
+
+    sigma: Scalar = parameter(10.0)
+    rho: Scalar = parameter(28.0)
+    beta: Scalar = parameter(8 / 3)
+    x0: ClassVar = (1.0, 1.0, 20.0)
+    dt: ClassVar = 0.05
+    substeps: ClassVar = 10
+
+    def __call__(self, t: Scalar, state: Float[Array, "3"], _: Any = None) -> Float[Array, "3"]:
+        x, y, z = state
+        return jnp.array([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
+
+
+class Rossler(_VectorField):
+    """x' = -y - z, y' = x + a y, z' = b + z (x - c). From Rössler (1976)."""
+
+    a: Scalar = parameter(0.2)
+    b: Scalar = parameter(0.2)
+    c: Scalar = parameter(5.7)
+    x0: ClassVar = (-9.0, 0.0, 0.0)
+    dt: ClassVar = 0.1
+    substeps: ClassVar = 10
+
+    def __call__(self, t: Scalar, state: Float[Array, "3"], _: Any = None) -> Float[Array, "3"]:
+        x, y, z = state
+        return jnp.array([-y - z, x + self.a * y, self.b + z * (x - self.c)])
+
+
+class Duffing(_VectorField):
+    """x'' + delta x' - x + x³ = gamma cos t, with state (x, x').
+
+    The forced double well; its own `dt` gives the stroboscopic map. From Holmes (1979).
+    """
+
+    delta: Scalar = parameter(0.2)
+    gamma: Scalar = parameter(0.3)
+    x0: ClassVar = (1.0, 0.0)
+    dt: ClassVar = TURN
+    substeps: ClassVar = 200
+
+    def __call__(self, t: Scalar, state: Float[Array, "2"], _: Any = None) -> Float[Array, "2"]:
+        x, v = state
+        return jnp.array([v, x - x**3 - self.delta * v + self.gamma * jnp.cos(t)])
+
+
+class HenonHeiles(_VectorField):
+    """H = (p² + q² + x² + y²) / 2 + coupling (x² y - y³ / 3), with state (x, y, p, q).
+
+    The default orbit is chaotic, at an energy near 1/8. From Hénon and Heiles (1964).
+    """
+
+    coupling: Scalar = parameter(1.0)
+    x0: ClassVar = (0.0, -0.25, 0.42, 0.0)
+    dt: ClassVar = 0.2
+    substeps: ClassVar = 10
+
+    def __call__(self, t: Scalar, state: Float[Array, "4"], _: Any = None) -> Float[Array, "4"]:
+        x, y, p, q = state
+        c = self.coupling
+        return jnp.array([p, q, -x - 2 * c * x * y, -y - c * (x**2 - y**2)])
