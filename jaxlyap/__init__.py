@@ -4,38 +4,63 @@ from . import systems, weights
 from ._analysis.averages import BirkhoffAverage, birkhoff_average
 from ._analysis.classify import Classification, Regime, classify
 from ._analysis.convergence import Convergence, convergence
+from ._analysis.covariant import CovariantVectors, covariant_vectors
 from ._analysis.estimate import Estimate, estimate
+from ._analysis.finite_time import FiniteTime, finite_time
+from ._analysis.fit import Fit, fit
+from ._analysis.indicators import Indicator, fli, gali, sali
+from ._analysis.kaplan_yorke import KaplanYorke, kaplan_yorke
 from ._analysis.megno import MegnoResult, megno
 from ._analysis.rotation import rotation_vector
+from ._analysis.sensitivity import Sensitivity, sensitivity
 from ._analysis.series import orbit, stretches
 from ._analysis.spectrum import Spectrum, spectrum
 from ._base.labels import Status
 from ._base.version import __version__ as __version__
+from ._dynamics.delay import DelayMap, delay
 from ._dynamics.flow import Flow, flow
 from ._dynamics.poincare import PoincareMap, poincare
+from ._sweep.sweep import sweep
 
 __all__ = [
     "BirkhoffAverage",
     "Classification",
     "Convergence",
+    "CovariantVectors",
+    "DelayMap",
     "Estimate",
+    "FiniteTime",
+    "Fit",
     "Flow",
+    "Indicator",
+    "KaplanYorke",
     "MegnoResult",
     "PoincareMap",
     "Regime",
+    "Sensitivity",
     "Spectrum",
     "Status",
     "birkhoff_average",
     "classify",
     "convergence",
+    "covariant_vectors",
+    "delay",
     "estimate",
+    "finite_time",
+    "fit",
+    "fli",
     "flow",
+    "gali",
+    "kaplan_yorke",
     "megno",
     "orbit",
     "poincare",
     "rotation_vector",
+    "sali",
+    "sensitivity",
     "spectrum",
     "stretches",
+    "sweep",
     "systems",
     "weights",
 ]

@@ -123,7 +123,7 @@ def plane(
         norm = BoundaryNorm(np.append(codes, len(codes)) - 0.5, len(codes))
         style = {"cmap": ListedColormap(list(_REGIME_COLOURS.values())), "norm": norm}
     else:
-        is_signed = variable in ("exponents", "gradient")
+        is_signed = variable.startswith(("exponents", "gradient"))
         colours = matplotlib.colormaps["RdBu_r" if is_signed else "viridis"]
         style = {"cmap": colours.with_extremes(bad=_MASKED)}
         if is_signed:
@@ -178,7 +178,7 @@ def convergence(
         guide = start * (horizons / horizons[0]) ** slope
         ax.loglog(horizons, guide, dashes, color=_MASKED, lw=1, label=f"$T^{{{slope:g}}}$")
     ax.set(xlabel="steps $T$", ylabel="error")
-    ax.legend(fontsize="small", loc="lower left", ncols=2)
+    ax.legend(fontsize="small", loc="lower left", ncols=2, framealpha=0.6)
     return ax
 
 
@@ -224,6 +224,7 @@ def orbit(
     else:
         _dots(ax, *points[:, list(coordinates)].T, **style)
         ax.set(xlabel=f"x[{coordinates[0]}]", ylabel=f"x[{coordinates[1]}]")
+    ax.locator_params(nbins=6)
     return ax
 
 

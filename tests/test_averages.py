@@ -85,7 +85,7 @@ def test_birkhoff_average_of_a_pytree_needs_no_jacobian():
     result = jl.birkhoff_average(rotate, 0.0, observable=observable, steps=2000)
     assert_allclose(result.value["power"], 0.5, atol=1e-14)
     assert_allclose(result.value["pair"], [2j, 1], atol=1e-14)
-    assert result.digits["power"] > 12 and "value['pair']" in repr(result)
+    assert result.digits["power"] > 12 and "value.pair" in repr(result)
 
 
 def test_digits_are_few_on_a_chaotic_orbit():

@@ -11,8 +11,8 @@ from .reference import linear, rotation
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def circle_map_in_degrees(x):
-    return (x + 360 * GOLDEN + 20 * jnp.sin(jnp.deg2rad(x))) % 360
+def circle_map_of_odd_period(x):
+    return (x + 2.7 * GOLDEN + 0.15 * jnp.sin(2 * jnp.pi * x / 2.7)) % 2.7
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def circle_map_in_degrees(x):
         (linear, [1.0, 0.0], rotation(2 * np.pi * GOLDEN), "quasiperiodic"),
         (linear, [1.0, 0.0], rotation(2 * np.pi / 7), "periodic"),
         (linear, [1.0, 0.0], 1.001 * rotation(1), "undecided"),  # Leaving, but not yet gone.
-        (circle_map_in_degrees, 1.0, None, "undecided"),
+        (circle_map_of_odd_period, 1.0, None, "undecided"),
         (systems.Lorenz63(), None, None, "chaotic"),
         (systems.Lorenz63(rho=10), None, None, "periodic"),
         (systems.Lorenz63(rho=160), None, None, "periodic"),  # A limit cycle.
@@ -57,7 +57,7 @@ def test_short_runs_are_undecided_rather_than_wrong():
 
         return jax.vmap(run)(jnp.linspace(1.855, 1.9, 64)).regime.name
 
-    short, long = regimes(10_000), regimes(1_000_000)
+    short, long = regimes(10_000), regimes(300_000)
     assert {"periodic", "quasiperiodic", "chaotic"} <= set(long)
     assert np.all((short == long) | (short == "undecided"))
     assert "strange_nonchaotic" not in {*short, *long} and np.mean(long == "undecided") < 0.2

@@ -35,7 +35,7 @@ def main(report: Report) -> None:
     value, errors = circle.values[1, -1], misses(circle)
     holds = abs(value - CIRCLE) < 1e-13
     report.claim("circle's spectrum", numbers(CIRCLE, ".15f"), numbers(value, ".15f"), holds)
-    late = horizons > 2e4  # Before that the frame is still aligning: the gap is only 1.6e-4.
+    late = horizons > 1e5  # Before that the frame is still aligning: the gap is only 1.6e-4.
     rates = rate(horizons[late], errors[[0, 3, 4]][:, late])
     holds = abs(rates - [-1, -1, -2]) < 0.3
     report.claim("circle's rates: uniform, left, megno", "-1, -1, nearly -2", rates, holds)

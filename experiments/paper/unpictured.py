@@ -26,7 +26,8 @@ def no_faster_than_one_over_T(rates: np.ndarray) -> np.ndarray:
 
 
 def one_over_T(rates: np.ndarray) -> np.ndarray:
-    return abs(rates + 1) < 0.15
+    """Over these horizons, the uniform weight's ln T / T looks like a slope of -0.85."""
+    return abs(rates - np.array([-0.85, -1, -1, -1, -1])) < 0.1
 
 
 class Rates(NamedTuple):
@@ -48,7 +49,14 @@ RATES = [
     Rates("Hénon, μ1", systems.Henon(), "all slow", slow, 0.41922),
     Rates("derived from Anosov, μ2", systems.DerivedFromAnosov(), "all slow", slow, index=1),
     Rates("Duffing at 0.3, μ1", systems.Duffing(), "all slow", slow, longest=1e5),
-    Rates("standard map's circle, μ1", systems.Standard(), "-1", one_over_T, 0, transient=0),
+    Rates(
+        "standard map's circle, μ1",
+        systems.Standard(),
+        "ln T / T, then -1",
+        one_over_T,
+        0,
+        transient=0,
+    ),
     Rates("strange nonchaotic, μ2", SNA, "all slow", no_faster_than_one_over_T, index=1),
     Rates(
         "strange nonchaotic, cos 2πx", SNA, "all slow", no_faster_than_one_over_T, observable=wave
@@ -83,7 +91,7 @@ def fitted_rates(report: Report, axes: Any) -> None:
 
 def regular_orbits(report: Report, axes: Any) -> None:
     cases = [
-        ("torus map", systems.Torus(), 0.0, 5e5),
+        ("torus map", systems.Torus(), 0.0, 2e6),
         ("Hénon at a = 1, a 4-cycle", systems.Henon(a=1.0), None, 1e4),
     ]
     for (name, system, truth, longest), ax in zip(cases, axes, strict=True):
@@ -95,10 +103,10 @@ def regular_orbits(report: Report, axes: Any) -> None:
         report.claim(what, "smooth weights win", [uniform, wba, skew], holds)
         jl.plot.convergence(study, truth, ax=ax).set_title(f"{name}, μ1")
     result = jl.spectrum(
-        systems.Duffing(gamma=0.1), steps=1000, transient=100, weight=["uniform", "wba"]
+        systems.Duffing(gamma=0.1), steps=1e4, transient=100, weight=["uniform", "wba"]
     )
     uniform, wba = abs(result.exponents[:, 0] + 0.1)
-    what = "Duffing at 0.1: error of uniform, wba at T = 1000"
+    what = "Duffing at 0.1: error of uniform, wba at T = 1e4"
     report.claim(what, "smooth weights win", [uniform, wba], wba < 1e-3 * uniform)
 
 

@@ -36,6 +36,8 @@ class Classification(Result):
     error: Float[Array, " k"]
     digits: Float[Array, ""]
     """Decimal places of the least converged phase-space average."""
+    state: PyTree
+    """The last state."""
 
     _shown: ClassVar = {"regime": None, "exponents": "error", "digits": None}
 
@@ -92,8 +94,9 @@ def _classify(problem: Problem, weights: Any, steps: int, transient: int) -> Cla
     regime, found = _decide(problem, seen, steps), seen.exponents
     weight = (regime == "quasiperiodic_shear").astype(int)
     digits = unless_failed(found.status, -jnp.log10(jnp.max(seen.phase_error)))
+    state = problem.layout.unflatten(unless_failed(found.status, found.end.x))
     return Classification(
-        regime, found.value[weight], found.error[weight], digits, status=found.status
+        regime, found.value[weight], found.error[weight], digits, state, status=found.status
     )
 
 

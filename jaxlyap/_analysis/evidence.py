@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -15,7 +16,7 @@ from .averages import read_signal
 from .exponents import Exponents, read_exponents
 from .series import record, state_of
 
-_MOST_COORDINATES = 16
+_MOST_COORDINATES = 4
 _LONGEST_PERIOD = 1000
 
 
@@ -40,21 +41,24 @@ class _Watcher(NamedTuple):
     checkpoints: Int[np.ndarray, "3"]
 
     def start(self, series: Any) -> PyTree:
-        zeros = jnp.zeros(len(self.checkpoints), series[1].dtype)
-        return self.accumulator.start(series[0]), (zeros[0], zeros, zeros)
+        zero = jnp.zeros((), series[1].dtype)
+        return self.accumulator.start(series[0]), (zero,) * 3, jnp.zeros(3, zero.dtype)
 
     def add(self, total: PyTree, series: Any, t: Int[Array, " chunk"]) -> PyTree:
-        sums, (length, low, high) = total
-        lengths = length + jnp.cumsum(series[1])
-        seen = jnp.where(t < self.checkpoints[:, None], lengths, 0)
-        extremes = jnp.minimum(low, seen.min(axis=1)), jnp.maximum(high, seen.max(axis=1))
-        return self.accumulator.add(sums, series[0], t), (lengths[-1], *extremes)
+        def follow(carry: tuple[Array, ...], stretch: Array) -> tuple[tuple[Array, ...], None]:
+            length, low, high = carry
+            return (length + stretch, jnp.minimum(low, length), jnp.maximum(high, length)), None
+
+        sums, extremes, ranges = total
+        extremes, _ = jax.lax.scan(follow, extremes, series[1])
+        ranges = jnp.where(t[0] < self.checkpoints, extremes[2] - extremes[1], ranges)
+        return self.accumulator.add(sums, series[0], t), extremes, ranges
 
 
-def _waves(x: Float[Array, " n"]) -> Float[Array, "3 coordinate"]:
-    """Of these three, one is smooth whether a coordinate wraps mod 1, mod 2π or not at all."""
-    x = x[:: -(-len(x) // _MOST_COORDINATES)]
-    return jnp.stack([jnp.sin(2 * np.pi * x + 1), jnp.sin(x + 1), x])
+def _waves(x: Float[Array, " n"]) -> list[Array]:
+    """Three functions of each coordinate. One is smooth if it wraps mod 1, mod 2π or not at all."""
+    coordinates = x[:: -(-len(x) // _MOST_COORDINATES)]
+    return [wave for u in coordinates for wave in (jnp.sin(2 * np.pi * u + 1), jnp.sin(u + 1), u)]
 
 
 def _recurs(problem: Problem, end: loop.End, taken: int) -> Bool[Array, ""]:
@@ -68,26 +72,31 @@ def _recurs(problem: Problem, end: loop.End, taken: int) -> Bool[Array, ""]:
 def gather_evidence(problem: Problem, weights: Any, steps: int, transient: int) -> Evidence:
     def observe(step: loop.Step) -> Any:
         waves, growth = _waves(state_of(step)), step.growth
-        return Observed((growth.logs, (waves, waves**2)), growth.noise), growth.logs[0]
+        return Observed(
+            (growth.logs, (waves, [wave**2 for wave in waves])), growth.noise
+        ), growth.logs[0]
 
     def read_phase(window: Window, sums: Sums) -> tuple[Array, Array, Array]:
         solution = window.solve(sums.probes)
-        (mean, square), (error, _) = read_signal(solution, sums.signal[1])
+        moments = jnp.moveaxis(jnp.array(sums.signal[1]), -1, 0).reshape(
+            len(sums.probes[0]), 2, -1, 3
+        )
+        (mean, square), (error, _) = read_signal(solution, moments)
         return error, jnp.sqrt(jnp.maximum(square - mean**2, 0)), solution.reciprocal_age
 
     accumulator = Accumulator(weights, steps, transient, problem.layout.dtype)
     watcher = _Watcher(accumulator, np.array([steps // 1000, steps // 30, steps]))
     end = loop.run(problem, observe, watcher, steps, transient)
-    total, (_, low, high) = end.total
+    total, _, excursions = end.total
     error, spread, reciprocal_age = (part[0] for part in accumulator.finish(total, read_phase))
-    smoother = jnp.argmin(error / (spread + jnp.finfo(error.dtype).eps ** 0.5), axis=0)[None]
+    smoother = jnp.argmin(error / (spread + jnp.finfo(error.dtype).eps ** 0.5), axis=1)[:, None]
     return Evidence(
         read_exponents(
             problem, accumulator, end._replace(total=total), transient + steps, lambda s: s[0]
         ),
         reciprocal_age / problem.duration,
-        jnp.take_along_axis(error, smoother, 0)[0],
-        jnp.take_along_axis(spread, smoother, 0)[0],
-        high - low,
+        jnp.take_along_axis(error, smoother, 1)[:, 0],
+        jnp.take_along_axis(spread, smoother, 1)[:, 0],
+        excursions,
         _recurs(problem, end, transient + steps),
     )

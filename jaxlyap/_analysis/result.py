@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._base.checks import is_traced
 from .._base.digits import array_with_errors, with_error
 from .._base.labels import Label, Status
+from .._base.paths import leaf_names
 
 _MOST_ROWS = 24
 
@@ -31,12 +32,13 @@ class Result(eqx.Module):
         entries = []
         for name, error_name in self._shown.items():
             value = getattr(self, name)
-            if error_name is None:
-                entries.append((name, value, None))
-                continue
-            errors = jax.tree.leaves(getattr(self, error_name))
-            for (path, leaf), error in zip(jax.tree.leaves_with_path(value), errors, strict=True):
-                entries.append((name + jax.tree_util.keystr(path), leaf, error))
+            leaves, structure = jax.tree.flatten(value, is_leaf=_is_whole)
+            errors = (
+                jax.tree.leaves(getattr(self, error_name)) if error_name else [None] * len(leaves)
+            )
+            paths = leaf_names(jax.tree.unflatten(structure, range(len(leaves))))
+            for path, leaf, error in zip(paths, leaves, errors, strict=True):
+                entries.append((".".join([name, *path]), leaf, error))
         return [*entries, ("status", self.status, None)]
 
     def _is_printable(self) -> bool:
@@ -53,6 +55,10 @@ class Result(eqx.Module):
             return None
         rows = [row for entry in self._entries() for row in _table_rows(*entry)]
         return f"<table><caption>{type(self).__name__}</caption>{''.join(rows)}</table>"
+
+
+def _is_whole(node: Any) -> bool:
+    return isinstance(node, Label) or (isinstance(node, tuple) and isinstance(node[0], str))
 
 
 def _text(value: Any, error: Any, indent: int = 0) -> str:

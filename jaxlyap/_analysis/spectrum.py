@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.checks import count
@@ -26,6 +27,8 @@ class Spectrum(Result):
     """The last tangent vectors, as orthonormal columns over the flattened state."""
     stop: Int[Array, ""]
     """Steps taken in all; pass it as `start` to go on."""
+    _size: int = eqx.field(static=True)
+    """How many exponents the system has."""
 
     _shown: ClassVar = {"exponents": "error"}
 
@@ -37,8 +40,15 @@ def _spectrum(
     found = average_stretches(problem, weight, steps, steps, transient, truncate)
     x, frame = unless_failed(found.status, (found.end.x, found.end.frame))
     stop = problem.start + (transient + steps) * problem.every
+    size = problem.stepper._dimension(problem.layout.size)
     return Spectrum(
-        found.value, found.error, problem.layout.unflatten(x), frame, stop, status=found.status
+        found.value,
+        found.error,
+        problem.layout.unflatten(x),
+        frame,
+        stop,
+        size,
+        status=found.status,
     )
 
 

@@ -94,6 +94,8 @@ class Status(Label):
         "max_steps, shorten dt, or use a stiff solver; the solution may also blow up.",
         "no_crossing": "the orbit did not come back to the section. Raise max_time, or check "
         "the section and its direction.",
+        "singular": "a step was singular to working precision, and this analysis needs every "
+        "direction. Lower k, or use float64.",
         "ill_conditioned": "a step was singular to working precision, so the exponents shown as "
         "-inf with an infinite error are unresolved; the others stand. Lower k or `every`, "
         "split the map into shorter steps, or use float64.",
@@ -101,6 +103,13 @@ class Status(Label):
         "`period` (0 if it is no angle), or write the map without the modulus.",
         "tol_not_met": "the error is still above `tol`; the values and their errors stand. "
         "Raise max_steps or tol.",
+        "not_smooth": "the exponents are not smooth across the ensemble (a periodic window, a "
+        "crisis or escaping members), so the gradient is only a trend over `radius`. Try a "
+        "smaller radius.",
+        "not_converged": "autodiff does not converge on this orbit. Run more steps if it is "
+        'regular, or use method="auto".',
+        "incomplete": "the exponents given sum to more than zero, so the value is only a lower "
+        "bound. Raise k.",
     }
 
     def _or(self, **cases: Bool[ArrayLike, "..."]) -> "Status":

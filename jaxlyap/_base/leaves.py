@@ -15,8 +15,14 @@ from jaxtyping import PyTree
 class _Record(eqx.Module):
     """A plain dataclass or namespace, held as a pytree so that its numbers are traced."""
 
-    kind: type = eqx.field(static=True)
-    fields: dict[str, Any]
+    _kind: type = eqx.field(static=True)
+    _fields: dict[str, Any]
+
+    def __getattr__(self, name: str) -> Any:
+        """A gradient shaped like the user's parameters reads as they do."""
+        if name not in vars(self).get("_fields", ()):
+            raise AttributeError(name)
+        return self._fields[name]
 
 
 def _fields(leaf: Any) -> dict[str, Any] | None:
@@ -42,8 +48,8 @@ def restore(tree: PyTree) -> Any:
     def closed(node: Any) -> Any:
         if not isinstance(node, _Record):
             return node
-        record = node.kind.__new__(node.kind)  # type: ignore[call-overload]
-        for name, value in node.fields.items():
+        record = node._kind.__new__(node._kind)  # type: ignore[call-overload]
+        for name, value in node._fields.items():
             object.__setattr__(record, name, restore(value))
         return record
 

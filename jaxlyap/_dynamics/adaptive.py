@@ -65,7 +65,7 @@ def configure(method: Any, controller: Any, max_steps: int, substeps: int | None
 
 
 def _tolerance(dtype: Any) -> float:
-    return 1e-11 if dtype == jnp.float64 else 1e-5
+    return 1e-13 if dtype == jnp.float64 else 1e-5
 
 
 def _triangle(half: Float[Array, "k k"]) -> Float[Array, "k k"]:
@@ -186,6 +186,7 @@ def solve(
     x, Q, logs, N = unravel(jnp.where(is_alive & (failure == 0), y, jnp.nan))
     # Each step may err by the tolerance. Fixed steps have none, and are gauged by a finer twin.
     relative, absolute = (getattr(controller, name, 0.0) for name in ("rtol", "atol"))
+    relative += jnp.finfo(x.dtype).eps
     noise = jax.lax.stop_gradient(taken * (absolute + relative * (1 + abs(logs))))
     R = None if N is None else jnp.exp(logs)[:, None] * N
     return Solved(x, Q, Growth(logs, noise.astype(x.dtype), R, failure), elapsed)

@@ -44,6 +44,9 @@ class Flow(Stepper):
             return None
         return dataclasses.replace(self, substeps=3 * self.substeps)
 
+    def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        return bind(self.vector_field, call)(jnp.sum(x), x)  # At a time as arbitrary as x.
+
     def _clock(self, x: Float[Array, " n"], layout: Layout, params: tuple[Any, ...]) -> str:
         field = bind(self.vector_field, Call(Space(), layout, params, (), 0))
         return "forced" if is_forced(field, x) else "autonomous"
@@ -104,7 +107,7 @@ def flow(
 
     With `dt` equal to a forcing period it is the stroboscopic map. The frame is kept orthonormal
     within a step, so `dt` may be long. With neither `substeps` nor `solver`, it is accurate
-    rather than fast: Diffrax's Dopri8 at a tolerance of 1e-11.
+    rather than fast: Diffrax's Dopri8 at a tolerance of 1e-13.
 
     Args:
         vector_field: `vector_field(t, x, params)`; `params` may be left out if there are none.

@@ -32,6 +32,9 @@ class PoincareMap(Stepper):
     def _dimension(self, size: int) -> int:
         return size - 1
 
+    def _equations(self, x: Float[Array, " n"], call: Call) -> PyTree:
+        return bind(self.vector_field, call)(0.0, x), self._level(call)(x)
+
     def _level(self, call: Call) -> Callable[[Array], Array]:
         section, params = restore((self.section, call.params))
         params = () if accepts(section, 1) else params

@@ -47,7 +47,7 @@ def default_x0(f: Any, x0: Any) -> Any:
     x0 = getattr(f, "x0", None) if x0 is None else x0
     if x0 is None:
         raise ValueError("`x0` is missing, and `f` has no default. Pass an initial state.")
-    return x0
+    return as_stepper(f)._whole_state(x0)
 
 
 def run_length(steps: Any, transient: Any, every: Any = 1) -> tuple[int, int]:
@@ -76,7 +76,8 @@ def _checked_inputs(inputs: PyTree, length: int) -> PyTree:
     return inputs
 
 
-def _checked_k(k: Any, frame: Any, size: int, dimension: int) -> int:
+def _checked_k(k: Any, frame: Any, size: int, stepper: Stepper) -> int:
+    dimension = stepper._dimension(size)
     if frame is not None:
         k = np.shape(frame)[-1] if k is None and np.ndim(frame) else k
         if np.shape(frame) != (size, k):
@@ -84,7 +85,7 @@ def _checked_k(k: Any, frame: Any, size: int, dimension: int) -> int:
                 f"`frame` must have shape (n, k) = ({size}, {k}), one tangent vector in each "
                 f"column, not {np.shape(frame)}. Pass the `.frame` of an earlier result."
             )
-    k = dimension if k is None else count("k", k, 1)
+    k = stepper._default_k(size) if k is None else count("k", k, 1)
     if k > dimension:
         raise ValueError(
             f"`k` must be between 1 and {dimension}, the number of exponents of this system, not "
@@ -117,5 +118,5 @@ def pose(
     stepper, vector, params, inputs, frame = as_arrays(
         (stepper, vector, () if params is None else (params,), inputs, frame), layout.dtype
     )
-    k = _checked_k(k, frame, layout.size, stepper._dimension(layout.size)) if tangents else 0
+    k = _checked_k(k, frame, layout.size, stepper) if tangents else 0
     return Problem(stepper, vector, params, inputs, frame, start, layout, k, every)

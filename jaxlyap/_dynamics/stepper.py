@@ -83,6 +83,10 @@ class Stepper(eqx.Module):
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         """Take one step. The caller orthonormalises after it; a long step also does so within."""
 
+    @abc.abstractmethod
+    def _equations(self, x: Float[Array, " n"], call: Call) -> PyTree:
+        """What the user's own functions give at `x`, by which a store knows its system."""
+
     @property
     def _duration(self) -> Float[ArrayLike, ""]:
         """The time that one step stands for."""
@@ -91,6 +95,13 @@ class Stepper(eqx.Module):
     def _dimension(self, size: int) -> int:
         """The number of exponents for a state of `size` real numbers."""
         return size
+
+    def _default_k(self, size: int) -> int:
+        return self._dimension(size)
+
+    def _whole_state(self, x0: PyTree) -> PyTree:
+        """The state that a user's `x0` stands for."""
+        return x0
 
     def _clock(self, x: Float[Array, " n"], layout: Layout, params: tuple[Any, ...]) -> str:
         """How time enters: "discrete", or for a flow "autonomous" or "forced"."""
@@ -102,7 +113,7 @@ class Stepper(eqx.Module):
 
     def __call__(self, x: PyTree, *args: Any) -> PyTree:
         """The state one step after `x`; NaN if the step fails."""
-        layout, vector = read_state(x)
+        layout, vector = read_state(self._whole_state(x))
         space = Space()
         call = Call(space, layout, args[:1], args[1:], 0)
         point, _ = self._advance(space.pack(jnp.asarray(vector), None), space.no_growth(), call)
@@ -114,7 +125,7 @@ class Map(Stepper):
 
     f: Callable[..., Any]
 
-    def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+    def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         user_f, arguments = restore((self.f, call.params + call.inputs))
         names = ["x", *["params"] * len(call.params), *["input"] * len(call.inputs)]
         if not accepts(user_f, len(names)):
@@ -123,13 +134,12 @@ class Map(Stepper):
                 "if and only if `f` takes them, as one object such as a dict. A vector field "
                 "f(t, x, params) goes through jaxlyap.flow first."
             )
+        with tracing("f"):
+            image = user_f(call.layout.unflatten(x), *arguments)
+        return jnp.asarray(call.layout.flatten(image))
 
-        def f(x: Float[Array, " n"]) -> Float[Array, " n"]:
-            with tracing("f"):
-                image = user_f(call.layout.unflatten(x), *arguments)
-            return jnp.asarray(call.layout.flatten(image))
-
-        return call.space.lift(f, point), growth
+    def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+        return call.space.lift(lambda x: self._equations(x, call), point), growth
 
 
 def choose(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:

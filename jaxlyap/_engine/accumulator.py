@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..weights import Weight
 from . import tuning
-from .window import Window, dot, open_window
+from .window import Window, dot, envelope, open_window, sample_times
 
 
 class Observed(NamedTuple):
@@ -30,15 +30,32 @@ class Sums(NamedTuple):
     probes: list[Float[Array, " row"]]
 
 
-def _sums(window: Window, weight: Weight, series: Observed, t: Array) -> Sums:
-    rows = window.rows(weight, t)
-    counts = (rows[0] != 0).astype(t.dtype)
-    terms = (series.signal, window.probes(t))
-    signal, probes = tuning.over_rows(lambda row: jax.tree.map(lambda s: dot(row, s), terms), rows)
-    return Sums(signal, jax.tree.map(lambda leaf: dot(counts, leaf), series.noise), probes)
+def _envelopes(weights: Sequence[Weight], t: Array, steps: Array) -> Float[Array, "weight t"]:
+    return jnp.stack([envelope(weight, t, steps) for weight in weights])
 
 
-def _compensated(total: tuple[Sums, Sums], new: Sums) -> tuple[Sums, Sums]:
+def _open(weights: Sequence[Weight], steps: Array, age: Array) -> Window:
+    samples = _envelopes(weights, sample_times(steps), steps)
+    return jax.vmap(lambda g: open_window(g, weights[0]._order, steps, age))(samples)
+
+
+def _sums(weights: Sequence[Weight], windows: Window, series: Observed, t: Array) -> Sums:
+    """One chunk under weights of one order, along a leading axis."""
+    first = jax.tree.map(lambda leaf: leaf[0], windows)
+    g = _envelopes(weights, t, first.steps)
+    rows = jax.vmap(lambda window: window.polynomials(t))(windows) * g[:, None]
+
+    def against(matrix: Array, terms: PyTree) -> PyTree:
+        flat = tuning.over_rows(
+            lambda row: jax.tree.map(lambda leaf: dot(row, leaf), terms), matrix.reshape(-1, len(t))
+        )
+        return jax.tree.map(lambda leaf: leaf.reshape(matrix.shape[:-1] + leaf.shape[1:]), flat)
+
+    signal, probes = against(rows, (series.signal, first.probes(t)))
+    return Sums(signal, against((g != 0).astype(t.dtype), series.noise), probes)
+
+
+def _compensated(total: PyTree, new: PyTree) -> PyTree:
     """Kahan's summation: without it a long run would lose two of its sixteen digits."""
     old, owed = total
     new = jax.tree.map(jnp.add, new, owed)
@@ -57,34 +74,41 @@ class Accumulator:
         age: ArrayLike,
         dtype: np.dtype,
     ):
-        self._dtype = dtype
-        self._horizons, age = jnp.asarray(horizons, dtype), jnp.asarray(age, dtype)
+        # Weights of one order have arrays of one shape, so they share their compiled code.
+        orders = np.array([weight._order for weight in weights])
+        self._groups = [[w for w in weights if w._order == order] for order in np.unique(orders)]
+        self._ungroup = np.argsort(np.argsort(orders, kind="stable"))
+        self._dtype, self._horizons = dtype, jnp.asarray(horizons, dtype)
         self._windows = self._per_horizon(
-            lambda steps: tuple(open_window(weight, steps, age) for weight in weights),
+            lambda steps: [_open(group, steps, jnp.asarray(age, dtype)) for group in self._groups],
             self._horizons,
         )
-        self._weights = tuple(weights)
+
+    @property
+    def is_costly(self) -> bool:
+        return self._horizons.size > 8
 
     def _per_horizon(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return (jax.vmap(function) if self._horizons.ndim else function)(*arguments)
 
-    def _chunk_sums(self, windows: Any, series: Observed, t: Array) -> tuple[Sums, ...]:
-        return tuple(
-            _sums(window, weight, series, t.astype(self._dtype))
-            for window, weight in zip(windows, self._weights, strict=True)
-        )
+    def _chunk_sums(self, windows: list[Window], series: Observed, t: Array) -> list[Sums]:
+        pairs = zip(self._groups, windows, strict=True)
+        return [_sums(group, window, series, t.astype(self._dtype)) for group, window in pairs]
 
     def start(self, series: Observed) -> PyTree:
-        t = jnp.arange(jax.tree.leaves(series)[0].shape[0])
-        shapes = jax.eval_shape(
-            lambda s: self._per_horizon(lambda w: self._chunk_sums(w, s, t), self._windows), series
-        )
-        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        return zeros, zeros
+        def zeros(window: Window) -> Sums:
+            def like(rows: tuple[int, ...], tree: PyTree) -> PyTree:
+                return jax.tree.map(lambda leaf: jnp.zeros(rows + leaf.shape[1:], leaf.dtype), tree)
+
+            rows = window.coefficients.shape[:-1]
+            probes = [jnp.zeros(rows, self._dtype)] * (window.order + 2)
+            return Sums(like(rows, series.signal), like(rows[:-1], series.noise), probes)
+
+        return (list(map(zeros, self._windows)),) * 2
 
     def add(self, total: PyTree, series: Observed, t: Int[Array, " chunk"]) -> PyTree:
-        def add_to(one_total: PyTree, windows: Any) -> PyTree:
-            return _compensated(one_total, self._chunk_sums(windows, series, t))  # type: ignore[arg-type]
+        def add_to(one_total: PyTree, windows: list[Window]) -> PyTree:
+            return _compensated(one_total, self._chunk_sums(windows, series, t))
 
         if not self._horizons.ndim:
             return add_to(total, self._windows)
@@ -99,8 +123,12 @@ class Accumulator:
     def finish(self, total: PyTree, read: Callable[[Window, Sums], PyTree]) -> PyTree:
         """`read` of every window, stacked along (weight, *horizon)."""
 
-        def read_all(windows: Any, sums: Any) -> list[PyTree]:
-            return list(map(read, windows, sums))
+        def read_all(windows: list[Window], sums: list[Sums]) -> PyTree:
+            readings = map(jax.vmap(read), windows, sums)
+            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *readings)
 
-        readings = self._per_horizon(read_all, self._windows, total[0])
-        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *readings)
+        def by_weight(leaf: Array) -> Array:
+            leaf = jnp.moveaxis(leaf, self._horizons.ndim, 0)
+            return leaf[self._ungroup] if len(self._groups) > 1 else leaf
+
+        return jax.tree.map(by_weight, self._per_horizon(read_all, self._windows, total[0]))

@@ -32,7 +32,7 @@ class _Key:
         return isinstance(other, _Key) and self.parts == other.parts
 
 
-def _key(arguments: Any) -> _Key:
+def cache_key(arguments: Any) -> _Key:
     static = [leaf for leaf in jax.tree.leaves(arguments) if not eqx.is_array(leaf)]
     for leaf in static:
         if not isinstance(leaf, Hashable):
@@ -77,6 +77,6 @@ def compiled(
     @functools.wraps(analysis)
     def call(problem: Problem, *args: Any, **kwargs: Any) -> Output:
         xla.warn_if_too_late()
-        return jitted(_key((problem, args, kwargs)), problem, *args, **kwargs)
+        return jitted(cache_key((problem, args, kwargs)), problem, *args, **kwargs)
 
     return call

@@ -29,7 +29,10 @@ class Step(NamedTuple):
 
 
 class Sink(Protocol):
-    """Takes in the observed series, a chunk at a time."""
+    """Takes in the observed series, a chunk at a time.
+
+    One that has much to do for each chunk sets `is_costly`, and gets longer ones.
+    """
 
     def start(self, series: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
         """The empty total, for chunks shaped like `series`."""
@@ -97,7 +100,9 @@ def run(
     """
     space, total_steps = tuning.space(problem, keeps_R), transient + steps
     is_static = isinstance(total_steps, int)
-    length = tuning.chunk_length(problem, int(total_steps) if is_static else 2**30)
+    length = tuning.chunk_length(
+        problem, int(total_steps) if is_static else 2**30, getattr(sink, "is_costly", False)
+    )
     chunks = -(-total_steps // length)
 
     def step(carry: tuple[Point, Array], item: Any) -> tuple[tuple[Point, Array], PyTree]:

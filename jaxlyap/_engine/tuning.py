@@ -31,10 +31,10 @@ def space(problem: Problem, keeps_R: bool = False) -> ArraySpace:
     return ArraySpace(n, k, dtype, method, keeps_R)
 
 
-def chunk_length(problem: Problem, total: int) -> int:
+def chunk_length(problem: Problem, total: int, is_costly: bool) -> int:
     """Steps between visits to the accumulator, which are also reverse mode's checkpoints."""
     width = problem.layout.size * (problem.k + 1)
-    longest = min(_CHUNK, max(2**20 // width, math.isqrt(total), 1))
+    longest = min(_CHUNK * (5 if is_costly else 1), max(2**20 // width, math.isqrt(total), 1))
     if total <= longest:
         return total
     # A length that divides the run saves masking the steps past its end.
@@ -45,8 +45,11 @@ def chunk_length(problem: Problem, total: int) -> int:
 
 
 def tile(problem: Problem) -> int:
+    return tile_for(problem.layout.size, problem.k)
+
+
+def tile_for(n: int, k: int) -> int:
     """How many orbits of a batch advance together."""
-    n, k = problem.layout.size, problem.k
     if not _on_cpu():
         return max(1, 2**20 // (n * (k + 1)))  # Wide, to fill the device.
     # A large frame fills the vector lanes by itself.

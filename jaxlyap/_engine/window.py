@@ -38,12 +38,12 @@ class Window(eqx.Module):
     norm: Float[Array, ""]
     """The first row is the envelope over this."""
 
-    def rows(self, weight: Weight, t: Float[Array, " t"]) -> Float[Array, "row t"]:
+    def polynomials(self, t: Float[Array, " t"]) -> Float[Array, "row t"]:
         u = (t - self.centre) / self.spread
         polynomials = self.coefficients[:, -1:]
         for power in range(len(self.coefficients) - 2, -1, -1):
             polynomials = polynomials * u + self.coefficients[:, power, None]
-        return polynomials * envelope(weight, t, self.steps)
+        return polynomials
 
     def probes(self, t: Float[Array, " t"]) -> list[Float[Array, " t"]]:
         """Powers of 1/t, shifted and scaled so that they differ over the window."""
@@ -135,18 +135,20 @@ def sample_times(steps: Float[Array, ""]) -> Float[Array, " sample"]:
     return jnp.where(steps <= _SAMPLES, index, jnp.floor((index + 0.5) * (steps / _SAMPLES)))
 
 
-def open_window(weight: Weight, steps: Float[Array, ""], age: Float[Array, ""]) -> Window:
-    """Choose polynomials that make the rows orthonormal on a sample of the steps.
+def open_window(
+    g: Float[Array, " sample"], order: int, steps: Float[Array, ""], age: Float[Array, ""]
+) -> Window:
+    """Choose polynomials that make the rows orthonormal, given the envelope at `sample_times`.
 
     The average does not depend on this choice, so no gradient flows through it.
     """
     t = sample_times(steps)
-    g = lax.stop_gradient(envelope(weight, t, steps))
+    g = lax.stop_gradient(g)
     norm = jnp.sqrt(dot(g, g))
     first = g / norm
     centre = dot(first, first * t)
     spread = jnp.sqrt(dot(first * (t - centre), first * (t - centre)) + 0.25)
-    u, size = (t - centre) / spread, 1 + weight._order + CONTRASTS
+    u, size = (t - centre) / spread, 1 + order + CONTRASTS
 
     def next_row(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
         rows, coefficients = carry
@@ -162,7 +164,7 @@ def open_window(weight: Weight, steps: Float[Array, ""], age: Float[Array, ""]) 
     is_first = jnp.eye(size, 1, dtype=t.dtype)
     start = (is_first * first, is_first * is_first.T / norm)
     (_, coefficients), _ = lax.scan(next_row, start, jnp.arange(size - 1))
-    return Window(weight._order, steps, age, centre, spread, coefficients, norm)
+    return Window(order, steps, age, centre, spread, coefficients, norm)
 
 
 def dot(rows: Float[Array, "*row t"], series: Inexact[Array, "t ..."]) -> Array:

@@ -5,18 +5,23 @@ Analyses treat them exactly as they treat a user's own function.
 """
 
 from ._dissipative import DiscreteLorenz, Henon, Logistic, SkewTent, StrangeNonchaotic, Tinkerbell
-from ._flows import Duffing, HenonHeiles, Lorenz63, Rossler
+from ._flows import DoubleGyre, Duffing, HenonHeiles, Lorenz63, Rossler
+from ._large import CoupledMapLattice, Lorenz96, MackeyGlass
 from ._toral import Cat, DerivedFromAnosov, SkinnyBaker, Standard, Torus, VolumePreserving
 
 __all__ = [
     "Cat",
+    "CoupledMapLattice",
     "DerivedFromAnosov",
     "DiscreteLorenz",
+    "DoubleGyre",
     "Duffing",
     "Henon",
     "HenonHeiles",
     "Logistic",
     "Lorenz63",
+    "Lorenz96",
+    "MackeyGlass",
     "Rossler",
     "SkewTent",
     "SkinnyBaker",

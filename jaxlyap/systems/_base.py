@@ -1,12 +1,15 @@
 """What the systems of the catalogue share."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from .._base.checks import count
+from .._dynamics.flow import Flow, flow
 
 Scalar = Float[ArrayLike, ""]
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -16,6 +19,21 @@ TURN = 2 * math.pi
 def parameter(default: float) -> Any:
     """A real field. An int becomes a float, so that it too is traced and never recompiles."""
     return eqx.field(default=default, converter=lambda v: float(v) if type(v) is int else v)
+
+
+def size(default: int, least: int) -> Any:
+    return eqx.field(default=default, static=True, converter=lambda n: count("n", n, least))
+
+
+class VectorField(eqx.Module):
+    """Pass one to `jaxlyap.flow` to choose the step and the solver. Given straight to an analysis,
+    it runs with its own `dt` and RK4 `substeps`, which suit parameters near the defaults."""
+
+    dt: ClassVar[float]
+    substeps: ClassVar[int]
+
+    def _as_stepper(self) -> Flow:
+        return flow(self, self.dt, substeps=self.substeps)  # type: ignore[arg-type]
 
 
 def with_fresh_digits(x: Float[Array, ""], seed: Float[Array, ""]) -> Float[Array, ""]:

@@ -1,28 +1,14 @@
-"""Vector fields.
-
-Pass one to `jaxlyap.flow` to choose the step and the solver. Given straight to an analysis, it
-runs with its own `dt` and that many RK4 `substeps`, which suit parameters near the defaults.
-"""
+"""Small vector fields."""
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._dynamics.flow import Flow, flow
-from ._base import TURN, Scalar, parameter
+from ._base import TURN, Scalar, VectorField, parameter
 
 
-class _VectorField(eqx.Module):
-    dt: ClassVar[float]
-    substeps: ClassVar[int]
-
-    def _as_stepper(self) -> Flow:
-        return flow(self, self.dt, substeps=self.substeps)  # type: ignore[arg-type]
-
-
-class Lorenz63(_VectorField):
+class Lorenz63(VectorField):
     """x' = sigma (y - x), y' = x (rho - z) - y, z' = x y - beta z. From Lorenz (1963)."""
 
     sigma: Scalar = parameter(10.0)
@@ -37,7 +23,7 @@ class Lorenz63(_VectorField):
         return jnp.array([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
 
 
-class Rossler(_VectorField):
+class Rossler(VectorField):
     """x' = -y - z, y' = x + a y, z' = b + z (x - c). From Rössler (1976)."""
 
     a: Scalar = parameter(0.2)
@@ -52,7 +38,7 @@ class Rossler(_VectorField):
         return jnp.array([-y - z, x + self.a * y, self.b + z * (x - self.c)])
 
 
-class Duffing(_VectorField):
+class Duffing(VectorField):
     """x'' + delta x' - x + x³ = gamma cos t, with state (x, x').
 
     The forced double well; its own `dt` gives the stroboscopic map. From Holmes (1979).
@@ -69,7 +55,7 @@ class Duffing(_VectorField):
         return jnp.array([v, x - x**3 - self.delta * v + self.gamma * jnp.cos(t)])
 
 
-class HenonHeiles(_VectorField):
+class HenonHeiles(VectorField):
     """H = (p² + q² + x² + y²) / 2 + coupling (x² y - y³ / 3), with state (x, y, p, q).
 
     The default orbit is chaotic, at an energy near 1/8. From Hénon and Heiles (1964).
@@ -84,3 +70,23 @@ class HenonHeiles(_VectorField):
         x, y, p, q = state
         c = self.coupling
         return jnp.array([p, q, -x - 2 * c * x * y, -y - c * (x**2 - y**2)])
+
+
+class DoubleGyre(VectorField):
+    """The stream function amplitude sin(π g) sin(π y) on [0, 2] x [0, 1], where
+    g = e x² + (1 - 2 e) x and e = epsilon sin(omega t). From Shadden, Lekien and Marsden (2005).
+    """
+
+    amplitude: Scalar = parameter(0.1)
+    epsilon: Scalar = parameter(0.25)
+    omega: Scalar = parameter(TURN / 10)
+    x0: ClassVar = (1.0, 0.5)
+    dt: ClassVar = 1.0
+    substeps: ClassVar = 10
+
+    def __call__(self, t: Scalar, state: Float[Array, "2"], _: Any = None) -> Float[Array, "2"]:
+        x, y = state
+        e = self.epsilon * jnp.sin(self.omega * t)
+        g, slope = jnp.pi * (e * x**2 + (1 - 2 * e) * x), 2 * e * x + 1 - 2 * e
+        u, v = -jnp.sin(g) * jnp.cos(jnp.pi * y), jnp.cos(g) * jnp.sin(jnp.pi * y) * slope
+        return jnp.pi * self.amplitude * jnp.array([u, v])

@@ -1,0 +1,1 @@
+"""Derivatives of exponents, and design by gradient."""

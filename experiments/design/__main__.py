@@ -1,0 +1,6 @@
+"""`python -m experiments.design` runs them all."""
+
+from ..report import launch
+from . import derivatives, neimark_sacker, network, prescribed_chaos
+
+launch(*(script.main for script in (derivatives, neimark_sacker, prescribed_chaos, network)))

@@ -1,0 +1,84 @@
+"""Covariant Lyapunov vectors, by the method of Ginelli et al."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._base.checks import count
+from .._dynamics.problem import Problem, pose, run_length
+from .._engine import loop
+from .._engine.compiled import compiled
+from .result import Result, unless_failed
+from .series import record, state_of
+from .triangles import is_lost
+
+
+class CovariantVectors(Result):
+    vectors: Float[Array, "step n k"]
+    """Unit columns over the flattened state, in the order of the exponents; signs are arbitrary."""
+    states: PyTree
+    """Where each set of vectors belongs."""
+    misalignment: Float[Array, " split"]
+    """An estimate of how far the first 1, 2, ... vectors are from parting from the others, as an
+    angle. It stays near 1 between equal exponents, where only the span has a meaning."""
+
+    _shown: ClassVar = {"vectors": None, "misalignment": None}
+
+    def angles(self, split: int) -> Float[Array, " step"]:
+        """The least angle, in radians, between the first `split` vectors' span and the rest's."""
+        k = self.vectors.shape[-1]
+        if not count("split", split, 1) < k:
+            raise ValueError(f"`split` must be between 1 and k - 1 = {k - 1}, not {split}.")
+        A, B = (jnp.linalg.qr(part)[0] for part in jnp.split(self.vectors, [split], axis=-1))
+        overlap = A.mT @ B
+        # The sine keeps the digits of a near tangency, and the cosine those of a right angle.
+        sine = jnp.linalg.svdvals(B - A @ overlap)[..., -1]
+        return jnp.arctan2(sine, jnp.linalg.svdvals(overlap)[..., 0])
+
+
+@compiled
+def _covariant_vectors(problem: Problem, steps: int, transient: int, tail: int) -> CovariantVectors:
+    def observe(step: loop.Step) -> tuple[Any, ...]:
+        return state_of(step), step.space.frame(step.before).T, step.growth.R, is_lost(step)
+
+    (x, Q, R, lost), status = record(problem, observe, steps + tail, transient, keeps_R=True)
+
+    def back(C: Array, R: Array) -> tuple[Array, Array]:
+        C = jax.scipy.linalg.solve_triangular(R, C)
+        C = C / jnp.linalg.norm(C, axis=0)
+        return C, C
+
+    # In the frame's coordinates the vectors are triangular, and attract backwards in time.
+    _, C = jax.lax.scan(back, jnp.eye(problem.k, dtype=R.dtype), R, reverse=True)
+    vectors = Q[:steps] @ C[:steps]
+    means = jnp.mean(jnp.log(abs(jnp.diagonal(R, axis1=1, axis2=2))), axis=0)
+    misalignment = jnp.exp(-abs(jnp.diff(means)) * min(transient, tail))
+    status = status._or(singular=lost.any(), bad_jacobian=jnp.isnan(vectors).any())
+    vectors, x, misalignment = unless_failed(status, (vectors, x[:steps], misalignment))
+    return CovariantVectors(vectors, problem.layout.unflatten(x), misalignment, status=status)
+
+
+def covariant_vectors(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    steps: float,
+    transient: float = 1000,
+    tail: float | None = None,
+    k: int | None = None,
+    inputs: PyTree = None,
+) -> CovariantVectors:
+    """The directions that the Jacobian maps onto each other, at `steps` points of an orbit.
+
+    The frame aligns during the `transient` before them, and the vectors during a backward pass
+    over `tail` steps after them, as many by default. Both should be long against one over the
+    gaps between exponents. `inputs` must last for transient + steps + tail.
+    """
+    length, skipped = run_length(steps, transient)
+    after = skipped if tail is None else count("tail", tail, 0)
+    problem = pose(f, x0, params, length=skipped + length + after, inputs=inputs, k=k)
+    return _covariant_vectors(problem, length, skipped, after)

@@ -1,0 +1,151 @@
+"""Fitting parameters to a loss on the spectrum, with Optax."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._base.checks import count, unknown
+from .._base.leaves import as_arrays, restore
+from .._base.progress import progress_bar
+from .._dynamics.parameters import select, split, with_equations
+from .._dynamics.problem import default_x0
+from .._dynamics.state import read_state
+from .._dynamics.stepper import Stepper, choose
+from .sensitivity import sensitivity
+from .spectrum import spectrum
+
+_EXPLODED = 1e10
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """The outcome of `fit`. The last entries of the history belong to `f` and `params`."""
+
+    f: Any
+    params: Any
+    losses: Float[np.ndarray, " iteration"]
+    exponents: Float[np.ndarray, "iteration k"]
+    message: str
+    """Why it stopped early; empty if it did not."""
+
+    @property
+    def ok(self) -> bool:
+        return not self.message
+
+    def __repr__(self) -> str:
+        path = f", loss {self.losses[0]:.3g} to {self.losses[-1]:.3g}" if len(self.losses) else ""
+        return f"Fit({len(self.losses)} iterations{path}) {self.message}".strip()
+
+
+def _trouble(status: Any, value: float, gradient_norm: float) -> str:
+    if status._failed:
+        return f"Stopped at parameters whose orbit failed; the last good ones are kept. {status}"
+    if not np.isfinite(value):
+        return "Stopped at a loss that is not finite; look for an exponent of -inf."
+    if not gradient_norm < _EXPLODED:
+        return (
+            "Stopped because the gradient exploded, as it does on a chaotic orbit. Use "
+            'method="sensitivity" for a few parameters, or truncate= for many.'
+        )
+    return ""
+
+
+def fit(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    loss: Callable[[Float[Array, " k"]], Float[Array, ""]],
+    optimizer: Any,
+    iterations: int,
+    wrt: str | Sequence[str] | None = None,
+    method: str = "autodiff",
+    resume: bool = False,
+    progress: bool | None = None,
+    **settings: Any,
+) -> Fit:
+    """Minimise `loss(exponents)` over `params`, or over the fields of `f` if there are none.
+
+    Args:
+        x0: A state, or a function of the parameters that gives one, such as a fixed point.
+        optimizer: Any Optax optimiser.
+        wrt: Names of the parameters to fit; all by default.
+        method: "autodiff" through `spectrum`, or "sensitivity", which is right in chaos too.
+        resume: Start each iteration where the last one's orbit ended, so that it sees new steps.
+        progress: Whether to show a bar. By default it appears on a long run.
+        **settings: For `spectrum` or `sensitivity`: `steps`, `transient`, `k`, `truncate`, ...
+    """
+    import optax
+
+    if method not in ("autodiff", "sensitivity"):
+        raise unknown("method", method, ("autodiff", "sensitivity"))
+    if not hasattr(optimizer, "update"):
+        raise TypeError(f"`optimizer` must be one such as optax.adam(0.01), not {optimizer!r}.")
+    if resume and (callable(x0) or method == "sensitivity"):
+        raise ValueError('`resume` needs method="autodiff" and an `x0` that is a state.')
+    iterations, optimizer = (
+        count("iterations", iterations, 1),
+        optax.with_extra_args_support(optimizer),
+    )
+    is_flow = params is None and isinstance(f, Stepper)
+    original = f.vector_field if is_flow else f if params is None else params  # type: ignore[attr-defined]
+    layout, vector = read_state(x0(original) if callable(x0) else default_x0(f, x0))
+    original = as_arrays(original, layout.dtype)
+    moving, fixed = split(original, select(original, wrt))
+
+    def system(moving: PyTree) -> tuple[Any, Any]:
+        whole = restore(eqx.combine(moving, fixed))
+        if params is not None:
+            return f, whole
+        return (with_equations(f, whole) if is_flow else whole), None  # type: ignore[arg-type]
+
+    def analyse(analysis: Any, moving: PyTree, state: PyTree, **more: Any) -> Any:
+        state = x0(restore(eqx.combine(moving, fixed))) if callable(x0) else state
+        current_f, current_params = system(moving)
+        return analysis(current_f, state, current_params, **settings, **more)
+
+    def objective(moving: PyTree, state: PyTree) -> tuple[Array, Any]:
+        names = ("key", "radius", "ensemble")
+        result = analyse(
+            lambda *a, **s: spectrum(*a, **{n: s[n] for n in s if n not in names}), moving, state
+        )
+        return loss(result.exponents), result
+
+    @jax.jit
+    def iterate(moving: PyTree, memory: PyTree, state: PyTree) -> tuple[PyTree, ...]:
+        if method == "autodiff":
+            (value, result), gradient = jax.value_and_grad(objective, has_aux=True)(moving, state)
+            state = result.state if resume else state
+        else:
+            result = analyse(sensitivity, moving, state, wrt=wrt)
+            value, pull = jax.value_and_grad(loss)(result.exponents)
+            rows = [jnp.moveaxis(leaf, 0, -1) for leaf in jax.tree.leaves(result.gradient)]
+            leaves = [jnp.sum(choose(pull != 0, leaf * pull, 0), axis=-1) for leaf in rows]
+            gradient = jax.tree.unflatten(jax.tree.structure(moving), leaves)
+        updates, memory = optimizer.update(
+            gradient, memory, moving, value=value, grad=gradient,
+            value_fn=lambda trial: objective(trial, state)[0],
+        )  # fmt: skip
+        seen = (result.status, value, optax.tree.norm(gradient), result.exponents)
+        return optax.apply_updates(moving, updates), memory, state, seen
+
+    moving = kept = jax.tree.map(jnp.asarray, moving)
+    memory, state = optimizer.init(moving), layout.unflatten(jnp.asarray(vector))
+    losses, exponents, message = [], [], ""
+    with progress_bar(iterations, "iteration", progress) as bar:
+        for _ in range(iterations):
+            following, memory, state, (status, value, norm, found) = iterate(moving, memory, state)
+            if message := _trouble(status, float(value), float(norm)):
+                break
+            kept, moving = moving, following
+            losses.append(float(value))
+            exponents.append(np.asarray(found))
+            bar.set_postfix(loss=f"{value:.3g}", refresh=False)
+            bar.update()
+    return Fit(*system(kept), np.array(losses), np.array(exponents), message)

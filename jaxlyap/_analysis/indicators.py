@@ -1,0 +1,119 @@
+"""Chaos indicators: GALI, SALI and the fast Lyapunov indicator."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._base.checks import count
+from .._dynamics.problem import Problem, pose, run_length
+from .._engine.compiled import compiled
+from .result import Result, unless_failed
+from .triangles import fold_triangles, product
+
+
+class Indicator(Result):
+    value: Float[Array, ""]
+    """After the last step."""
+    history: Float[Array, " step"] | None
+    """After each step, if it was asked for."""
+
+    _shown: ClassVar = {"value": None}
+
+
+def _align(V: Float[Array, "k k"], R: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """Unit vectors that are never orthogonalised, in the coordinates of the frame.
+
+    V stays triangular, so the volume is a product, good far below the 1e-16 of a determinant.
+    """
+    V = product(R, V)
+    return V / jnp.sqrt(jnp.sum(V * V, axis=0))
+
+
+def _volume(V: Float[Array, "k k"]) -> Float[Array, ""]:
+    return abs(jnp.prod(jnp.diagonal(V)))
+
+
+def _nearer_distance(V: Float[Array, "2 2"]) -> Float[Array, ""]:
+    return abs(V[1, 1]) * jnp.sqrt(2 / (1 + abs(V[0, 1])))
+
+
+def _grow(memory: tuple[Array, Array], R: Float[Array, "1 1"]) -> tuple[Array, Array]:
+    length = memory[0] + jnp.log(abs(R[0, 0]))
+    return length, jnp.maximum(memory[1], length)
+
+
+@compiled
+def _indicator(problem: Problem, name: str, steps: int, transient: int, history: bool) -> Indicator:
+    identity = jnp.eye(problem.k, dtype=problem.layout.dtype)
+    recipes: dict[str, tuple[Any, Any, Any]] = {
+        "gali": (_align, identity, _volume),
+        "sali": (_align, identity, _nearer_distance),
+        "fli": (_grow, (0 * identity[0, 0],) * 2, lambda memory: memory[1]),
+    }
+    update, initial, read = recipes[name]
+    memory, series, status = fold_triangles(
+        problem, update, initial, steps, transient, lambda memory: read(memory) if history else None
+    )
+    value, series = unless_failed(status, (read(memory), series))
+    return Indicator(value, series, status=status)
+
+
+def _run(
+    name: str, k: int, system: tuple, steps: Any, transient: Any, history: bool, inputs: Any
+) -> Indicator:
+    length, skipped = run_length(steps, transient)
+    problem = pose(*system, length=length + skipped, inputs=inputs, k=k)
+    return _indicator(problem, name, length, skipped, bool(history))
+
+
+def gali(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    steps: float,
+    k: int = 2,
+    transient: float = 0,
+    history: bool = False,
+    inputs: PyTree = None,
+) -> Indicator:
+    """The generalised alignment index of Skokos et al.: the volume of `k` unit tangent vectors.
+
+    In chaos it falls at the rate (μ1 - μ2) + ... + (μ1 - μk). On an N-torus of a system with N
+    degrees of freedom it is constant for k <= N, and falls as t^(-2 (k - N)) beyond. The vectors
+    are orthonormal when the transient ends. `history` keeps the value after every step.
+    """
+    return _run("gali", count("k", k, 2), (f, x0, params), steps, transient, history, inputs)
+
+
+def sali(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    steps: float,
+    transient: float = 0,
+    history: bool = False,
+    inputs: PyTree = None,
+) -> Indicator:
+    """The smaller alignment index, min |v ± w| of two unit tangent vectors. See `gali`, k = 2."""
+    return _run("sali", 2, (f, x0, params), steps, transient, history, inputs)
+
+
+def fli(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    steps: float,
+    transient: float = 0,
+    history: bool = False,
+    inputs: PyTree = None,
+) -> Indicator:
+    """The fast Lyapunov indicator of Froeschlé et al.: the largest ln |v| so far, from |v| = 1.
+
+    It grows like μ1 t in chaos, and like ln t on a torus with shear.
+    """
+    return _run("fli", 1, (f, x0, params), steps, transient, history, inputs)

@@ -1,0 +1,82 @@
+"""The Kaplan-Yorke dimension and the sum of the positive exponents."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._base.checks import count
+from .._base.labels import Status
+from .result import Result, unless_failed
+from .spectrum import spectrum
+
+
+class KaplanYorke(Result):
+    """The errors add those of the exponents in full, so they hold however these are correlated."""
+
+    dimension: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
+    """Infinite where the dimension is only a lower bound."""
+    entropy: Float[Array, "*batch"]
+    """The sum of the positive exponents, which bounds the Kolmogorov-Sinai entropy above."""
+    entropy_error: Float[Array, "*batch"]
+
+    _shown: ClassVar = {"dimension": "error", "entropy": "entropy_error"}
+
+
+@eqx.filter_jit
+def _kaplan_yorke(mu: Array, error: Array, status: Status, is_whole: bool) -> KaplanYorke:
+    order, k = jnp.argsort(-mu, axis=-1), mu.shape[-1]
+    mu, error = (jnp.take_along_axis(part, order, -1) for part in (mu, error))
+    # A sum that is zero within its error counts: -1e-17 must not cost a circle its dimension.
+    counted = (jnp.cumsum(mu, -1) >= -3 * jnp.cumsum(error, -1)) & jnp.isfinite(mu)
+    counted = jnp.cumsum(~counted, -1) == 0
+    whole = counted.sum(-1)
+    total, total_error = (jnp.sum(jnp.where(counted, part, 0), -1) for part in (mu, error))
+    index = jnp.minimum(whole, k - 1)[..., None]
+    rate, rate_error = (jnp.take_along_axis(part, index, -1)[..., 0] for part in (-mu, error))
+    rate = jnp.where(whole < k, rate, jnp.inf)
+    fraction = jnp.maximum(total, 0) / rate
+    spread = (total_error + jnp.where(fraction > 0, fraction * rate_error, 0)) / rate
+    incomplete = (whole == k) & (not is_whole)
+    entropy = jnp.sum(jnp.maximum(mu, 0), -1)
+    entropy_error = jnp.sum(jnp.where((mu > -2 * error) & jnp.isfinite(mu), error, 0), -1)
+    lacks_positive = incomplete & (mu[..., -1] > 3 * error[..., -1])
+    status = status._or(nan=jnp.isnan(mu).any(-1), incomplete=incomplete)
+    fields = (
+        whole + fraction,
+        jnp.where(incomplete, jnp.inf, spread),
+        entropy,
+        jnp.where(lacks_positive, jnp.inf, entropy_error),
+    )
+    return KaplanYorke(*unless_failed(status, fields), status=status)  # type: ignore[misc]
+
+
+def kaplan_yorke(
+    f: Any, x0: PyTree = None, params: PyTree = None, *, size: int | None = None, **settings: Any
+) -> KaplanYorke:
+    """j + (μ1 + ... + μj) / |μ(j+1)|, for the last j at which that sum is not negative.
+
+    `f` is a result or a sweep with `exponents` and `error`; or an array of exponents along the
+    last axis; or a map, whose `spectrum` is then computed with the other arguments. If the sum
+    never turns negative and there may be more exponents, the status is `incomplete`. `size` says
+    how many the system has in all; a `spectrum` knows that itself.
+    """
+    if callable(f):
+        f = spectrum(f, x0, params, **settings)
+    elif settings or x0 is not None or params is not None:
+        raise TypeError("`f` already holds exponents, so the other arguments would have no effect.")
+    mu = jnp.asarray(_values(getattr(f, "exponents", f))) * 1.0
+    if not mu.ndim or not mu.shape[-1]:
+        raise ValueError(f"`f` must hold exponents along its last axis, not shape {mu.shape}.")
+    error = jnp.asarray(_values(getattr(f, "error", 4 * jnp.finfo(mu.dtype).eps * abs(mu))))
+    status = getattr(f, "status", jnp.zeros((), jnp.int8))
+    code = status.code if isinstance(status, Status) else jnp.asarray(_values(status))
+    code = code.reshape(code.shape + (1,) * (mu.ndim - 1 - code.ndim))  # For a list of weights.
+    size = getattr(f, "_size", None) if size is None else count("size", size, mu.shape[-1])
+    return _kaplan_yorke(mu, error, Status(code), size == mu.shape[-1])
+
+
+def _values(array: Any) -> Any:
+    return getattr(array, "values", array)  # Unwraps xarray.

@@ -1,0 +1,127 @@
+"""The system that a command names: from the catalogue, or from a user's file."""
+
+import codecs
+import dataclasses
+import inspect
+import re
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple, NoReturn
+
+from .. import systems
+from .._base.checks import unknown
+
+CATALOGUE = {
+    re.sub(r"(?<=.)([A-Z])", r"-\1", name).lower(): getattr(systems, name)
+    for name in systems.__all__
+}
+
+
+class Loaded(NamedTuple):
+    f: Callable[..., Any]
+    x0: Any
+    params: dict[str, Any] | None
+
+
+def _missing(name: str) -> ValueError:
+    return ValueError(f"The map needs the parameter {name}. Add {name}=VALUE.")
+
+
+class _Parameters:
+    """Reads as p["a"] or p.a, and remembers what has not been read."""
+
+    def __init__(self, values: dict[str, Any]):
+        self._values, self._unread = values, set(values)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self._unread.discard(name)
+        return self._values.get(name, default)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise _missing(name)
+        return self.get(name)
+
+    __getattr__ = __getitem__
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError('Parameters come by name here: read p["a"], or write f(x, a, b).')
+
+
+def where_in(path: str, error: BaseException) -> str:
+    """The last line of the user's file that an error passed through."""
+    for cause in filter(None, (error.__cause__, error)):
+        lines = [f.lineno for f in traceback.extract_tb(cause.__traceback__) if f.filename == path]
+        if lines:
+            return f"{path}, line {lines[-1]}: "
+    return ""
+
+
+def _run_file(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    source: bytes | str = path.read_bytes()
+    if source[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):  # As PowerShell saves it.
+        source = path.read_text("utf-16")
+    module = sys.modules["_users_map"] = ModuleType("_users_map")
+    module.__file__ = str(path)
+    sys.path.insert(0, str(path.parent))
+    exec(compile(source, str(path), "exec"), vars(module))
+    return module
+
+
+def _with_fields(system: Any, values: dict[str, float]) -> Any:
+    known = [field.name for field in dataclasses.fields(system)]
+    for name in values.keys() - known:
+        raise unknown(f"parameter of {type(system).__name__}", name, known)
+    return dataclasses.replace(system, **values)
+
+
+def _with_parameters(f: Any, values: dict[str, Any], leading: int) -> Callable[..., Any]:
+    """`f` taking a dict: as keywords if it names the parameters, or else as its one object."""
+    extra = list(inspect.signature(f).parameters.values())[leading:]
+
+    def by_object(*arguments: Any) -> Any:
+        parameters = _Parameters(arguments[leading])
+        image = f(*arguments[:leading], parameters)
+        for name in parameters._unread:  # It would otherwise be swept with no effect.
+            raise ValueError(f"The map never reads the parameter {name}. Check its spelling.")
+        return image
+
+    def by_keyword(*arguments: Any) -> Any:
+        return f(*arguments[:leading], **arguments[leading])
+
+    by_object.__name__ = by_keyword.__name__ = getattr(f, "__name__", "f")
+    is_single = len(extra) == 1 and extra[0].name not in values
+    if is_single and not isinstance(extra[0].default, int | float):
+        return by_object
+    for name in values.keys() - {p.name for p in extra}:
+        raise unknown("parameter", name, [p.name for p in extra])
+    for name in {p.name for p in extra if p.default is p.empty} - values.keys():
+        raise _missing(name)
+    return by_keyword
+
+
+def load(name: str, values: dict[str, float], is_flow: bool) -> Loaded:
+    if ":" not in name:
+        if name.endswith(".py"):
+            raise ValueError(f"Name the function too, as in {name}:f.")
+        if name not in CATALOGUE:
+            raise unknown("system", name, CATALOGUE)
+        return Loaded(_with_fields(CATALOGUE[name](), values), None, None)
+    file, _, attribute = name.rpartition(":")
+    module = _run_file(Path(file))
+    f = getattr(module, attribute, None)
+    if not callable(f):
+        own = [
+            n for n, v in vars(module).items() if callable(v) and v.__module__ == module.__name__
+        ]
+        raise unknown(f"function in {file}", attribute, own)
+    f = f() if isinstance(f, type) else f
+    x0 = getattr(module, "x0", None)
+    if dataclasses.is_dataclass(f):
+        return Loaded(_with_fields(f, values), x0, None)
+    return Loaded(_with_parameters(f, values, 2 if is_flow else 1), x0, values)

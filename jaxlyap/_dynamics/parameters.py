@@ -1,0 +1,65 @@
+"""The parameters of a problem: its `params` if it has any, or else the fields of its map."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from .._base.paths import find
+from .problem import Problem
+from .stepper import Map, Stepper
+
+
+def parameters_of(problem: Problem) -> PyTree:
+    return problem.params[0] if problem.params else equations_of(problem.stepper)
+
+
+def equations_of(stepper: Stepper) -> Any:
+    """The user's own function inside a stepper."""
+    return getattr(stepper, _field_name(stepper))
+
+
+def _field_name(stepper: Stepper) -> str:
+    return "f" if isinstance(stepper, Map) else "vector_field"
+
+
+def with_equations(stepper: Stepper, equations: Any) -> Stepper:
+    return dataclasses.replace(stepper, **{_field_name(stepper): equations})
+
+
+def with_parameters(problem: Problem, parameters: PyTree) -> Problem:
+    if problem.params:
+        return dataclasses.replace(problem, params=(parameters,))
+    return dataclasses.replace(problem, stepper=with_equations(problem.stepper, parameters))
+
+
+def select(parameters: PyTree, wrt: str | Sequence[str] | None) -> tuple[bool, ...]:
+    """Which leaves to differentiate by: those named in `wrt`, or every real float."""
+    leaves = jax.tree.leaves(parameters)
+    is_real = [eqx.is_inexact_array(leaf) and leaf.dtype.kind == "f" for leaf in leaves]
+    if wrt is None:
+        if not any(is_real):
+            raise ValueError(
+                "There is no real parameter to differentiate by. Pass floats in `params` (1.0, "
+                "not 1), or make `f` an equinox.Module with float fields."
+            )
+        return tuple(is_real)
+    chosen = set()
+    for name in [wrt] if isinstance(wrt, str) else wrt:
+        target = find(parameters, name, "parameter")
+        if target.index or not is_real[target.leaf]:
+            raise ValueError(
+                f"`wrt` must name whole floats or real arrays, and {name!r} is not one."
+            )
+        chosen.add(target.leaf)
+    if not chosen:
+        raise ValueError("`wrt` is empty. Name a parameter, or leave it out for all of them.")
+    return tuple(i in chosen for i in range(len(leaves)))
+
+
+def split(parameters: PyTree, selected: tuple[bool, ...]) -> tuple[PyTree, PyTree]:
+    """The selected leaves and the rest, each with None in the other's places."""
+    return eqx.partition(parameters, jax.tree.unflatten(jax.tree.structure(parameters), selected))

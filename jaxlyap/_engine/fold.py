@@ -1,0 +1,39 @@
+"""The sink that carries a memory from step to step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Int, PyTree
+
+from .._dynamics.stepper import choose
+from .recorder import Recorder
+
+
+class Fold(NamedTuple):
+    """memory = update(memory, observation), with `shown(memory)` kept for each step if given."""
+
+    update: Callable[[PyTree, PyTree], PyTree]
+    initial: PyTree
+    steps: int
+    shown: Callable[[PyTree], PyTree] = lambda memory: ()
+
+    def _scan(self, memory: PyTree, series: PyTree, t: Array) -> tuple[PyTree, PyTree]:
+        def step(memory: PyTree, item: Any) -> tuple[PyTree, PyTree]:
+            seen, t = item
+            memory = choose((t >= 0) & (t < self.steps), self.update(memory, seen), memory)
+            return memory, self.shown(memory)
+
+        return jax.lax.scan(step, memory, (series, t))
+
+    def start(self, series: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
+        t = jax.ShapeDtypeStruct(jax.tree.leaves(series)[0].shape[:1], jax.numpy.int32)
+        history = jax.eval_shape(self._scan, self.initial, series, t)[1]
+        return self.initial, Recorder(self.steps).start(history)
+
+    def add(self, total: PyTree, series: PyTree, t: Int[Array, " chunk"]) -> PyTree:
+        memory, history = self._scan(total[0], series, t)
+        return memory, Recorder(self.steps).add(total[1], history, t)
+
+    def finish(self, total: PyTree) -> tuple[PyTree, PyTree]:
+        return total[0], Recorder(self.steps).finish(total[1])

@@ -1,0 +1,1 @@
+"""Grids of orbits: on every core and device, and kept on disk as they finish."""

@@ -1,0 +1,107 @@
+"""The analyses that can be swept, and their results as named variables."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._analysis.averages import birkhoff_average
+from .._analysis.classify import classify
+from .._analysis.estimate import estimate
+from .._analysis.finite_time import finite_time
+from .._analysis.indicators import fli, gali, sali
+from .._analysis.kaplan_yorke import kaplan_yorke
+from .._analysis.megno import megno
+from .._analysis.result import Result
+from .._analysis.rotation import rotation_vector
+from .._analysis.sensitivity import sensitivity
+from .._analysis.series import orbit
+from .._analysis.spectrum import spectrum
+from .._base.checks import unknown
+from .._base.labels import Label, Status
+from .._base.paths import leaf_names
+
+BY_NAME: dict[str, Callable[..., Any]] = {
+    analysis.__name__: analysis
+    for analysis in (
+        spectrum, birkhoff_average, classify, megno, sensitivity, rotation_vector, estimate, orbit,
+        finite_time, gali, sali, fli, kaplan_yorke,
+    )
+}  # fmt: skip
+_NOT_KEPT = ("state", "frame", "stop")
+
+
+class Variable(NamedTuple):
+    value: Array
+    dimensions: tuple[str, ...]
+    meanings: tuple[str, ...] = ()
+    """The names of a label's codes."""
+
+
+def read_analysis(analysis: Any) -> Callable[..., Any]:
+    if callable(analysis):
+        return analysis
+    if analysis not in BY_NAME:
+        raise unknown("analysis", analysis, BY_NAME)
+    return BY_NAME[analysis]
+
+
+def _fields(result: Any, name: str) -> dict[str, Any]:
+    if isinstance(result, Result):
+        names = [
+            field.name for field in dataclasses.fields(result) if not field.metadata.get("static")
+        ]
+        names += ["digits"] * (hasattr(result, "digits") and "digits" not in names)
+        return {name: getattr(result, name) for name in names if name not in _NOT_KEPT}
+    fields = dict(result) if isinstance(result, dict) and name not in BY_NAME else {name: result}
+    if "status" not in fields:
+        leaves = [
+            leaf
+            for leaf in jax.tree.leaves(result)
+            if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        ]
+        fields["status"] = Status._first(
+            "ok",
+            escaped=jnp.array([jnp.isinf(leaf).any() & (name == "orbit") for leaf in leaves]).any(),
+            nan=jnp.array([jnp.isnan(leaf).any() for leaf in leaves]).any(),
+        )
+    return fields
+
+
+def variables(result: Any, analysis: str, has_weights: bool) -> dict[str, Variable]:
+    """One variable for each leaf of a result, such as `exponents` or `gradient_nu2`."""
+    fields, found = _fields(result, analysis), {}
+    for field, tree in fields.items():
+        if isinstance(tree, Label):
+            found[field] = Variable(tree.code, (), tuple(tree.meanings))
+            continue
+        leading = ("weight",) * has_weights + ("step",) * (field in ("orbit", "history"))
+        if "exponents" in fields and field.startswith(("exponents", "error", "gradient")):
+            is_windowed = analysis == "finite_time" and jnp.ndim(tree) == 2
+            leading += ("window",) * is_windowed + ("exponent",)
+        for path, leaf in zip(leaf_names(tree), jax.tree.leaves(tree), strict=True):
+            # A value shares its dimensions with its error and its digits.
+            stem = "_".join(
+                [*path, "component"] if isinstance(result, Result) else [field, *path, "component"]
+            )
+            rank = jnp.ndim(leaf)
+            others = [stem + str(i or "") for i in range(rank - len(leading))]
+            found["_".join([field, *path])] = Variable(
+                jnp.asarray(leaf), (*leading, *others)[:rank]
+            )
+    found["ok"] = Variable(fields["status"] == "ok", ())
+    return found
+
+
+def last_state(result: Any, analysis: str) -> PyTree:
+    if analysis == "orbit":
+        return jax.tree.map(lambda leaf: leaf[-1], result)
+    if not hasattr(result, "state"):
+        raise ValueError(
+            f"`continuation` needs a final state, which {analysis} does not give. Use spectrum, "
+            "birkhoff_average, rotation_vector, classify or orbit."
+        )
+    return result.state

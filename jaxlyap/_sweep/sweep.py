@@ -1,0 +1,140 @@
+"""An analysis at every point of a grid."""
+
+import inspect
+import os
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._base.checks import count
+from .._base.leaves import as_arrays
+from .._base.progress import progress_bar
+from .._engine import tuning
+from . import dataset, identity, kernel, schedule
+from .analyses import read_analysis
+from .grid import Grid, read_grid
+from .memory import check_fits
+from .store import Store
+
+if TYPE_CHECKING:
+    import xarray
+
+_BYTES_PER_CALL = 1 << 22
+_WORK_PER_CALL = 3e7
+"""In steps times coordinates: about a tenth of a second, which is what an interruption loses."""
+
+
+def _tile(task: kernel.Task, grid: Grid, work: float, lanes: int) -> int:
+    if task.name == "sensitivity":
+        return 1  # Each point may bring an ensemble of its own.
+    size = task.system.layout.size
+    tile = tuning.tile_for(size, task.settings.get("k") or size)
+    # Padding a small grid up to a whole tile costs less than compiling for it, if orbits are short.
+    if grid.slab_size < tile * lanes and work * tile * grid.slabs > 10 * _WORK_PER_CALL:
+        tile = -(-grid.slab_size // lanes)
+        return 1 if tile < 8 else tile
+    return tile
+
+
+def _defaults(analysis: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(analysis).parameters.values()
+    return {
+        p.name: identity.plain(p.default)
+        for p in parameters
+        if p.kind is p.KEYWORD_ONLY and p.default is not p.empty
+    }
+
+
+def sweep(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    over: Mapping[str, Any],
+    analysis: str | Callable[..., Any] = "spectrum",
+    continuation: str | bool | None = None,
+    store: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> "xarray.Dataset":
+    """Run an analysis over the outer product of `over`, on every core and device.
+
+    Args:
+        over: Names to lists of values. A name is a key of `params` or a field of `f` or of the
+            weight; a path such as "layer.bias[0]"; "x0" for whole states; or "x0[1]".
+        analysis: The name of an analysis, or any function called as they are.
+        continuation: The name of an axis along which each orbit starts where the last one ended.
+        store: A NetCDF file to keep the result in. After an interruption the same call resumes;
+            a different sweep is refused.
+        devices: The local devices to use; all by default.
+        progress: Whether to show a bar. By default it appears on a long run.
+        **settings: For the analysis: `steps`, `transient`, `k`, `weight`, ...
+
+    Returns:
+        A dataset with a dimension for each name, and the result's fields as variables: for the
+        spectrum, `exponents`, `error`, `ok` and `status`.
+    """
+    function = read_analysis(analysis)
+    system, grid = read_grid(f, x0, params, settings.pop("weight", None), over, continuation)
+    for name, value in settings.items():
+        if name in ("inputs", "observable", "frame"):
+            settings[name] = as_arrays(value, system.layout.dtype)
+        elif eqx.is_array(value) and value.ndim == 0 and name != "key":
+            settings[name] = value.item()  # Such as `steps`, which must stay known.
+    task = kernel.Task(system, settings, function)
+    carried = None if grid.continued is None else np.zeros(system.layout.size, system.layout.dtype)
+    variables = kernel.describe(task, grid.at(np.array(0)), carried)
+    points, point_bytes = grid.slabs * grid.slab_size, kernel.bytes_per_point(variables)
+    check_fits(points, point_bytes)
+    dataset.check_names(grid, variables)
+
+    devices = list(jax.local_devices() if devices is None else devices)
+    threads = max(1, schedule.cores() // len(devices)) if devices[0].platform == "cpu" else 1
+    defaults = _defaults(function)
+    length = {"steps": 1e5, "transient": 0} | defaults | settings
+    work = (count("steps", length["steps"], 1) + length["transient"]) * system.layout.size
+    tile = _tile(task, grid, work, threads * len(devices) * jax.process_count())
+    record, disk = {"identity": identity.identity(task, grid)}, None
+    schedule.meet()
+    if store is not None:
+        record["fingerprint"] = identity.fingerprint(task, grid)
+        disk = Store(store, record)
+        if (whole := disk.finished()) is not None:
+            return whole
+        tile = disk.begin(tile)
+        schedule.meet()
+
+    results = {n: np.zeros((points, *v.value.shape), v.value.dtype) for n, v in variables.items()}
+    done = np.zeros(points, bool)
+    for first, block in disk.blocks() if disk else ():
+        where = slice(first, first + len(block["ok"]))
+        done[where] = True
+        for name, values in results.items():
+            values[where] = block[name]
+
+    capacity = min(max(_BYTES_PER_CALL // (tile * point_bytes), 1), 64)
+    tiles_per_call = min(max(int(_WORK_PER_CALL / (work * tile)), 1), capacity)
+    mine, lock = schedule.own_points(grid, done, tile), threading.Lock()
+    shown = progress if jax.process_index() == 0 else False
+    with progress_bar(mine.size, "orbit", shown, int(mine.sum())) as bar:
+
+        def finished(first: int, block: schedule.Results) -> None:
+            if disk:
+                disk.add(first, block)
+            with lock:
+                bar.update(len(block["ok"]))
+
+        program = kernel.build(task, devices, capacity, tile)
+        schedule.run(program, grid, results, done, tiles_per_call, threads, finished)
+    schedule.exchange(grid, results, tile)
+    whole = dataset.assemble(task, grid, variables, results, record, defaults)
+    if disk and jax.process_index() == 0:
+        disk.finish(whole)
+    schedule.meet()
+    return whole
