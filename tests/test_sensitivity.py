@@ -12,7 +12,7 @@ from jaxlyap import systems
 
 
 def test_autodiff_on_the_lorenz_circle():
-    result = jl.sensitivity(systems.DiscreteLorenz(nu2=1.8785), steps=1e6, transient=4000)
+    result = jl.sensitivity(systems.DiscreteLorenz(nu2=1.8785), steps=2e6, transient=4000)
     assert result.ok and result.method == "autodiff" and result.ensemble == 0
     assert_allclose(result.gradient.nu2, [0, 31.1245402, -31.1245402], atol=1e-6)
     assert np.all(result.error.nu2 < 1e-6) and abs(result.gradient.nu2[0]) < 3 * result.error.nu2[0]
@@ -81,9 +81,7 @@ def test_fit_with_a_line_search():
         0.3,
         {"r": 2.5, "one": 1.0},
         loss=lambda mu: (mu[0] - np.log(0.7)) ** 2,
-        optimizer=optax.lbfgs(
-            optax.constant_schedule(1.0), linesearch=optax.scale_by_backtracking_linesearch(20)
-        ),
+        optimizer=optax.lbfgs(),
         iterations=15,
         wrt="r",
         steps=200,

@@ -43,3 +43,20 @@ def main() -> None:
     )
     row(case, f"{time:.1f} s", "", verdict(case, time, None, 60))
     row(case, f"{peak:.0f} MB", "", verdict(case, peak, None, 1000))
+
+    case = "gradient, memory added from 2e6 to 2e7 steps"
+    gradient = "jax.grad(lambda v: jl.spectrum(f, x0, v, steps={}).exponents[1])(1.8785)"
+    short, long = (measure(gradient.format(steps))[1] for steps in (2e6, 2e7))
+    detail = f"{short:.0f} to {long:.0f} MB"
+    row(case, f"{long - short:.0f} MB", detail, verdict(case, long - short, None, 200))
+
+    case = "Hénon plane, 1000 x 1000 at 2000 steps"
+    plane = (
+        "jl.sweep(jl.systems.Henon(), steps=2000, progress=False, "
+        "over=dict(a=np.linspace(0, 1.4, 1000), b=np.linspace(-0.3, 0.3, {}))).ok.size"
+    )
+    runs = {rows: measure(plane.format(rows)) for rows in (1, 100, 300, 1000)}
+    peak = runs[1000][1]
+    row(case, f"{peak:.0f} MB", "", verdict(case, peak, None, 1000))
+    times = ", ".join(f"{runs[rows][0] - runs[1][0]:.1f}" for rows in (100, 300, 1000))
+    row(f"{case}: a tenth, 3 tenths, all", f"{times} s", f"beyond {runs[1][0]:.1f} s to compile")

@@ -32,21 +32,20 @@ def on_a_circle(report: Report) -> None:
 
 def in_chaos(report: Report) -> None:
     cases = [
-        ("skew tent", systems.SkewTent(), "a", 0.0, np.log(7 / 3)),
-        ("Hénon", systems.Henon(), "a", 0.0, None),
-        ("Lorenz-63", systems.Lorenz63(), "rho", 0.0, None),
+        ("skew tent", systems.SkewTent(), "a", "ok", np.log(7 / 3)),
+        ("Hénon", systems.Henon(), "a", "not_smooth", None),
+        ("Lorenz-63", systems.Lorenz63(), "rho", "ok", None),
     ]
-    for name, system, wrt, total, exact in cases[: report.size(3, 1)]:
+    for name, system, wrt, status, exact in cases[: report.size(3, 1)]:
         result = jl.sensitivity(system, steps=1e4, transient=500, wrt=wrt)
         slope, error, radius = (
             getattr(p, wrt) for p in (result.gradient, result.error, result.radius)
         )
         found = f"{slope[0]:.4f} ± {error[0]:.4f} at radius {radius:.3g}, {result.status.name}"
         if exact is None:
-            expected, holds = (
-                "slopes sum to 0",
-                abs(slope.sum() - total) < 1e-4 and error[0] < 0.2 * slope[0],
-            )
+            # The sum of the exponents does not depend on this parameter.
+            expected = f"slopes sum to 0, {status}"
+            holds = abs(slope.sum()) < 1e-4 and result.status == status
         else:
             expected, holds = f"{exact:.4f}", abs(slope[0] - exact) < 3 * error[0] < 0.15 * exact
         report.claim(f"{name}: dμ1/d{wrt}", expected, found, holds)

@@ -28,7 +28,7 @@ def main(report: Report) -> None:
         fixed_point,
         loss=lambda exponents: exponents[0] ** 2,
         optimizer=optax.sgd(0.3),
-        iterations=100,
+        iterations=30,
         wrt="nu2",
         steps=10_000,
     )

@@ -119,4 +119,13 @@ class Status(Label):
     @property
     def _failed(self) -> Bool[Array, "*batch"]:
         """True where nothing of the result can be used."""
-        return (self.code > 0) & (self.code < self.code_of("ill_conditioned"))
+        usable = (
+            "ok",
+            "ill_conditioned",
+            "ambiguous_wrap",
+            "tol_not_met",
+            "not_smooth",
+            "not_converged",
+            "incomplete",
+        )
+        return jnp.all(self.code[..., None] != np.array(list(map(self.code_of, usable))), axis=-1)

@@ -10,14 +10,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._base.checks import count
-from .._base.labels import Status
 from .._base.leaves import lifted
 from .field import Field
 from .stepper import Growth
@@ -64,10 +62,6 @@ def configure(method: Any, controller: Any, max_steps: int, substeps: int | None
     return Solver(method, controller, count("max_steps", max_steps, 1))
 
 
-def _tolerance(dtype: Any) -> float:
-    return 1e-13 if dtype == jnp.float64 else 1e-5
-
-
 def _triangle(half: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The upper triangular U with U + U.T = half + half.T."""
     return jnp.triu(half) + jnp.triu(half.T, 1)
@@ -89,28 +83,11 @@ def _rates(field: Field, t: Array, y: tuple[Any, ...]) -> tuple[Any, ...]:
     return slope, P - U.T @ Q, jnp.diagonal(U), N
 
 
-def _with_both_modes(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """Diffrax's loop that differentiates both ways is slow, so use it only for derivatives."""
-    import diffrax
-
-    wrapped = jax.custom_jvp(lambda *arguments: solve(diffrax.ForwardMode(), *arguments))
-    wrapped.defjvp(lambda *both: jax.jvp(lambda *a: solve(diffrax.DirectAdjoint(), *a), *both))
-    return wrapped
-
-
-def _method_and_controller(solver: Solver, substeps: int | None, dtype: Any) -> tuple[Any, Any]:
-    import diffrax
-    import optimistix
-
-    method, tolerance = solver.method, _tolerance(dtype)
-    controller = solver.controller or diffrax.PIDController(tolerance, tolerance)
-    is_implicit = isinstance(method, diffrax.AbstractImplicitSolver)
-    if is_implicit and not isinstance(method.root_finder.rtol, float):
-        # Unless the user chose one: Diffrax's default gives up so early on the frame's equations
-        # that it takes a hundred times the steps.
-        limits = (getattr(controller, name, tolerance) for name in ("rtol", "atol"))
-        method = eqx.tree_at(lambda m: m.root_finder, method, optimistix.Chord(*limits))
-    return method, controller if substeps is None else diffrax.ConstantStepSize()
+def _height(section: Section, x0: Float[Array, " n"], t: Array, x: Float[Array, " n"]) -> Array:
+    """Rises through zero at a crossing. A start on the section counts as just past it."""
+    level, normal = jax.value_and_grad(section.level)(x0)
+    reach = jnp.sqrt(jnp.finfo(x.dtype).eps * jnp.sum(normal**2) * jnp.sum(x0**2))
+    return jnp.where((t == 0) & (abs(level) <= reach), 1.0, section.direction * section.level(x))
 
 
 def solve(
@@ -125,63 +102,31 @@ def solve(
     section: Section | None = None,
 ) -> Solved:
     """Advance from time `t` by `span`, or until the section is met. Q must be orthonormal."""
-    import diffrax
-    import optimistix
+    from . import diffrax_solve
 
-    method, controller = _method_and_controller(solver, substeps, x.dtype)
-    N = jnp.eye(len(Q), dtype=x.dtype) if keeps_R else None
+    settings = diffrax_solve.settle(
+        solver.method, solver.controller, solver.max_steps, substeps, x.dtype
+    )
+    controller, N = settings.controller, jnp.eye(len(Q), dtype=x.dtype) if keeps_R else None
     y0, unravel = ravel_pytree((x, Q, jnp.zeros(len(Q), x.dtype), N))
-    # Counting time from zero keeps its digits, but jump times in a controller are absolute.
-    origin = 0 * t if isinstance(controller, diffrax.ClipStepSizeController) else t
+    # Counting time from zero keeps its digits.
+    origin = 0 * t if diffrax_solve.has_absolute_times(controller) else t
     rates, rate_values = lifted(
         lambda s, y: ravel_pytree(_rates(field, origin + s, unravel(y)))[0], t, y0
     )
-    level, level_values = lifted(section.level if section else jnp.sum, x)
-
-    def run(adjoint: Any, y0: Array, start: Array, span: Array, *values: Any) -> Any:
-        term: Any = diffrax.ODETerm(lambda s, y, values: rates(values[0], s, y))
-        if getattr(method.term_structure, "__origin__", None) is diffrax.MultiTerm:
-            term = diffrax.MultiTerm(diffrax.ODETerm(lambda s, y, _: 0 * y), term)
-
-        def height(t: Array, y: Array, args: Any, **_: Any) -> Array:
-            assert section is not None
-            # The start counts as just past the section, whatever the sign of its rounding.
-            value = section.direction * level(args[1], y[: len(x)])
-            return jnp.where((t == start) & is_on_section(args[1]), 1.0, value)
-
-        def is_on_section(values: Any) -> Array:
-            value, normal = jax.value_and_grad(lambda x: level(values, x))(y0[: len(x)])
-            reach = jnp.linalg.norm(normal) * jnp.linalg.norm(y0[: len(x)])
-            return abs(value) <= jnp.finfo(x.dtype).eps ** 0.5 * reach
-
-        tolerance = 100 * float(jnp.finfo(x.dtype).eps) ** 0.9
-        finder = optimistix.Newton(rtol=tolerance, atol=tolerance)
-        solution = diffrax.diffeqsolve(
-            term,
-            method,
-            start,
-            start + span,
-            None if substeps is None else span / substeps,
-            y0,
-            values,
-            stepsize_controller=controller,
-            adjoint=adjoint,
-            event=diffrax.Event(height, finder, direction=True) if section else None,
-            max_steps=solver.max_steps if substeps is None else substeps + 1,
-            throw=False,
-        )
-        finished = solution.result == diffrax.RESULTS.successful
-        crossed = solution.result == diffrax.RESULTS.event_occurred
-        status = Status._first(
-            "solver_failed", ok=crossed if section else finished, no_crossing=finished
-        )
-        taken = solution.stats["num_accepted_steps"]
-        return solution.ys[0], solution.ts[0] - start, status.code, taken  # type: ignore[index]
-
+    height, height_values = lifted(
+        lambda s, y: section and _height(section, x, s, unravel(y)[0]), t, y0
+    )
     # A state that has already failed would use up `max_steps` at every later step.
     is_alive = jnp.all(jnp.isfinite(y0))
-    y, elapsed, failure, taken = _with_both_modes(run)(
-        jnp.where(is_alive, y0, 0), t - origin, span * is_alive, rate_values, level_values
+    y, elapsed, failure, taken = diffrax_solve.solve(
+        settings,
+        lambda values, s, y: rates(values[0], s, y),
+        None if section is None else lambda values, s, y: height(values[1], s, y),
+        jnp.where(is_alive, y0, 0),
+        t - origin,
+        span * is_alive,
+        (rate_values, height_values),
     )
     x, Q, logs, N = unravel(jnp.where(is_alive & (failure == 0), y, jnp.nan))
     # Each step may err by the tolerance. Fixed steps have none, and are gauged by a finer twin.

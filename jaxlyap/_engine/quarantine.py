@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .._base.batching import batch_size, pinned
 from .tiles import FlatFunction
 
 
@@ -25,7 +26,7 @@ def _nan_if_asked(tangent: Array, failed: Array) -> Array:
 
 
 def _batched(arguments: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
-    size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
+    size = batch_size(arguments, axes)
     in_front = (
         batching.bdim_at_front(a, axis, size) for a, axis in zip(arguments, axes, strict=True)
     )
@@ -48,7 +49,7 @@ batching.primitive_batchers[_spoil] = _batched
 
 def quarantined(fast: FlatFunction, plain: FlatFunction) -> Callable[..., list[Array]]:
     """`fast`, differentiated as `plain` is. Their last output says whether the orbit failed."""
-    wrapped = jax.custom_jvp(fast)
+    wrapped = jax.custom_jvp(lambda *primals: pinned(fast(*primals), primals))
 
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
@@ -72,7 +73,7 @@ def quarantined(fast: FlatFunction, plain: FlatFunction) -> Callable[..., list[A
             wide = (jnp.broadcast_to(leaf, output.shape) for leaf in (asked, failed))
             return jnp.where(failed, 0, slope) + _spoil.bind(*wide).astype(output.dtype)
 
-        return outputs, list(map(report, outputs, slopes))
+        return pinned(outputs, primals), list(map(report, outputs, slopes))
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

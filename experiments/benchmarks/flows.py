@@ -1,0 +1,93 @@
+"""Lorenz-63: RK4 at h = 0.01 beside the same in the peers, and jitcode at equal accuracy."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jitcode
+import lyapax
+import numba
+import numpy as np
+from pynamicalsys import ContinuousDynamicalSystem
+from scipy.integrate import solve_ivp
+
+import jaxlyap as jl
+
+from .timing import Job, compare, race
+
+H, X0 = 0.01, np.array([-5.8, -9.1, 17.0])
+
+
+def lorenz(t: Any, x: Any, rho: Any) -> list[Any]:
+    return [10 * (x[1] - x[0]), x[0] * (rho - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+
+
+@numba.njit
+def _field(t: float, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    return np.array([10 * (x[1] - x[0]), x[0] * (p[0] - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+
+@numba.njit
+def _jacobian(t: float, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    return np.array([[-10.0, 10.0, 0.0], [p[0] - x[2], -1.0, -x[0]], [x[1], x[0], -8 / 3]])
+
+
+@jax.jit
+def _with_lyapax(rho: float) -> jax.Array:
+    problem = lyapax.ode_problem(lambda x: jnp.array(lorenz(0, x, rho)), jnp.array(X0), H)
+    return lyapax.lyapunov_spectrum(problem, n_steps=200_000, renorm_every=10).exponents
+
+
+def _jitcode_job() -> tuple[Job, float]:
+    """At the loosest tolerance whose states, a unit of time on, are as good as RK4's."""
+    starts = np.asarray(jl.orbit(jl.systems.Lorenz63(), X0, steps=400))[::20]
+    exact = [
+        solve_ivp(lorenz, (0, 1), x, "DOP853", args=(28,), rtol=1e-12, atol=1e-12).y[:, -1]
+        for x in starts
+    ]
+    rk4 = jax.vmap(lambda x: jl.flow(lorenz, 1.0, substeps=100)(x, 28.0))(starts)
+    ode = jitcode.jitcode_lyap(
+        lorenz(0, [jitcode.y(i) for i in range(3)], 28), n_lyap=3, verbose=False
+    )
+
+    def advance(x: np.ndarray, units: int) -> tuple[np.ndarray, np.ndarray]:
+        ode.set_initial_value(x, 0.0)
+        results = [ode.integrate(t + 1.0) for t in range(units)]
+        return results[-1][0], np.mean([result[1] for result in results], axis=0)
+
+    def miss(ends: Any) -> float:
+        return float(np.median(np.linalg.norm(np.array(ends) - exact, axis=1)))
+
+    for tolerance in 10.0 ** -np.arange(3, 10, 0.5):
+        ode.set_integrator("dopri5", rtol=tolerance, atol=tolerance)
+        if miss([advance(x, 1)[0].copy() for x in starts]) <= miss(rk4):
+            break
+    return Job(lambda: advance(X0, 1000)[1], 1000 / H), tolerance
+
+
+def main() -> None:
+    system = ContinuousDynamicalSystem(
+        equations_of_motion=_field, jacobian=_jacobian, system_dimension=3, number_of_parameters=1
+    )
+    system.integrator("rk4", time_step=H)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        adaptive, tolerance = _jitcode_job()
+    each, tenth = jl.flow(lorenz, H, substeps=1), jl.flow(lorenz, 10 * H, substeps=10)
+    jobs = {
+        "each": Job(lambda: jl.spectrum(each, X0, 28.0, steps=1e6).exponents, 1e6),
+        "tenth": Job(lambda: jl.spectrum(tenth, X0, 28.0, steps=1e5).exponents, 1e6),
+        "pynamicalsys": Job(lambda: system.lyapunov(X0, 1000, parameters=[28.0]), 1000 / H),
+        "lyapax": Job(partial(_with_lyapax, 28.0), 2e5),
+        "jitcode": adaptive,
+    }
+    for job in jobs.values():
+        np.testing.assert_allclose(np.ravel(job.run()), [0.9056, 0, -14.5723], atol=0.05)
+    times = race(jobs)
+    peers = {name: times[name] for name in ("pynamicalsys", "lyapax")}
+    compare("Lorenz-63, RK4, QR every 10 steps", {"jaxlyap": times["tenth"]} | peers, 3)
+    compare("Lorenz-63, RK4, our QR every step", {"jaxlyap": times["each"]} | peers)
+    case = f"Lorenz-63, against Dopri5 at {tolerance:.0e}"
+    compare(case, {"jaxlyap": times["tenth"], "jitcode": times["jitcode"]})

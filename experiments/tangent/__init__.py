@@ -1,0 +1,1 @@
+"""Covariant vectors, indicators, finite-time exponents and delays."""

@@ -1,0 +1,220 @@
+import json
+import re
+import socket
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlyap as jl
+from jaxlyap import systems
+
+from .reference import HENON, clean_environment, compilations, henon, python
+
+
+def fixed_point_exponents(a, b):
+    """Of the Hénon map, for parameters at which its fixed point is stable."""
+    ax = (b - 1 + np.sqrt((1 - b) ** 2 + 4 * a)) / 2
+    top = np.log(ax + np.sqrt(ax**2 + b))
+    return np.stack([top, np.log(b) - top], axis=-1)
+
+
+def plane(a, b, **settings):
+    over = {"a": a, "b": b}
+    return jl.sweep(henon, [0.1, 0.1], HENON, over=over, steps=300, transient=500, **settings)
+
+
+def test_a_plane_is_labelled_right_and_compiled_once_for_any_size():
+    a, b = np.append(np.linspace(0.1, 0.25, 132), 30), [0.1, 0.2, 0.3]
+    with compilations() as names:
+        small, data = plane([0.2], [0.3]), plane(a, b)
+    assert sum("sweep" in name or "spectrum" in name for name in names) == 1
+    assert data.exponents.dims == data.error.dims == ("a", "b", "exponent")
+    assert_allclose(
+        data.exponents[:-1], fixed_point_exponents(a[:-1, None], np.array(b)), atol=1e-12
+    )
+    assert_allclose(small.exponents.sel(a=0.2, b=0.3), fixed_point_exponents(0.2, 0.3))
+    assert data.ok[:-1].all() and not data.ok[-1].any() and data.exponents[-1].isnull().all()
+    assert data.status.flag_meanings.split()[data.status[-1, 0].item()] == "escaped"
+    assert (data.steps, data.transient, data.weight, data.jax_version) == (
+        300,
+        500,
+        "wba",
+        jax.__version__,
+    )
+
+
+class Nested(eqx.Module):
+    inner: dict
+
+    def __call__(self, x):
+        return {
+            "u": self.inner["rates"] * x["u"],
+            "v": self.inner["scale"] * x["u"][0] ** 0 * x["v"],
+        }
+
+
+def test_nested_paths_array_entries_and_weights():
+    system = Nested({"rates": jnp.array([0.5, 0.1]), "scale": 1})
+    over = {"inner.rates[1]": [0.2, 0.3], "scale": [0.01, 0.02, 0.03]}
+    x0 = {"u": [1, 1], "v": 1}
+    data = jl.sweep(system, x0, over=over, steps=50, transient=100, weight=["wba", "left"])
+    assert data.exponents.dims == ("inner.rates[1]", "scale", "weight", "exponent")
+    assert_allclose(np.exp(data.exponents.sel(weight="left")[1, 2]), [0.5, 0.3, 0.03])
+
+
+def test_initial_conditions_whole_and_by_coordinate():
+    def product(x):
+        return [x[0], x[1], x[0] * x[1] * x[2]]
+
+    settings = {
+        "steps": 20,
+        "transient": 100,
+        "analysis": "birkhoff_average",
+        "observable": product,
+    }
+    by_part = jl.sweep(
+        product, [1, 1, 0], over={"x0[0]": [2, 3], "x0[1]": [0.1, 0.2, 0.3]}, **settings
+    )
+    assert_allclose(by_part.value[1, 2], [3, 0.3, 0])
+    assert by_part.digits.dims == ("x0[0]", "x0[1]", "component")
+    whole = jl.sweep(product, over={"x0": [[2, 0.1, 0], [3, 0.3, 0]]}, **settings)
+    assert_allclose(whole.value, whole.x0_value)
+
+
+@pytest.mark.parametrize(
+    ("analysis", "variable", "expected"),
+    [
+        ("classify", "regime", [1, 1]),
+        ("megno", "exponent", np.log([0.5, 0.4])),
+        ("sensitivity", "gradient_r", [[2], [-13.75]]),
+        ("kaplan_yorke", "dimension", [0, 0]),
+        (lambda f, x0, params, **_: {"image": f(x0)}, "image", [0.525, 0.672]),
+    ],
+    ids=["classify", "megno", "sensitivity", "kaplan_yorke", "custom"],
+)
+def test_other_analyses(analysis, variable, expected):
+    data = jl.sweep(
+        systems.Logistic(), over={"r": [2.5, 3.2]}, analysis=analysis, steps=2000, transient=500
+    )
+    assert data.ok.all()
+    assert_allclose(data[variable], expected, rtol=1e-5)
+
+
+def test_continuation_shows_hysteresis():
+    def well(x, p):
+        return x + p["h"] * (x - x**3 + p["tilt"])
+
+    def branch(tilts):
+        data = jl.sweep(
+            well, 0.0, {"tilt": 0.0, "h": 0.1}, over={"h": [0.1, 0.2], "tilt": tilts},
+            continuation="tilt", analysis="orbit", steps=1, transient=2000,
+        )  # fmt: skip
+        return data.orbit.isel(step=0).sortby("tilt")
+
+    tilts = np.linspace(-0.6, 0.6, 13)
+    up, down = branch(tilts), branch(tilts[::-1])
+    # Both wells exist up to the folds at ±2 / sqrt(27) = ±0.385.
+    assert ((up < 0) == (up.tilt < 0.385)).all() and ((down < 0) == (down.tilt < -0.385)).all()
+    after_an_escape = branch([0.6, 1e3, 0.0])
+    assert list(after_an_escape.isel(h=0).values[:1]) == [0]  # It starts again from x0.
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"over": {"c": [1]}}, r"Unknown name in `over` 'c'.*Known: a, b, x0, x0\[0\], x0\[1\]"),
+        ({"over": {"a": 1.0}}, "must be a list or array"),
+        ({"over": {"a": []}}, "must be a list or array"),
+        ({"over": {"a": [[1, 2]]}}, "must hold numbers with the shape"),
+        ({"over": {"x0[2]": [1]}}, "out of range"),
+        ({"over": {"x0": [1, 2]}}, "whole state"),
+        ({"over": {"a": [1], "params.a": [2]}}, "two names for one thing"),
+        ({"over": {}}, "`over` must be a dict"),
+        ({"over": dict.fromkeys("ab", range(10**6))}, "1,000,000,000,000 points"),
+        ({"analysis": "chaos"}, "Known: spectrum, birkhoff_average"),
+        ({"continuation": "b"}, "Unknown `continuation` axis"),
+        ({"continuation": "a", "analysis": "sali"}, "needs a final state"),
+    ],
+)
+def test_bad_input(settings, message):
+    with pytest.raises((TypeError, ValueError, MemoryError), match=message):
+        jl.sweep(henon, [0.1, 0.1], HENON, **{"over": {"a": [1.0]}, "steps": 10} | settings)
+
+
+ELSEWHERE = """
+import json, sys, jax, jaxlyap as jl
+jax.config.update("jax_enable_x64", True)
+if len(sys.argv) > 1:
+    address, rank, store = sys.argv[1:]
+    jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+import numpy as np
+data = jl.sweep(
+    jl.systems.Henon(), over={"a": np.linspace(0.1, 0.25, 67), "b": np.linspace(0.1, 0.3, 13)},
+    steps=300, transient=500, store=store if len(sys.argv) > 1 else None,
+)
+print("\\n" + json.dumps([jax.device_count(), data.exponents.values.tolist()]))
+"""
+
+
+def assert_agrees(output, devices):
+    count, exponents = json.loads(
+        next(line for line in output.splitlines() if line[:2] == f"[{devices}")
+    )
+    here = plane(np.linspace(0.1, 0.25, 67), np.linspace(0.1, 0.3, 13))
+    assert count == devices
+    assert_allclose(exponents, here.exponents, rtol=0, atol=1e-14)
+
+
+def test_devices_that_do_not_divide_the_grid():
+    assert_agrees(python(ELSEWHERE, JAX_NUM_CPU_DEVICES="3").stdout, 3)
+
+
+def test_two_processes_on_loopback(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-c", ELSEWHERE, address, rank, tmp_path / "shared.nc"],
+            env=clean_environment(JAX_NUM_CPU_DEVICES="2", no_proxy="127.0.0.1"),
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in "01"
+    ]
+    try:
+        for process in processes:
+            assert_agrees(process.communicate(timeout=200)[0], 4)
+            assert process.returncode == 0
+    finally:
+        for process in processes:
+            process.kill()
+    assert [path.name for path in tmp_path.iterdir()] == ["shared.nc"]
+
+
+@pytest.mark.parametrize(
+    "system", [systems.Henon(), systems.Lorenz63(), systems.CoupledMapLattice(10)], ids=type
+)
+def test_values_and_gradients_lower_for_cuda_with_no_callback(system, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Take the GPU's tuning too.
+
+    def top(system):
+        return jl.spectrum(system, steps=1001).exponents[0]
+
+    batch = jax.tree.map(lambda value: jnp.full(100, value), system)
+    function = jax.jit(
+        lambda batch: (jax.vmap(top)(batch), jax.tree.leaves(jax.vmap(jax.grad(top))(batch)))
+    )
+    leaves, structure = jax.tree.flatten(batch)
+    flat = jax.jit(lambda *leaves: function(structure.unflatten(leaves)))
+    exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
+    assert exported.platforms == ("cuda",)
+    calls = re.findall(r"custom_call @([\w.]+)", exported.mlir_module())
+    assert "stablehlo.while" in exported.mlir_module()
+    assert all(name.startswith("cu") for name in calls)
