@@ -72,7 +72,9 @@ def test_derived_from_anosov_keeps_the_top_exponent_and_repels_from_the_origin()
     result = jl.spectrum(system, steps=1e5, transient=100)
     assert abs(result.exponents[0] - CAT) < 4 * result.error[0] < 1e-6
     multipliers = np.linalg.eigvals(jax.jacfwd(system)(jnp.zeros(2)))
-    assert_allclose(sorted(multipliers.real), [np.exp(-CAT) + 0.8, np.exp(CAT)])
+    assert_allclose(sorted(multipliers.real), [np.exp(-CAT) + 0.65, np.exp(CAT)])
+    points = np.random.default_rng(0).uniform(size=(100_000, 2))
+    assert np.linalg.det(jax.jit(jax.vmap(jax.jacfwd(system)))(points)).min() > 0
 
 
 def test_volume_preserving_torus():

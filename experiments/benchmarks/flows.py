@@ -1,5 +1,7 @@
 """Lorenz-63: RK4 at h = 0.01 beside the same in the peers, and jitcode at equal accuracy."""
 
+import contextlib
+import tempfile
 import warnings
 from functools import partial
 from typing import Any
@@ -48,9 +50,7 @@ def _jitcode_job() -> tuple[Job, float]:
         for x in starts
     ]
     rk4 = jax.vmap(lambda x: jl.flow(lorenz, 1.0, substeps=100)(x, 28.0))(starts)
-    ode = jitcode.jitcode_lyap(
-        lorenz(0, [jitcode.y(i) for i in range(3)], 28), n_lyap=3, verbose=False
-    )
+    equations = lorenz(0, [jitcode.y(i) for i in range(3)], 28)
 
     def advance(x: np.ndarray, units: int) -> tuple[np.ndarray, np.ndarray]:
         ode.set_initial_value(x, 0.0)
@@ -60,7 +60,8 @@ def _jitcode_job() -> tuple[Job, float]:
     def miss(ends: Any) -> float:
         return float(np.median(np.linalg.norm(np.array(ends) - exact, axis=1)))
 
-    for tolerance in 10.0 ** -np.arange(3, 10, 0.5):
+    for tolerance in 10.0 ** -np.arange(4, 10, 0.5):
+        ode = jitcode.jitcode_lyap(equations, n_lyap=3, verbose=False)
         ode.set_integrator("dopri5", rtol=tolerance, atol=tolerance)
         if miss([advance(x, 1)[0].copy() for x in starts]) <= miss(rk4):
             break
@@ -72,7 +73,8 @@ def main() -> None:
         equations_of_motion=_field, jacobian=_jacobian, system_dimension=3, number_of_parameters=1
     )
     system.integrator("rk4", time_step=H)
-    with warnings.catch_warnings():
+    # jitcode builds with setuptools, which would read this project's own settings.
+    with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         adaptive, tolerance = _jitcode_job()
     each, tenth = jl.flow(lorenz, H, substeps=1), jl.flow(lorenz, 10 * H, substeps=10)

@@ -19,25 +19,30 @@ class Network(eqx.Module):
         return jnp.tanh(self.layer(x))
 
 
+def loss(exponents: jax.Array) -> jax.Array:
+    """Aim just on the stable side, where the cut gradient is at its best."""
+    return jnp.sum(exponents**2 + 10 * jnp.maximum(exponents + 0.004, 0) ** 2)
+
+
 def main(report: Report) -> None:
     keys = jax.random.split(jax.random.key(0), 3)
     layer = eqx.nn.Linear(UNITS, UNITS, key=keys[0], dtype=float)
     network = Network(eqx.tree_at(lambda layer: layer.weight, layer, 4 * layer.weight))
-    iterations = report.size(1000, 600)
+    iterations = 800
     fitted = jl.fit(
         network,
         jax.random.normal(keys[1], (UNITS,)),
-        loss=lambda exponents: jnp.sum(exponents**2),
+        loss=loss,
         optimizer=optax.chain(
             optax.clip_by_global_norm(0.1),
-            optax.adam(optax.cosine_decay_schedule(3e-3, iterations)),
+            optax.adam(optax.cosine_decay_schedule(1e-2, iterations)),
         ),
         iterations=iterations,
         resume=True,
         steps=300,
         transient=100,
         k=8,
-        truncate=20,
+        truncate=8,
     )
     fresh = jax.random.normal(keys[2], (UNITS,))
     before, after = (

@@ -60,6 +60,8 @@ def main(report: Report) -> None:
         found = f"{100 - 100 * disagreements[-1]:.1f} % at {costs[-1]:.0f} µs an orbit"
         report.claim(f"{name}: agreement at T = 3000", "over 95 %", found, disagreements[-1] < 0.05)
     right.set(xlabel="cost (µs an orbit), T = 100 to 3000", ylabel="disagreement (%)")
+    right.set_xticks([3, 10, 30, 100], labels=[3, 10, 30, 100])
+    right.tick_params(which="minor", labelbottom=False)
     right.legend()
     report.save(figure, "indicators")
 

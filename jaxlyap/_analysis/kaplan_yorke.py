@@ -29,8 +29,10 @@ class KaplanYorke(Result):
 def _kaplan_yorke(mu: Array, error: Array, status: Status, is_whole: bool) -> KaplanYorke:
     order, k = jnp.argsort(-mu, axis=-1), mu.shape[-1]
     mu, error = (jnp.take_along_axis(part, order, -1) for part in (mu, error))
-    # A sum that is zero within its error counts: -1e-17 must not cost a circle its dimension.
-    counted = (jnp.cumsum(mu, -1) >= -3 * jnp.cumsum(error, -1)) & jnp.isfinite(mu)
+    # The formula jumps at a zero exponent, and -1e-17 must not cost a circle its dimension.
+    sums = jnp.cumsum(mu, -1)
+    is_neutral = (mu >= -3 * error) & (sums >= -3 * jnp.cumsum(error, -1)) & jnp.isfinite(mu)
+    counted = (sums >= 0) | is_neutral
     counted = jnp.cumsum(~counted, -1) == 0
     whole = counted.sum(-1)
     total, total_error = (jnp.sum(jnp.where(counted, part, 0), -1) for part in (mu, error))

@@ -74,20 +74,20 @@ class DerivedFromAnosov(eqx.Module):
     """p → A p + strength b(|p|² / radius²) (p · s) s mod 1.
 
     A is the cat map, s its stable direction, p is taken in [-1/2, 1/2)², and b(q) is the bump
-    exp(1 - 1 / (1 - q)) for q < 1. The stable multiplier at the origin becomes 0.382 + strength,
-    and the top exponent stays the cat map's. It is a diffeomorphism for strength below 0.23, and
-    folds beyond. After Smale (1967).
+    exp(-8 q / (1 - q)) for q < 1. The stable multiplier at the origin becomes 0.382 + strength,
+    and the top exponent stays the cat map's. With the defaults it is still a diffeomorphism.
+    After Smale (1967).
     """
 
-    strength: Scalar = parameter(0.8)
-    radius: Scalar = parameter(0.4)
+    strength: Scalar = parameter(0.65)
+    radius: Scalar = parameter(0.5)
     x0: ClassVar = Cat.x0
 
     def __call__(self, state: Float[Array, "2"]) -> Float[Array, "2"]:
         x, y = ((u + 0.5) % 1 - 0.5 for u in state)
         sx, sy = GOLDEN / math.hypot(1, GOLDEN), -1 / math.hypot(1, GOLDEN)
         q = (x**2 + y**2) / self.radius**2
-        bump = jnp.where(q < 1, jnp.exp(1 - 1 / jnp.where(q < 1, 1 - q, 1)), 0)
+        bump = jnp.where(q < 1, jnp.exp(-8 * q / jnp.where(q < 1, 1 - q, 1)), 0)
         push = self.strength * bump * (x * sx + y * sy)
         return jnp.array([(2 * x + y + push * sx) % 1, (x + y + push * sy) % 1])
 
