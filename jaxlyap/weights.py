@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._base import checks
+from ._base.leaves import namespace
 
 __all__ = ["Bump", "Custom", "Left", "Megno", "Shear", "Skew", "Uniform", "Weight", "get", "names"]
 
@@ -41,21 +42,22 @@ class Weight(eqx.Module):
 
 
 def _real(tau: ArrayLike) -> Array:
-    return jnp.asarray(tau) * 1.0
+    return namespace(tau).asarray(tau) * 1.0
 
 
 def _flat_ended(tau: Array, base: Array, peak: float, width: ArrayLike = 1.0) -> Array:
     """exp(-1 / (width base)), scaled to a maximum of 1 so that float32 keeps its range."""
+    xp = namespace(tau, width)
     # Masking the argument as well as the result keeps the gradient finite at the ends.
     inside = (tau > 0) & (tau < 1) & (base * width > 1e-10)
-    return jnp.where(inside, jnp.exp((1 / peak - 1 / jnp.where(inside, base, peak)) / width), 0)
+    return xp.where(inside, xp.exp((1 / peak - 1 / xp.where(inside, base, peak)) / width), 0)
 
 
 class Uniform(Weight):
     """g = 1, the classical average. It has the smallest error on a chaotic orbit."""
 
     def __call__(self, tau: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return jnp.ones_like(_real(tau))
+        return namespace(tau).ones_like(_real(tau))
 
     def _fewest_steps(self) -> int:
         return 1
@@ -208,11 +210,11 @@ class Custom(Weight):
 
 _BY_NAME: dict[str, Callable[[], Weight]] = {
     "uniform": Uniform,
-    "wba": Bump,
+    "wba": lambda: Bump(width=1),  # An int is not traced, so the window is known in advance.
     "skew": Skew,
     "left": Left,
     "megno": Megno,
-    "shear": Shear,
+    "shear": lambda: Shear(width=1),
 }
 names = tuple(_BY_NAME)
 """The weights that can be asked for by name."""

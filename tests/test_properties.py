@@ -91,9 +91,9 @@ def test_every_qr_path_agrees_with_the_others(k, n, rng):
     P, spare = jnp.array(rng.standard_normal((k, n))), jnp.eye(k, n)
     expected = np.log(abs(np.diag(np.linalg.qr(P.T)[1])))
     for factor in (on_scalars, array_loop, lapack):
-        Q, R, logs, _ = factor(P, spare)
-        assert_allclose(logs, expected, atol=1e-10)
-        assert_allclose(R.T @ np.array(Q), P, atol=1e-10)
+        Q, factors = factor(P, spare)
+        assert_allclose(qr.grade(factors)[0], expected, atol=1e-10)
+        assert_allclose(factors.R.T @ np.array(Q), P, atol=1e-10)
 
 
 array_loop, lapack = jax.jit(qr.array_gram_schmidt), jax.jit(qr.householder)

@@ -16,7 +16,7 @@ from .._base.captured import captured
 from .._base.checks import is_traced
 from .._base.leaves import as_arrays
 from .._dynamics.problem import Problem
-from .._engine.window import envelope, sample_times
+from .._engine.basis import envelope, sample_times
 from ..weights import Custom, Weight
 
 WeightLike = str | Weight | Callable[[Array], ArrayLike]

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
 
@@ -56,6 +57,11 @@ def restore(tree: PyTree) -> Any:
     return jax.tree.map(closed, tree, is_leaf=lambda node: isinstance(node, _Record))
 
 
+def namespace(*values: Any) -> Any:
+    """NumPy if it will do. What it computes while JAX is tracing costs no compilation."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
 def as_arrays(tree: Any, dtype: np.dtype) -> PyTree:
     """Make every float an array of one precision, so that a new value never recompiles.
 
@@ -79,9 +85,11 @@ def lifted(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., 
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     structure = jax.tree.structure(shapes)
+    # JAX does not prune inside a custom rule, so do it first.
+    program, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
 
     def explicit(values: Any, *arguments: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, values, *jax.tree.leaves(arguments))
+        outputs = jax.core.eval_jaxpr(program, values, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, outputs)
 
     return explicit, list(traced.consts)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import is_traced, warn
+from .._base.leaves import namespace
 
 
 @functools.cache
@@ -86,7 +87,7 @@ class Layout:
                 f"{_describe(structure, shapes)}. `x0` is one state: for many, use jax.vmap or "
                 "jaxlyap.sweep."
             )
-        numpy: Any = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+        xp = namespace(*leaves)
         parts = []
         for leaf, is_complex in zip(leaves, self.is_complex, strict=True):
             if jnp.iscomplexobj(leaf) and not is_complex:
@@ -94,9 +95,9 @@ class Layout:
                     f"`{name}` returns complex values where `x0` is real. Make `x0` complex, as "
                     "in 0.1 + 0j."
                 )
-            flat = numpy.ravel(numpy.asarray(leaf))
+            flat = xp.ravel(xp.asarray(leaf))
             parts += [flat.real, flat.imag] if is_complex else [flat]
-        return numpy.concatenate([part.astype(self.dtype) for part in parts])
+        return xp.concatenate([part.astype(self.dtype) for part in parts])
 
     def unflatten(self, vector: Float[Array, "*batch n"]) -> PyTree:
         leaves, start = [], 0

@@ -9,9 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._base.leaves import namespace
 from ..weights import Weight
 from . import tuning
-from .window import Window, dot, envelope, open_window, sample_times
+from .basis import envelope, open_windows
+from .window import Window
 
 
 class Observed(NamedTuple):
@@ -30,29 +32,27 @@ class Sums(NamedTuple):
     probes: list[Float[Array, " row"]]
 
 
-def _envelopes(weights: Sequence[Weight], t: Array, steps: Array) -> Float[Array, "weight t"]:
-    return jnp.stack([envelope(weight, t, steps) for weight in weights])
-
-
-def _open(weights: Sequence[Weight], steps: Array, age: Array) -> Window:
-    samples = _envelopes(weights, sample_times(steps), steps)
-    return jax.vmap(lambda g: open_window(g, weights[0]._order, steps, age))(samples)
+def _dot(rows: Float[Array, "*row t"], series: Array) -> Array:
+    return jnp.tensordot(rows, series, 1, precision=lax.Precision.HIGHEST)
 
 
 def _sums(weights: Sequence[Weight], windows: Window, series: Observed, t: Array) -> Sums:
     """One chunk under weights of one order, along a leading axis."""
     first = jax.tree.map(lambda leaf: leaf[0], windows)
-    g = _envelopes(weights, t, first.steps)
+    g = jnp.stack([envelope(weight, t, first.steps) for weight in weights])
     rows = jax.vmap(lambda window: window.polynomials(t))(windows) * g[:, None]
 
     def against(matrix: Array, terms: PyTree) -> PyTree:
         flat = tuning.over_rows(
-            lambda row: jax.tree.map(lambda leaf: dot(row, leaf), terms), matrix.reshape(-1, len(t))
+            lambda row: jax.tree.map(lambda leaf: _dot(row, leaf), terms),
+            matrix.reshape(-1, len(t)),
         )
         return jax.tree.map(lambda leaf: leaf.reshape(matrix.shape[:-1] + leaf.shape[1:]), flat)
 
-    signal, probes = against(rows, (series.signal, first.probes(t)))
-    return Sums(signal, against((g != 0).astype(t.dtype), series.noise), probes)
+    probes = [_dot(rows, probe) for probe in first.probes(t)]
+    return Sums(
+        against(rows, series.signal), against((g != 0).astype(t.dtype), series.noise), probes
+    )
 
 
 def _compensated(total: PyTree, new: PyTree) -> PyTree:
@@ -78,9 +78,11 @@ class Accumulator:
         orders = np.array([weight._order for weight in weights])
         self._groups = [[w for w in weights if w._order == order] for order in np.unique(orders)]
         self._ungroup = np.argsort(np.argsort(orders, kind="stable"))
-        self._dtype, self._horizons = dtype, jnp.asarray(horizons, dtype)
+        self._dtype, self._horizons = dtype, namespace(horizons).asarray(horizons, dtype)
         self._windows = self._per_horizon(
-            lambda steps: [_open(group, steps, jnp.asarray(age, dtype)) for group in self._groups],
+            lambda steps: [
+                open_windows(group, steps, jnp.asarray(age, dtype)) for group in self._groups
+            ],
             self._horizons,
         )
 

@@ -5,14 +5,15 @@ should agree. A map's twin starts a rounding error away; an integrator's takes f
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._dynamics.problem import Problem
-from .._dynamics.stepper import Map
+from .._dynamics.stepper import Call, Map, Space
 from . import loop
 from .qr import UNRESOLVED
 from .recorder import Recorder
@@ -24,50 +25,67 @@ class Bias(NamedTuple):
     """The top stretch is zero, to within the rounding of the state."""
 
 
-def _twin_steps(problem: Problem, twin: Problem, nudge: ArrayLike, steps: int) -> tuple[Array, ...]:
-    """The stretches of `steps` steps, and how far the twin's are from them."""
+def _mean_size(changes: Float[Array, "step ..."]) -> Array:
+    return jnp.mean(jnp.where(jnp.isfinite(changes), abs(changes), 0), axis=0)
 
-    def observe(step: loop.Step) -> tuple[Array, Array]:
-        space = step.space
-        start = space.pack(space.state(step.before) * (1 + nudge), space.frame(step.before))
-        _, other = loop.tangent_step(twin, space, start, step.t, step.inputs)
-        logs, others = (
-            jnp.where(jnp.asarray(g.noise) < UNRESOLVED / 2, jnp.asarray(g.logs), jnp.nan)
-            for g in (step.growth, other)
+
+def _of_rounding(problem: Problem, steps: int) -> Bias:
+    """From the first vector alone: the noise of the QR covers the later ones."""
+    eps = jnp.finfo(problem.x0.dtype).eps
+    nudges = 1 + np.outer([0, eps], np.sign(np.cos(2.4 * np.arange(len(problem.x0)))))
+
+    def both(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], Array]:
+        x, q = carry
+        call = Call(Space(), problem.layout, problem.params, inputs, 0)
+        push = jax.vmap(
+            lambda x: jax.jvp(lambda x: problem.stepper._equations(x, call), (x,), (q,))
         )
-        return logs, others - logs
+        images, vectors = push(x * nudges.astype(x.dtype))
+        lengths = jnp.sqrt(jnp.sum(vectors**2, axis=1))
+        return (images[0], vectors[0] / lengths[0]), lengths
+
+    assert problem.frame is not None
+    _, lengths = jax.lax.scan(
+        both, (problem.x0, problem.frame[:, 0]), problem.inputs, steps * problem.every
+    )
+    changes = lengths[:, 1] / lengths[:, 0] - 1
+    is_noise = (lengths[:, 0] < eps**0.75) & (lengths[:, 0] > 0) & (abs(changes) > 0.1)
+    return Bias(_mean_size(changes) * problem.every, jnp.any(is_noise))
+
+
+def _of_integrator(problem: Problem, steps: int) -> Bias:
+    twin = dataclasses.replace(problem, stepper=problem.stepper._refined())  # type: ignore[arg-type]
+
+    def change(step: loop.Step) -> Array:
+        _, *taken = loop.tangent_step(twin, step.space, step.before, step.t, step.inputs)
+        coarse, fine = (
+            jnp.where(jnp.asarray(g.noise) < UNRESOLVED / 2, jnp.asarray(g.logs), jnp.nan)
+            for g in (step.growth, step.space.with_factors(*taken))  # type: ignore[arg-type]
+        )
+        return fine - coarse
 
     recorder = Recorder(steps)
-    return recorder.finish(loop.run(problem, observe, recorder, steps, 0).total)
+    return Bias(
+        _mean_size(recorder.finish(loop.run(problem, change, recorder, steps, 0).total)), False
+    )
 
 
 def bias(problem: Problem, end: loop.End, taken: int | Array) -> Bias:
     """What to add to the error of each stretch, after a run of `taken` steps."""
-    is_map, refined = isinstance(problem.stepper, Map), problem.stepper._refined()
-    if not is_map and refined is None:
+    is_map = isinstance(problem.stepper, Map)
+    if not is_map and problem.stepper._refined() is None:
         return Bias(0.0, False)
     steps = min(taken, max(8, taken // 100), 64) if isinstance(taken, int) else 64
-    k = 1 if is_map else problem.k  # The later stretches of a map are covered by their noise.
-    problem = dataclasses.replace(
+    onward = dataclasses.replace(
         problem,
         x0=end.x,
-        frame=end.frame[:, :k],
-        k=k,
+        frame=end.frame,
         start=problem.start + taken * problem.every,
         inputs=jax.tree.map(lambda leaf: leaf[-steps * problem.every :], problem.inputs),
     )
-    problem = jax.tree.map(_without_gradient, problem)
-    if is_map:
-        nudge = jnp.finfo(end.x.dtype).eps * jnp.sign(jnp.cos(jnp.arange(len(end.x)) * 2.4))
-        logs, changes = _twin_steps(problem, problem, nudge.astype(end.x.dtype), steps)
-    else:
-        twin = dataclasses.replace(problem, stepper=jax.tree.map(_without_gradient, refined))
-        logs, changes = _twin_steps(problem, twin, 0.0, steps)
-    is_flat = logs[:, 0] < 0.75 * jnp.log(jnp.finfo(logs.dtype).eps)
-    # NaN marks a lost stretch. If only the twin's is, the nudge landed on the critical point.
-    is_noise = jnp.isnan(changes[:, 0]) | (abs(changes[:, 0]) > 0.1)
-    size = jnp.mean(jnp.where(jnp.isfinite(changes), abs(changes), 0), axis=0)
-    return Bias(size, is_map and jnp.any(is_flat & is_noise))
+    return (_of_rounding if is_map else _of_integrator)(
+        jax.tree.map(_without_gradient, onward), steps
+    )
 
 
 def _without_gradient(leaf: object) -> object:

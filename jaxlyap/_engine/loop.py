@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.labels import Status
 from .._dynamics.problem import Problem
-from .._dynamics.stepper import Call, Growth, Point, choose
+from .._dynamics.stepper import Call, Growth, Map, Point, choose
 from . import health, tuning
+from .qr import Factors
 from .spaces import ArraySpace, generic_frame
 
 
@@ -50,7 +51,7 @@ class End(NamedTuple):
 
 def tangent_step(
     problem: Problem, space: ArraySpace, point: Point, t: ArrayLike, inputs: PyTree
-) -> tuple[Point, Growth]:
+) -> tuple[Point, Growth, Factors | None]:
     """x' = f(x), and Q'R = Df(x) Q: Benettin's step, whose ln R_jj average to the exponents."""
 
     def advance(carry: tuple[Point, Growth], item: Any) -> tuple[tuple[Point, Growth], None]:
@@ -63,14 +64,15 @@ def tangent_step(
         carry, _ = advance(carry, (0, jax.tree.map(lambda leaf: leaf[0], inputs)))
     else:
         carry, _ = lax.scan(advance, carry, (jnp.arange(problem.every), inputs))
-    return space.orthonormalise(*carry)
+    point, factors = space.factor(carry[0])
+    return point, carry[1], factors
 
 
 def first_point(problem: Problem, space: ArraySpace) -> Point:
     if problem.frame is None:
         Q = jnp.asarray(generic_frame(space.n, space.k), space.dtype)
         return space.pack(problem.x0, Q)
-    return space.orthonormalise(space.pack(problem.x0, problem.frame.T), space.no_growth())[0]
+    return space.factor(space.pack(problem.x0, problem.frame.T))[0]
 
 
 def _in_chunks(inputs: PyTree, chunks: int, length: int, every: int) -> PyTree:
@@ -103,25 +105,35 @@ def run(
     length = tuning.chunk_length(
         problem, int(total_steps) if is_static else 2**30, getattr(sink, "is_costly", False)
     )
+    is_composite = not isinstance(problem.stepper, Map)
     chunks = -(-total_steps // length)
 
     def step(carry: tuple[Point, Array], item: Any) -> tuple[tuple[Point, Array], PyTree]:
         (before, condition), (t, inputs) = carry, item
         if truncate is not None:
             before = choose(t % truncate == 0, lax.stop_gradient(before), before)
-        after, growth = tangent_step(problem, space, before, t, inputs)
+        after, growth, factors = tangent_step(problem, space, before, t, inputs)
         condition = health.update(condition, after.x, growth.failure)
-        seen = observe(Step(space, t, inputs, before, after, growth, health.is_well(condition)))
-        counts = (t >= transient) & (t < total_steps)
-        seen = jax.tree.map(lambda leaf: jnp.where(counts, leaf, jnp.zeros_like(leaf)), seen)
+        happened = (before, after, growth if is_composite else None, factors, condition)
         if is_static and total_steps % length == 0:
-            return (after, condition), seen
-        return choose(t < total_steps, (after, condition), carry), seen
+            return (after, condition), happened
+        return choose(t < total_steps, (after, condition), carry), happened
+
+    def look(t: Array, inputs: PyTree, happened: Any) -> PyTree:
+        before, after, growth, factors, condition = happened
+        growth = space.with_factors(growth or space.no_growth(), factors)
+        seen = observe(Step(space, t, inputs, before, after, growth, health.is_well(condition)))
+        return choose(
+            (t >= transient) & (t < total_steps), seen, jax.tree.map(jnp.zeros_like, seen)
+        )
 
     @jax.jit  # Traced once for both the shapes and the loop.
     def steps_of_chunk(carry: PyTree, t: Array, inputs: PyTree) -> tuple[PyTree, PyTree]:
         body = jax.checkpoint(step, prevent_cse=False)
-        return lax.scan(body, carry, (t, inputs), unroll=tuning.unroll())
+        carry, happened = lax.scan(body, carry, (t, inputs), unroll=tuning.unroll())
+        # Logs and observables do not feed back, so they can take the whole chunk at once. What
+        # they do not read is never stored.
+        return carry, jax.vmap(look)(t, inputs, happened)
 
     def chunk(state: PyTree, inputs: PyTree) -> tuple[PyTree, None]:
         first, carry, total = state

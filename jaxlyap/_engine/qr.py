@@ -5,7 +5,6 @@ direction left, so a spare vector takes its place and the later ones are not dis
 """
 
 import functools
-import math
 import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -26,18 +25,20 @@ _MOST_NOISE = 0.1
 
 
 class Factors(NamedTuple):
-    Q: PyTree
+    """All of a factorisation but its Q."""
+
     R: Float[Array, "k k"]
-    logs: PyTree
-    noise: PyTree
+    inverses: PyTree
+    """1 / |R_jj|, or 0 for a vector that had to be replaced: an array, or a tuple of scalars."""
+    rounding: Float[Array, ""]
 
 
 # XLA copies cheap arithmetic into every consumer, but computes a division or a root only once.
 # So the next three functions each end in one, and all else is derived from their results.
 
 
-def _rounding(size: Array, terms: float, has_zero_row: Array) -> Float[Array, ""]:
-    """The absolute error to expect in R, given the sum of |P| over about `terms` lengths.
+def _rounding(size: Array, terms: int, has_zero_row: Array) -> Float[Array, ""]:
+    """The absolute error to expect in R, given the total length of `terms` vectors.
 
     It is negative, or zero, if the Jacobian is singular by its form and not by cancellation.
     """
@@ -45,34 +46,47 @@ def _rounding(size: Array, terms: float, has_zero_row: Array) -> Float[Array, ""
     return lax.stop_gradient(size / jnp.where(has_zero_row, -scale, scale))
 
 
-def _unless_below(value: Array, floor: Array) -> Array:
-    """inf for a value that is lost, and NaN for one that overflowed."""
-    is_lost = value < floor + jnp.finfo(value.dtype).tiny
-    return jnp.where(is_lost, jnp.inf, jnp.where(value < jnp.inf, value, jnp.nan))
+def _unless_below(value: Array, floor: Array | float) -> Array:
+    """inf for a value under the floor, and NaN for one that overflowed."""
+    is_under = value < floor + jnp.finfo(value.dtype).tiny
+    return jnp.where(is_under, jnp.inf, jnp.where(value < jnp.inf, value, jnp.nan))
 
 
 @jax.custom_jvp
-def _inverse_root(square: Array, rounding: Array) -> Array:
-    """1 / sqrt(square), or 0 for a lost vector."""
-    return lax.rsqrt(_unless_below(square, (rounding * (1 / _MOST_NOISE)) ** 2))
+def _inverse_root(square: Array, before: Array) -> Array:
+    """1 / sqrt(square), or 0 if that is mere rounding of the squared length `before` projection."""
+    return lax.rsqrt(
+        _unless_below(square, before * (jnp.finfo(square.dtype).eps / _MOST_NOISE) ** 2)
+    )
 
 
 @jax.custom_jvp
-def _inverse(length: Array, rounding: Array) -> Array:
-    """1 / length, or 0 for a lost vector."""
-    return 1 / _unless_below(length, abs(rounding) * (1 / _MOST_NOISE))
+def _inverse(length: Array) -> Array:
+    """1 / length, or 0 for no length."""
+    return 1 / _unless_below(length, 0.0)
 
 
 _inverse_root.defjvps(lambda dot, out, *_: -0.5 * out * (out * (out * dot)), None)
-_inverse.defjvps(lambda dot, out, *_: -out * (out * dot), None)
+_inverse.defjvps(lambda dot, out, _: -out * (out * dot))
 
 
-def _grade(inverse: Array, rounding: Array, later: Array) -> tuple[Array, Array]:
-    """The log of a length (0 if lost) and its noise. `later` sums the later inverses."""
-    # Only trailing vectors belong to -inf; an earlier one is lost because it had aligned.
-    mark = jnp.where((rounding <= 0) & (later == 0), SINGULAR, UNRESOLVED).astype(inverse.dtype)
-    noise = jnp.where(inverse == 0, mark, abs(rounding) * inverse)
-    return -log(jnp.where(inverse == 0, 1, inverse)), lax.stop_gradient(noise)
+def grade(factors: Factors) -> tuple[PyTree, PyTree]:
+    """ln |R_jj| (finite, and meaningless for a lost vector), and the noise of each."""
+    inverses, rounding = factors.inverses, factors.rounding
+    lost = jax.tree.map(lambda i: (i == 0) | (abs(rounding) * i > _MOST_NOISE), inverses)
+    rest_lost: PyTree
+    if isinstance(lost, tuple):
+        rest_lost = tuple(functools.reduce(operator.and_, lost[j:]) for j in range(len(lost)))
+    else:
+        rest_lost = jnp.arange(len(lost)) > jnp.max(jnp.where(lost, -1, jnp.arange(len(lost))))
+
+    def noise(inverse: Array, lost: Array, rest_lost: Array) -> Array:
+        # Only trailing vectors belong to -inf; an earlier one is lost because it had aligned.
+        mark = jnp.where((rounding <= 0) & rest_lost, SINGULAR, UNRESOLVED).astype(inverse.dtype)
+        return lax.stop_gradient(jnp.where(lost, mark, abs(rounding) * inverse))
+
+    logs = jax.tree.map(lambda inverse: -log(jnp.where(inverse == 0, 1, inverse)), inverses)
+    return logs, jax.tree.map(noise, inverses, lost, rest_lost)
 
 
 def _total(terms: Iterable[Array]) -> Array:
@@ -91,7 +105,7 @@ def _complete(Q: Sequence[Vector]) -> Vector:
     return (a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0])
 
 
-def scalar_gram_schmidt(P: Sequence[Vector], spare: Sequence[Vector]) -> Factors:
+def scalar_gram_schmidt(P: Sequence[Vector], spare: Sequence[Vector]) -> tuple[PyTree, Factors]:
     """Modified Gram-Schmidt written out over scalars, so that `vmap` fills the vector lanes."""
     k, n, zero = len(P), len(P[0]), jnp.zeros((), P[0][0].dtype)
     rows = [_total(abs(p[i]) for p in P) for i in range(n)]
@@ -105,50 +119,47 @@ def scalar_gram_schmidt(P: Sequence[Vector], spare: Sequence[Vector]) -> Factors
             Q.append(_complete(Q) if Q else (zero + 1,))
             for i, q in enumerate(Q):
                 R[i][j] = _dot(q, z)
-            inverses.append(_inverse(abs(R[j][j]), rounding))
+            inverses.append(_inverse(abs(R[j][j])))
             continue
         for i, q in enumerate(Q):
             R[i][j] = jnp.where(inverses[i] == 0, 0, _dot(q, z))
             z = tuple(a - R[i][j] * b for a, b in zip(z, q, strict=True))
         square = _dot(z, z)
-        inverse = _inverse_root(square, rounding)
+        inverse = _inverse_root(square, _total([zero, *(R[i][j] ** 2 for i in range(j))]))
         R[j][j] = square * inverse
         pairs = zip(spare[j], z, strict=True)
         Q.append(tuple(jnp.where(inverse == 0, a, b * inverse) for a, b in pairs))
         inverses.append(inverse)
-    grades = (_grade(inverses[j], rounding, _total([zero, *inverses[j + 1 :]])) for j in range(k))
-    logs, noise = zip(*grades, strict=True)
-    return Factors(tuple(Q), jnp.array(R), logs, noise)
+    return tuple(Q), Factors(jnp.array(R), tuple(inverses), rounding)
 
 
-def _array_rounding(P: Float[Array, "k n"]) -> Float[Array, ""]:
-    rows = jnp.sum(abs(P), axis=0)
-    return _rounding(jnp.sum(rows), math.sqrt(P.size), jnp.any(rows == 0))
+def _array_rounding(P: Float[Array, "k n"], squares: Float[Array, " k"]) -> Float[Array, ""]:
+    # With fewer vectors than coordinates, one zero row does not lower the rank.
+    has_zero_row = jnp.any(jnp.all(P == 0, 0)) if len(P) == P.shape[1] else jnp.all(P[0] == 0)
+    return _rounding(jnp.sqrt(jnp.sum(squares)), 1, has_zero_row)
 
 
-def _graded(Q: Array, R: Array, inverses: Array, rounding: Array) -> Factors:
-    later = jnp.triu(jnp.ones_like(R), 1) @ inverses
-    return Factors(Q, R, *_grade(inverses, rounding, later))
-
-
-def array_gram_schmidt(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> Factors:
+def array_gram_schmidt(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> tuple[Array, Factors]:
     """Modified Gram-Schmidt as a loop over vectors, which stays inside XLA's one kernel."""
-    rounding, index = _array_rounding(P), jnp.arange(len(P))
+    index, squares = jnp.arange(len(P)), jnp.sum(lax.stop_gradient(P) ** 2, axis=1)
 
-    def project_out(Z: Array, j: Array) -> tuple[Array, Any]:
-        z = Z[j]
+    def project_out(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Any]:
+        Z, z = carry  # z is Z[j], carried apart so that XLA can update Z in place.
         overlaps = jnp.dot(Z, z, precision=lax.Precision.HIGHEST)
-        inverse = _inverse_root(overlaps[j], rounding)
-        share = jnp.where(index > j, overlaps * inverse * inverse, 0)
-        return Z - share[:, None] * z, (overlaps * inverse, inverse)
+        inverse = _inverse_root(overlaps[j], squares[j])
+        Z = Z - jnp.where(index > j, overlaps * inverse * inverse, 0)[:, None] * z
+        return (Z, lax.dynamic_index_in_dim(Z, j + 1, keepdims=False)), (
+            overlaps * inverse,
+            inverse,
+        )
 
-    Z, (R, inverses) = lax.scan(project_out, P, index)
+    (Z, _), (R, inverses) = lax.scan(project_out, (P, P[0]), index)
     Q = jnp.where(inverses[:, None] == 0, spare, Z * inverses[:, None])
-    return _graded(Q, jnp.triu(R), inverses, rounding)
+    return Q, Factors(jnp.triu(R), inverses, _array_rounding(P, squares))
 
 
-def householder(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> Factors:
+def householder(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> tuple[Array, Factors]:
     """LAPACK's QR, or the GPU's. Its Q is orthonormal whatever is lost, so it needs no spare."""
-    rounding = _array_rounding(P)
     Q, R = jnp.linalg.qr(P.T)
-    return _graded(Q.T, R, _inverse(abs(jnp.diagonal(R)), rounding), rounding)
+    inverses = _inverse(abs(jnp.diagonal(R)))
+    return Q.T, Factors(R, inverses, _array_rounding(P, jnp.sum(R * R, axis=0)))

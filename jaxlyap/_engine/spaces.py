@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._dynamics.stepper import Growth, Point, Space, VectorMap
-from .qr import Factors
+from .qr import Factors, grade
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +22,7 @@ class ArraySpace(Space):
     n: int
     k: int
     dtype: np.dtype
-    qr: Callable[[Any, Any], Factors]
+    qr: Callable[[Any, Any], tuple[Any, Factors]]
     keeps_R: bool = False
 
     def pack(self, x: Any, Q: Any) -> Point:
@@ -52,12 +52,22 @@ class ArraySpace(Space):
         failure = jnp.where(growth.failure != 0, growth.failure, more.failure)
         return Growth(logs, noise, R, failure)
 
-    def orthonormalise(self, point: Point, growth: Growth) -> tuple[Point, Growth]:
+    def factor(self, point: Point) -> tuple[Point, Factors | None]:
         if not self.k:
-            return point, growth
+            return point, None
         spare = self.pack(np.zeros(self.n), generic_frame(self.n, self.k).astype(self.dtype)).Q
-        Q, R, logs, noise = self.qr(point.Q, spare)
-        return Point(point.x, Q), self.grown(growth, Growth(logs, noise, R, 0))
+        Q, factors = self.qr(point.Q, spare)
+        return Point(point.x, Q), factors
+
+    def with_factors(self, growth: Growth, factors: Factors | None) -> Growth:
+        if factors is None:
+            return growth
+        logs, noise = grade(factors)
+        return self.grown(growth, Growth(logs, noise, factors.R, 0))
+
+    def orthonormalise(self, point: Point, growth: Growth) -> tuple[Point, Growth]:
+        point, factors = self.factor(point)
+        return point, self.with_factors(growth, factors)
 
 
 class ScalarSpace(ArraySpace):

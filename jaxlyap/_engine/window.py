@@ -6,19 +6,12 @@ the first rows that returns 1 on the constant and cancels the powers it should, 
 probes cannot explain of the series is noise, whose size is the error. See docs/method.md.
 """
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
-
-from ..weights import Weight
-
-CONTRASTS = 8
-_SAMPLES = 512
-_EXACT = lax.Precision.HIGHEST
 
 
 class Average(NamedTuple):
@@ -68,7 +61,7 @@ class Window(eqx.Module):
         probe_sums = lax.stop_gradient(probe_sums)
         directions: list[Array] = []
         for column in probe_sums.T:
-            rest = _without(_without(column, directions), directions)
+            rest = _without(column, directions * min(cancelled, 2))  # Twice if nearly parallel.
             length = jnp.linalg.norm(rest)
             directions.append(rest / jnp.where(length > 0, length, 1))
         bias = jnp.sum(mix * probe_sums[:cancelled, -1]) - limits[-1]
@@ -102,19 +95,20 @@ class Solution(NamedTuple):
         """The mean of a series. A drift of up to `hidden_drift` is assumed to hide in its noise."""
         value = jnp.sum(self.mix * sums[: len(self.mix)])
         sums, mix = lax.stop_gradient((sums, self.mix))
+        size = jnp.linalg.norm(mix)
         residual = _without(sums, list(self.directions[:-1]))
         along = abs(jnp.sum(self.directions[-1] * residual))
         across = jnp.linalg.norm(_without(residual, [self.directions[-1]]))
         freedom = jnp.maximum(self.contrasts, 2).astype(across.dtype)
-        level = jnp.hypot(along, across) / jnp.sqrt(freedom)
+        level = jnp.sqrt((along**2 + across**2) / freedom)
         evident = self.drift_gain * jnp.maximum(along - 4 * across / jnp.sqrt(freedom - 1), 0)
         drift = jnp.minimum(self.drift_gain * (along + level), jnp.maximum(evident, hidden_drift))
         eps = jnp.finfo(level.dtype).eps
-        rounding = 2 * eps * abs(sums[0]) * jnp.linalg.norm(mix)
+        rounding = 2 * eps * abs(sums[0]) * size
         # A frame that is still turning between two exponents drifts by the square of its bias.
-        turning = jnp.where(along > 100 * (rounding + eps) / jnp.linalg.norm(mix), evident, 0)
+        turning = jnp.where(along > 100 * (rounding + eps) / size, evident, 0)
         drift = jnp.maximum(drift, jnp.sqrt(turning * hidden_drift) * (len(mix) == 1))
-        error = jnp.hypot(level * jnp.linalg.norm(mix), drift) + rounding
+        error = jnp.sqrt((level * size) ** 2 + drift**2) + rounding
         return Average(value, lax.stop_gradient(jnp.where(self.contrasts > 1, error, jnp.inf)))
 
 
@@ -122,50 +116,3 @@ def _without(vector: Array, directions: list[Array]) -> Array:
     for direction in directions:
         vector = vector - direction * jnp.sum(direction * vector)
     return vector
-
-
-def envelope(weight: Weight, t: Array, steps: Array) -> Array:
-    values = weight._envelope(jnp.clip(t, 0, steps - 1), steps).astype(t.dtype)
-    return jnp.where((t >= 0) & (t < steps), values, 0)
-
-
-def sample_times(steps: Float[Array, ""]) -> Float[Array, " sample"]:
-    """Every step of a short window, or an even spread of a long one's."""
-    index = jnp.arange(_SAMPLES, dtype=steps.dtype)
-    return jnp.where(steps <= _SAMPLES, index, jnp.floor((index + 0.5) * (steps / _SAMPLES)))
-
-
-def open_window(
-    g: Float[Array, " sample"], order: int, steps: Float[Array, ""], age: Float[Array, ""]
-) -> Window:
-    """Choose polynomials that make the rows orthonormal, given the envelope at `sample_times`.
-
-    The average does not depend on this choice, so no gradient flows through it.
-    """
-    t = sample_times(steps)
-    g = lax.stop_gradient(g)
-    norm = jnp.sqrt(dot(g, g))
-    first = g / norm
-    centre = dot(first, first * t)
-    spread = jnp.sqrt(dot(first * (t - centre), first * (t - centre)) + 0.25)
-    u, size = (t - centre) / spread, 1 + order + CONTRASTS
-
-    def next_row(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
-        rows, coefficients = carry
-        row, polynomial = u * rows[j], jnp.roll(coefficients[j], 1)
-        overlaps = dot(rows, row)
-        row, polynomial = row - dot(overlaps, rows), polynomial - dot(overlaps, coefficients)
-        # A short or narrow window has fewer independent rows than we ask for.
-        length = jnp.sqrt(dot(row, row))
-        scale = jnp.where(length > 0.02, 1 / length, 0)
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=j + 1, axis=0)
-        return (put(rows, row * scale), put(coefficients, polynomial * scale)), None
-
-    is_first = jnp.eye(size, 1, dtype=t.dtype)
-    start = (is_first * first, is_first * is_first.T / norm)
-    (_, coefficients), _ = lax.scan(next_row, start, jnp.arange(size - 1))
-    return Window(order, steps, age, centre, spread, coefficients, norm)
-
-
-def dot(rows: Float[Array, "*row t"], series: Inexact[Array, "t ..."]) -> Array:
-    return jnp.tensordot(rows, series, 1, precision=_EXACT)

@@ -1,0 +1,74 @@
+"""Choosing the polynomials of a window. The average does not depend on the choice."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._base.leaves import namespace
+from ..weights import Weight
+from .window import Window
+
+CONTRASTS = 8
+_SAMPLES = 512
+
+
+def envelope(weight: Weight, t: Float[Array, " t"], steps: ArrayLike) -> Float[Array, " t"]:
+    """The weight of each step before any polynomial, and 0 outside the window."""
+    values = weight._envelope(namespace(t, steps).clip(t, 0, steps - 1), steps)  # type: ignore[arg-type]
+    return namespace(values, t).where((t >= 0) & (t < steps), values, 0).astype(t.dtype)
+
+
+def sample_times(steps: Float[Array, ""]) -> Float[Array, " sample"]:
+    """Every step of a short window, or an even spread of a long one's."""
+    xp, index = namespace(steps), np.arange(_SAMPLES, dtype=steps.dtype)
+    return xp.where(steps <= _SAMPLES, index, xp.floor((index + 0.5) * (steps / _SAMPLES)))
+
+
+def _orthonormal(g: Array, t: Array, size: int) -> tuple[Array, ...]:
+    """The centre and spread of g², the coefficients of rows orthonormal on the sample, and |g|."""
+    xp = namespace(g, t)
+    norm = xp.sqrt(xp.sum(g * g))
+    first = g / norm
+    centre = xp.sum(first**2 * t)
+    spread = xp.sqrt(xp.sum((first * (t - centre)) ** 2) + 0.25)
+    u = (t - centre) / spread
+
+    def next_row(carry: tuple[Array, ...], _: Any = None) -> tuple[tuple[Array, ...], Array]:
+        """Stieltjes's recurrence, on a row's values and on its polynomial side by side."""
+        row, polynomial, last_row, last_polynomial = carry
+        mean = xp.sum(u * row**2)
+        new_row = (u - mean) * row - last_row
+        new_polynomial = xp.roll(polynomial, 1) - mean * polynomial - last_polynomial
+        # A short or narrow window has fewer independent rows than we ask for.
+        length = xp.sqrt(xp.sum(new_row**2))
+        back = length * (length > 0.02)
+        scale = (back > 0) / xp.maximum(length, 0.02)
+        return (new_row * scale, new_polynomial * scale, row * back, polynomial * back), polynomial
+
+    constant = np.eye(size, dtype=t.dtype)[0]
+    carry: Any = (first, constant / norm, 0 * first, 0 * constant)
+    if xp is jnp:
+        return centre, spread, jax.lax.scan(next_row, carry, length=size)[1], norm
+    coefficients = []
+    for _ in range(size):
+        carry, polynomial = next_row(carry)
+        coefficients.append(polynomial)
+    return centre, spread, xp.stack(coefficients), norm
+
+
+def open_windows(weights: list[Weight], steps: Float[Array, ""], age: Float[Array, ""]) -> Window:
+    """Windows for weights of one order, along a leading axis."""
+    t, order = sample_times(steps), weights[0]._order
+    size, samples = 1 + order + CONTRASTS, [envelope(weight, t, steps) for weight in weights]
+    parts: Any
+    if namespace(*samples) is np:
+        with np.errstate(all="ignore"):  # A weight that sums to zero is flagged later.
+            parts = map(np.stack, zip(*(_orthonormal(g, t, size) for g in samples), strict=True))
+    else:
+        stacked = jax.lax.stop_gradient(jnp.stack(samples))
+        parts = jax.vmap(lambda g: _orthonormal(g, t, size))(stacked)
+    steps, age = (namespace(part).broadcast_to(part, len(weights)) for part in (steps, age))
+    return Window(order, steps, age, *parts)
