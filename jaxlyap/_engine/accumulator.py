@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.leaves import namespace
 from ..weights import Weight
-from . import tuning
 from .basis import envelope, open_windows
+from .sums import weighted_sums
 from .window import Window
 
 
@@ -32,10 +32,6 @@ class Sums(NamedTuple):
     probes: list[Float[Array, " row"]]
 
 
-def _dot(rows: Float[Array, "*row t"], series: Array) -> Array:
-    return jnp.tensordot(rows, series, 1, precision=lax.Precision.HIGHEST)
-
-
 def _sums(weights: Sequence[Weight], windows: Window, series: Observed, t: Array) -> Sums:
     """One chunk under weights of one order, along a leading axis."""
     first = jax.tree.map(lambda leaf: leaf[0], windows)
@@ -43,15 +39,11 @@ def _sums(weights: Sequence[Weight], windows: Window, series: Observed, t: Array
     rows = jax.vmap(lambda window: window.polynomials(t))(windows) * g[:, None]
 
     def against(matrix: Array, terms: PyTree) -> PyTree:
-        flat = tuning.over_rows(
-            lambda row: jax.tree.map(lambda leaf: _dot(row, leaf), terms),
-            matrix.reshape(-1, len(t)),
-        )
-        return jax.tree.map(lambda leaf: leaf.reshape(matrix.shape[:-1] + leaf.shape[1:]), flat)
+        return jax.tree.map(lambda leaf: weighted_sums(matrix, leaf), terms)
 
-    probes = [_dot(rows, probe) for probe in first.probes(t)]
+    counts = (g != 0).astype(t.dtype)
     return Sums(
-        against(rows, series.signal), against((g != 0).astype(t.dtype), series.noise), probes
+        against(rows, series.signal), against(counts, series.noise), against(rows, first.probes(t))
     )
 
 

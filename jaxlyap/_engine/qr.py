@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
@@ -139,21 +140,29 @@ def _array_rounding(P: Float[Array, "k n"], squares: Float[Array, " k"]) -> Floa
     return _rounding(jnp.sqrt(jnp.sum(squares)), 1, has_zero_row)
 
 
-def array_gram_schmidt(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> tuple[Array, Factors]:
-    """Modified Gram-Schmidt as a loop over vectors, which stays inside XLA's one kernel."""
-    index, squares = jnp.arange(len(P)), jnp.sum(lax.stop_gradient(P) ** 2, axis=1)
+def _project_out(Z: Float[Array, "rest n"], squares: Array, count: int) -> tuple[Array, Any]:
+    """Take each of the first `count` vectors out of all later ones; give R's rows and 1 / R_jj."""
 
-    def project_out(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Any]:
-        Z, z = carry  # z is Z[j], carried apart so that XLA can update Z in place.
-        overlaps = jnp.dot(Z, z, precision=lax.Precision.HIGHEST)
+    def one(Z: Array, j: Array) -> tuple[Array, Any]:
+        overlaps = jnp.dot(Z, Z[j], precision=lax.Precision.HIGHEST)
         inverse = _inverse_root(overlaps[j], squares[j])
-        Z = Z - jnp.where(index > j, overlaps * inverse * inverse, 0)[:, None] * z
-        return (Z, lax.dynamic_index_in_dim(Z, j + 1, keepdims=False)), (
-            overlaps * inverse,
-            inverse,
-        )
+        later = jnp.where(jnp.arange(len(Z)) > j, overlaps, 0)
+        shares = later / jnp.where(inverse == 0, jnp.inf, overlaps[j])
+        return Z - shares[:, None] * Z[j], (overlaps * inverse, inverse)
 
-    (Z, _), (R, inverses) = lax.scan(project_out, (P, P[0]), index)
+    return lax.scan(one, Z, jnp.arange(count))
+
+
+def array_gram_schmidt(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> tuple[Array, Factors]:
+    """Modified Gram-Schmidt as loops over vectors, which stay inside XLA's one kernel."""
+    Z, squares, parts = P, jnp.sum(lax.stop_gradient(P) ** 2, axis=1), []
+    # A loop cannot shrink its array, so a large frame sheds its finished vectors between loops.
+    for block in np.array_split(np.arange(len(P)), min(-(-len(P) // 12), 4)):
+        first, count = block[0], len(block)
+        Z, (R, inverses) = _project_out(Z, squares[first:], count)
+        parts.append((Z[:count], jnp.pad(R, ((0, 0), (first, 0))), inverses))
+        Z = Z[count:]
+    Z, R, inverses = map(jnp.concatenate, zip(*parts, strict=True))
     Q = jnp.where(inverses[:, None] == 0, spare, Z * inverses[:, None])
     return Q, Factors(jnp.triu(R), inverses, _array_rounding(P, squares))
 

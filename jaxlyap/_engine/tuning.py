@@ -1,10 +1,8 @@
 """Choices that change the speed of the loop and nothing else. See docs/benchmarks.md."""
 
 import math
-from collections.abc import Callable
 
 import jax
-from jaxtyping import Array, PyTree
 
 from .._dynamics.problem import Problem
 from . import qr
@@ -13,7 +11,7 @@ from .spaces import ArraySpace, ScalarSpace
 _CHUNK = 100
 
 
-def _on_cpu() -> bool:
+def is_on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
@@ -27,7 +25,7 @@ def space(problem: Problem, keeps_R: bool = False) -> ArraySpace:
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
     if _fits_scalars(n, k):
         return ScalarSpace(n, k, dtype, qr.scalar_gram_schmidt, keeps_R)
-    method = qr.array_gram_schmidt if k <= 64 and _on_cpu() else qr.householder
+    method = qr.array_gram_schmidt if k <= 64 and is_on_cpu() else qr.householder
     return ArraySpace(n, k, dtype, method, keeps_R)
 
 
@@ -50,7 +48,7 @@ def tile(problem: Problem) -> int:
 
 def tile_for(n: int, k: int) -> int:
     """How many orbits of a batch advance together."""
-    if not _on_cpu():
+    if not is_on_cpu():
         return max(1, 2**20 // (n * (k + 1)))  # Wide, to fill the device.
     # A large frame fills the vector lanes by itself.
     return 1 if n * k > 64 else max(1, min(64, 2**12 // n))
@@ -58,9 +56,4 @@ def tile_for(n: int, k: int) -> int:
 
 def unroll() -> int:
     """Steps in one pass of the loop. A GPU pays a kernel launch for each pass."""
-    return 1 if _on_cpu() else 4
-
-
-def over_rows(function: Callable[[Array], PyTree], rows: Array) -> PyTree:
-    """A matrix product would leave the CPU's one kernel; a row at a time stays in it."""
-    return jax.lax.map(function, rows) if _on_cpu() else jax.vmap(function)(rows)
+    return 1 if is_on_cpu() else 4
