@@ -3,23 +3,41 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-slow lint paper experiments bench notebooks test-notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-package
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
+
+test-notebooks: $(VENV)/has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" python notebooks/execute.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
-bench: $(VENV)/has-bench
+paper: $(VENV)/has-package
+	$(BIN)/python -m experiments.paper
+
+experiments: $(VENV)/has-package
+	$(BIN)/python -m experiments.design
+	$(BIN)/python -m experiments.tangent
+
+bench: $(VENV)/has-bench $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),$(VENV)/has-cuda)
 	$(BIN)/python -m experiments.benchmarks $(ONLY)
+
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/jupyter notebook notebooks
 
 clean:
 	rm -rf .venv-* out

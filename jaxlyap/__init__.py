@@ -1,5 +1,7 @@
 """Lyapunov exponents of JAX maps and flows, with error bars and derivatives."""
 
+from typing import TYPE_CHECKING
+
 from . import systems, weights
 from ._analysis.averages import BirkhoffAverage, birkhoff_average
 from ._analysis.classify import Classification, Regime, classify
@@ -21,6 +23,11 @@ from ._dynamics.delay import DelayMap, delay
 from ._dynamics.flow import Flow, flow
 from ._dynamics.poincare import PoincareMap, poincare
 from ._sweep.sweep import sweep
+
+if TYPE_CHECKING:
+    from . import plot as plot
+
+del TYPE_CHECKING
 
 __all__ = [
     "BirkhoffAverage",

@@ -183,7 +183,7 @@ def convergence(
 
 
 def weights(
-    chosen: Sequence[Any] = ("uniform", "wba", "skew", "left", "megno"), *, ax: Axes | None = None
+    chosen: Any = ("uniform", "wba", "skew", "left", "megno"), *, ax: Axes | None = None
 ) -> Axes:
     """Weight functions, each scaled to unit area."""
     ax, tau = _new_axes(ax), (np.arange(500) + 0.5) / 500
@@ -197,7 +197,12 @@ def weights(
 
 def _dots(ax: Axes, x: Any, y: Any, **style: Any) -> None:
     size = float(np.clip(200 / np.sqrt(np.size(y)), 0.4, 4))
-    defaults = {"color": _COLOURS[0], "markersize": size, "markeredgewidth": 0, "rasterized": True}
+    defaults: dict[str, Any] = {
+        "color": _COLOURS[0],
+        "markersize": size,
+        "markeredgewidth": 0,
+        "rasterized": True,
+    }
     ax.plot(np.ravel(x), np.ravel(y), "o", **(defaults | style))
 
 

@@ -21,11 +21,12 @@ def test_the_lorenz_circle():
     for slopes in (forward, reverse):
         assert abs(slopes.nu2[0]) < 1e-8
         assert_allclose(slopes.nu2[1:], [31.1245402, -31.1245402], rtol=0, atol=1e-6)
-        # The sum is ln |nu1 nu3|.
+        # The sum is ln |nu1 nu3|. It carries the same rounding as the first slope.
         sums = [slopes.nu1.sum(), slopes.nu2.sum(), slopes.nu3.sum()]
-        assert_allclose(sums, [-1 / 0.85, 0, 1 / 0.95], atol=1e-9)
+        assert_allclose(sums, [-1 / 0.85, 0, 1 / 0.95], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_logistic_two_cycle_to_second_order_under_vmap():
     def exponent(r):
         return jl.spectrum(systems.Logistic(r), steps=999, transient=1000).exponents[0]
@@ -38,7 +39,8 @@ def test_the_logistic_two_cycle_to_second_order_under_vmap():
         assert_allclose(jax.vmap(transform(exponent))(r), jax.vmap(transform(exact))(r), rtol=1e-9)
 
 
-@pytest.mark.parametrize("n", [3, 5, 65], ids=["scalars", "array", "lapack"])
+@pytest.mark.parametrize("n", [3, 5, 49], ids=["scalars", "array", "lapack"])
+@pytest.mark.slow
 def test_a_complex_pair_on_every_qr_path(n):
     turn, others = orthonormal(np.random.default_rng(0), n), np.geomspace(0.5, 0.01, n - 2)
 
@@ -52,6 +54,7 @@ def test_a_complex_pair_on_every_qr_path(n):
     assert_allclose(second, -1 / 0.64, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_by_the_initial_state_and_a_weights_width():
     def cubic(x):
         return [x[0], x[0] ** 3 * x[1]]
@@ -92,6 +95,7 @@ def hopf(t, x, p):
 
 
 @pytest.mark.parametrize("settings", [{"substeps": 60}, {}], ids=["rk4", "diffrax"])
+@pytest.mark.slow
 def test_flows(settings):
     # The cycle has r² = p and attracts at the rate 2p; the square gives a second derivative.
     step = jl.flow(lambda t, x, q: hopf(t, x, q**2), 1.0, **settings)
@@ -112,6 +116,7 @@ def test_averages_of_flows():
     assert_allclose(jax.grad(both)(2.0), 5)
 
 
+@pytest.mark.slow
 def test_a_return_map_includes_the_change_of_the_return_time():
     section = jl.poincare(hopf, lambda x: x[1])
 

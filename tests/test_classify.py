@@ -50,6 +50,7 @@ def test_the_logistic_map_is_never_misnamed():
     assert found[6] in ("undecided", "periodic")  # The end of period doubling.
 
 
+@pytest.mark.slow
 def test_short_runs_are_undecided_rather_than_wrong():
     def regimes(steps):
         def run(nu2):

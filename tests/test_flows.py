@@ -66,6 +66,7 @@ def test_a_long_step_at_a_fixed_point_keeps_every_exponent(settings, accuracy):
     assert_within(result, ORIGIN, errors=3)
 
 
+@pytest.mark.slow
 def test_a_long_step_on_the_attractor():
     result = jl.spectrum(jl.flow(systems.Lorenz63(), 5.0), steps=400, transient=5, k=3)
     assert_within(result, LORENZ)
@@ -80,6 +81,7 @@ def test_the_error_covers_the_bias_of_coarse_steps():
 
 
 @pytest.mark.parametrize("solver", [diffrax.Kvaerno5(), diffrax.KenCarp4()], ids=type)
+@pytest.mark.slow
 def test_a_stiff_system_takes_long_steps(solver):
     def slaved(t, x):
         return [-x[0], 1e5 * (x[0] ** 2 - x[1])]
@@ -138,6 +140,7 @@ def test_the_return_map_of_a_limit_cycle():
     assert_allclose(section.return_time(result.state[0], {"pull": 0.2, "twist": 1.0}), np.pi)
 
 
+@pytest.mark.slow
 def test_the_return_map_of_lorenz63_against_scipy():
     field, x0 = systems.Lorenz63(), np.array([-3.0, 2.0, 27.0])
     section = jl.poincare(field, lambda x: x[2] - 27, direction=-1)
@@ -159,6 +162,7 @@ def test_the_return_map_of_lorenz63_against_scipy():
     assert_allclose(np.exp(one.exponents) * abs(one.frame[:, 0]), abs(image), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_rossler_per_return_agrees_with_the_literature_per_unit_time():
     section = jl.poincare(systems.Rossler(), lambda x: x[1])
     result = jl.spectrum(section, steps=2000, transient=10)
@@ -181,6 +185,7 @@ def test_an_orbit_that_never_returns():
         (lambda f: jl.flow(f, 1, substeps=2, stepsize_controller=1), "not both"),
         (lambda f: jl.flow(lambda x: x, 1, substeps=1)(1.0), "Time comes first"),
         (lambda f: jl.flow(hopf, 1, substeps=1)([1, 0]), "none were given"),
+        (lambda f: jl.flow(lambda x, t: [x[1], -x[0]], 1, substeps=1)([1, 0]), "time comes first"),
         (lambda f: jl.flow(lambda t, x: x[0], 1, substeps=1)([1, 0]), "`vector_field` must return"),
         (lambda f: jl.spectrum(hopf, [1, 0], {}, steps=9), "goes through jaxlyap.flow"),
         (lambda f: jl.poincare(f, jnp.sum, direction=0), "`direction` must be 1"),

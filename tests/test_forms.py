@@ -123,6 +123,22 @@ def test_a_changed_global_or_attribute_is_not_answered_from_the_cache(monkeypatc
     assert_allclose(exponents(), np.log(0.2))
 
 
+def test_a_map_that_counts_its_calls_is_not_traced_again():
+    log, counter, total = [], SimpleNamespace(calls=0), 0
+
+    def counting(x, rate):
+        nonlocal total
+        total += 1
+        counter.calls += 1
+        log.append(x.shape)
+        return rate * x
+
+    jl.spectrum(counting, 1.0, 0.5, steps=5)
+    before = total
+    jl.spectrum(counting, 2.0, 0.2, steps=5)
+    assert total == before > 0
+
+
 def test_a_run_goes_on_from_its_state_and_frame():
     def run(x0, steps, **settings):
         return jl.spectrum(henon, x0, {"a": 1.0, "b": 0.3}, steps=steps, **settings)

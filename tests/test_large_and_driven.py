@@ -68,6 +68,7 @@ def test_a_synchronised_lattice_and_memory_linear_in_n():
     assert run.memory_analysis().temp_size_in_bytes < 40 * 8 * 2 * big.n
 
 
+@pytest.mark.slow
 def test_lorenz96():
     result = jl.spectrum(systems.Lorenz96(), steps=10_000, transient=1000)
     assert_allclose(result.exponents.sum(), -40, atol=1e-3)
@@ -114,6 +115,7 @@ def test_a_delay_with_a_pytree_state_follows_the_method_of_steps():
     assert_allclose(history["v"][2, :, 0], (1 + s) ** 2 / 2)
 
 
+@pytest.mark.slow
 def test_the_derivative_by_a_delay():
     # Mackey-Glass rests at 1, where the delayed gain is -0.4.
     result = jl.sensitivity(

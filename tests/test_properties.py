@@ -16,7 +16,7 @@ from .reference import linear, lorenz_jacobians, orthonormal, qr_stretches, weig
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 FIVE = ["uniform", "wba", "skew", "left", "megno"]
 # Scalars with and without the closing cross product, the array loop, and LAPACK.
-SHAPES = [(1, 1), (2, 2), (3, 3), (4, 2), (14, 13), (66, 66)]
+SHAPES = [(1, 1), (2, 2), (3, 3), (4, 2), (14, 13), (50, 50)]
 
 
 def matrix_with_moduli(rng, moduli):
@@ -98,6 +98,12 @@ def test_every_qr_path_agrees_with_the_others(k, n, rng):
 
 array_loop, lapack = jax.jit(qr.array_gram_schmidt), jax.jit(qr.householder)
 on_scalars = jax.jit(lambda P, spare: qr.scalar_gram_schmidt([tuple(p) for p in P], spare))
+
+
+@given(generators)
+def test_long_vectors(rng):
+    P = rng.standard_normal((14, 2500))
+    assert_allclose(abs(array_loop(P, P)[1].R), abs(np.linalg.qr(P.T)[1]), atol=1e-10)
 
 
 def test_a_list_of_weights_matches_numpy_on_a_nonlinear_map():

@@ -30,6 +30,7 @@ def test_the_skew_tent_map_where_autodiff_would_give_zero():
     assert np.all(result.ensemble == 1024)
 
 
+@pytest.mark.slow
 def test_the_ensembles_error_is_calibrated():
     def run(key):
         return jl.sensitivity(systems.SkewTent(), steps=500, key=key, ensemble=64, radius=0.03)
@@ -57,6 +58,7 @@ class HenonParameters:
     b: float
 
 
+@pytest.mark.slow
 def test_henon_obeys_the_sum_rule_and_forced_autodiff_refuses():
     def henon(x, p):
         return [1 - p.a * x[0] ** 2 + x[1], p.b * x[0]]
@@ -69,12 +71,14 @@ def test_henon_obeys_the_sum_rule_and_forced_autodiff_refuses():
     assert refused.status == "not_converged" and np.isnan(refused.gradient.b).all()
 
 
+@pytest.mark.slow
 def test_lorenz63_obeys_the_sum_rule():
     result = jl.sensitivity(systems.Lorenz63(), steps=2000, transient=200, wrt="beta", ensemble=64)
     assert result.method == "ensemble"
     assert_allclose(result.gradient.beta.sum(), -1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_fit_with_a_line_search():
     fitted = jl.fit(
         lambda x, p: p["r"] * x * (p["one"] - x),

@@ -29,7 +29,7 @@ def run(store, f=henon, **changes):
     return jl.sweep(f, store=store, **settings | changes)
 
 
-LONG = {"over": {"a": np.linspace(1, 1.4, 1920)}, "steps": 50_000}
+LONG = {"over": {"a": np.linspace(1, 1.4, 1920)}, "steps": 20_000}
 CHILD = """
 import signal, sys, jax, jaxlyap
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -98,6 +98,7 @@ def test_initial_conditions_whole_and_by_coordinate():
     ],
     ids=["classify", "megno", "sensitivity", "kaplan_yorke", "custom"],
 )
+@pytest.mark.slow
 def test_other_analyses(analysis, variable, expected):
     data = jl.sweep(
         systems.Logistic(), over={"r": [2.5, 3.2]}, analysis=analysis, steps=2000, transient=500

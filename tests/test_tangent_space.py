@@ -27,6 +27,7 @@ def assert_parallel(a, b, atol):
     ],
     ids=["scalars", "arrays", "diffrax"],
 )
+@pytest.mark.slow
 def test_the_jacobian_maps_each_vector_onto_the_next(f):
     found = jl.covariant_vectors(f, steps=50, transient=200)
     images = jax.jit(jax.vmap(jax.jacfwd(f)))(found.states[:-1]) @ found.vectors[:-1]

@@ -101,7 +101,7 @@ def read_exponents(
     value = jnp.where(extra.is_superstable, -jnp.inf, reading.value)
     error = jnp.where(extra.is_superstable, 0, reading.error + jnp.isfinite(value) * extra.size)
     value, error = unless_failed(status, (value / problem.duration, error / problem.duration))
-    size = extra.size / problem.duration
+    size = jnp.asarray(extra.size / problem.duration)
     return Exponents(value, jax.lax.stop_gradient(error), size, reading.weight_sum, status, end)
 
 

@@ -107,8 +107,8 @@ def _respond(run: _Run, end: loop.End, radii: Array, members: int, key: Array) -
 
         def respond(radius: Array) -> response.Response:
             pairs, tile = (starts, radius * offsets), min(tuning.tile(problem), members)
-            found = jax.lax.map(lambda pair: member(*pair), pairs, batch_size=tile)
-            return response.regress(*found, radius)
+            value, error = jax.lax.map(lambda pair: member(*pair), pairs, batch_size=tile)
+            return response.regress(value, error, radius)
 
         return response.widest_smooth(respond, radii, problem.k)
 

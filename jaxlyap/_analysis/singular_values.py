@@ -4,7 +4,7 @@ The product is held as unit rows times the exponentials of their `scales`, so it
 and its small directions are not lost beside the large ones.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ def times(matrix: Graded, R: Float[Array, "n n"]) -> Graded:
 def log_singular_values(matrix: Graded) -> Float[Array, " n"]:
     """One-sided Jacobi: rotate pairs of rows until all are orthogonal."""
 
-    def rotate(matrix: Graded, pair: Array) -> tuple[Graded, None]:
+    def rotate(matrix: Graded, pair: Any) -> tuple[Graded, None]:
         pair = jnp.where(matrix.scales[pair[0]] >= matrix.scales[pair[1]], pair, pair[::-1])
         scales, (long, short) = matrix.scales[pair], matrix.rows[pair]
         ratio, overlap = jnp.exp(2 * (scales[1] - scales[0])), long @ short

@@ -2,6 +2,7 @@
 
 `jax.jit` bakes them in and keys its cache on the function alone, so a notebook that changes a
 global and runs the same map again would get the old answer. They go into the cache key instead.
+What a function itself assigns to, as it would to a call counter, is left out.
 """
 
 import dis
@@ -12,7 +13,6 @@ from collections.abc import Hashable
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -34,24 +34,21 @@ class _Same:
 
 
 @functools.lru_cache(maxsize=1024)
-def _names_read(code: CodeType) -> frozenset[str]:
-    """Outer names that the code reads and does not itself rebind, as it would a call counter."""
-    read, written = set(), set()
-    for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
-            read.add(instruction.argval)
-        elif instruction.opname in ("STORE_GLOBAL", "STORE_DEREF"):
-            written.add(instruction.argval)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            read |= _names_read(constant)
-    return frozenset(read - written)
+def _names(code: CodeType, operations: tuple[str, ...]) -> frozenset[str]:
+    own = {step.argval for step in dis.get_instructions(code) if step.opname in operations}
+    inner = (_names(part, operations) for part in code.co_consts if isinstance(part, CodeType))
+    return frozenset(own).union(*inner)
+
+
+def _assigned(function: Any) -> frozenset[str]:
+    code = getattr(function, "__code__", None)
+    return _names(code, ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")) if code else frozenset()
 
 
 def _outer_values(function: FunctionType) -> list[Any]:
-    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-    values = []
-    for name in sorted(_names_read(function.__code__)):
+    code, values = function.__code__, []
+    cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+    for name in sorted(_names(code, ("LOAD_GLOBAL", "LOAD_DEREF")) - _assigned(function)):
         try:
             values.append(
                 cells[name].cell_contents if name in cells else function.__globals__[name]
@@ -61,17 +58,26 @@ def _outer_values(function: FunctionType) -> list[Any]:
     return values
 
 
-def captured(value: Any, depth: int = _DEPTH) -> tuple[Hashable, ...]:
+def _is_record(value: Any) -> bool:
+    kind = type(value)
+    is_users = kind.__module__ in ("__main__", "types", "argparse")
+    return callable(value) or is_users or hasattr(kind, "__dataclass_fields__")
+
+
+def captured(
+    value: Any, depth: int = _DEPTH, assigned: frozenset[str] = frozenset()
+) -> tuple[Hashable, ...]:
     """A key that changes when a number, array or helper that `value` can reach is changed."""
     if depth == 0 or isinstance(value, type | ModuleType | jax.core.Tracer):
         return ()
-    if isinstance(value, bool | int | float | complex | str | np.number):
+    if isinstance(value, int | float | complex | str | np.number):
         return (repr(value),)
     if isinstance(value, np.ndarray):
         return (value.shape, zlib.crc32(value.tobytes()))
     if isinstance(value, jax.Array):
         return (_Same(value),)
     own: tuple[Hashable, ...] = ()
+    assigned |= _assigned(value)
     if isinstance(value, FunctionType):
         if value.__code__.co_filename.startswith(_LIBRARIES):
             return ()
@@ -83,16 +89,12 @@ def captured(value: Any, depth: int = _DEPTH) -> tuple[Hashable, ...]:
     elif isinstance(value, dict | list | tuple):
         # Ints and strings in a container are skipped: a map may log its own calls there.
         leaves = value.values() if isinstance(value, dict) else value
-        parts = [leaf for leaf in leaves if not isinstance(leaf, int | str | type(None))]
-    elif callable(value) or isinstance(value, eqx.Module) or _is_users(value):
-        parts = [*getattr(value, "__dict__", {}).values(), vars(type(value)).get("__call__")]
+        parts = [leaf for leaf in leaves if not isinstance(leaf, int | str)]
+    elif _is_record(value):
+        call = vars(type(value)).get("__call__")
+        assigned |= _assigned(call)
+        fields = getattr(value, "__dict__", {})
+        parts = [call, *(field for name, field in fields.items() if name not in assigned)]
     else:
         return ()
-    return own + tuple(key for part in parts for key in captured(part, depth - 1))
-
-
-def _is_users(value: Any) -> bool:
-    kind = type(value)
-    return kind.__module__ in ("__main__", "types", "argparse") or hasattr(
-        kind, "__dataclass_fields__"
-    )
+    return own + tuple(key for part in parts for key in captured(part, depth - 1, assigned))

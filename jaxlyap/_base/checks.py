@@ -92,7 +92,12 @@ def tracing(name: str) -> Iterator[None]:
         ) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(use_jax) from error
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, IndexError) as error:
+        if "0-d" in str(error):
+            raise TypeError(
+                f"`{name}` indexes or unpacks a single number. Check the shape of `x0` and of "
+                "`params`, and that in a vector field the time comes first."
+            ) from error
         if "immutable" in str(error):
             raise TypeError(
                 f"`{name}` assigns to an array in place. Write x = x.at[i].set(value) instead."

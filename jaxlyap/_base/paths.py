@@ -15,24 +15,24 @@ from .checks import unknown
 class Target(NamedTuple):
     leaf: int
     """The position among the tree's leaves."""
-    index: tuple[int, ...]
+    element: tuple[int, ...]
     """Within that leaf; empty for all of it."""
 
     def shape(self, tree: PyTree) -> tuple[int, ...]:
-        return np.shape(jax.tree.leaves(tree)[self.leaf])[len(self.index) :]
+        return np.shape(jax.tree.leaves(tree)[self.leaf])[len(self.element) :]
 
     def replace(self, tree: PyTree, value: ArrayLike) -> PyTree:
         leaves, structure = jax.tree.flatten(tree)
-        if self.index:
+        if self.element:
             old = jnp.asarray(leaves[self.leaf])
-            value = old.astype(jnp.result_type(old, value)).at[self.index].set(value)
+            value = old.astype(jnp.result_type(old, value)).at[self.element].set(value)
         leaves[self.leaf] = value
         return jax.tree.unflatten(structure, leaves)
 
 
 def leaf_names(tree: PyTree) -> list[tuple[str, ...]]:
     def words(path: Any) -> tuple[str, ...]:
-        keys = (jax.tree_util.keystr([key], simple=True) for key in path)
+        keys = (jax.tree_util.keystr((key,), simple=True) for key in path)
         return tuple(
             word for key in keys if key != "_fields" for word in key.lstrip("_").split(".")
         )

@@ -67,9 +67,8 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
 def _list_systems() -> int:
     for name, kind in loading.CATALOGUE.items():
         fields = " ".join(f"{field.name}={field.default:.8g}" for field in dataclasses.fields(kind))
-        print(
-            f"{name:20}{f'flow, dt={kind.dt:.4g}' if hasattr(kind, 'dt') else 'map':16}{fields}".rstrip()
-        )
+        nature = f"flow, dt={kind.dt:.4g}" if hasattr(kind, "dt") else "map"
+        print(f"{name:21}{'delay' if hasattr(kind, 'tau') else nature:16}{fields}".rstrip())
     return 0
 
 
@@ -82,7 +81,7 @@ def _problem(options: argparse.Namespace, parameters: dict[str, float]) -> dict[
 
     f, x0, params = loading.load(options.system, parameters, options.dt is not None)
     if options.system in loading.CATALOGUE and options.dt and not hasattr(f, "dt"):
-        raise ValueError(f"--dt is for flows, and {options.system} is a map.")
+        raise ValueError(f"--dt is for flows, and {options.system} is a map or a delay equation.")
     if options.dt or options.substeps:
         if not (options.dt or hasattr(f, "dt")):
             raise ValueError("--substeps is for flows. Give --dt too.")
@@ -141,7 +140,7 @@ def _sweep(options: argparse.Namespace) -> int:
     fixed |= {name: float(axis[0]) for name, axis in axes.items() if not name.startswith("x0")}
     problem = _problem(options, fixed)
     dataset = sweep(**problem, over=axes, store=options.out, continuation=options.continuation)
-    print(f"{dataset['ok'].size} orbits: {Status(dataset['status'].values)}")
+    print(f"{dataset['ok'].size} orbits: {Status(dataset['status'].data)}")
     if options.plot:
         from matplotlib.figure import Figure
 

@@ -38,8 +38,8 @@ def settle(
     if is_implicit and not isinstance(method.root_finder.rtol, float):
         # Unless the user chose one: Diffrax's default gives up so early on the frame's equations
         # that it takes a hundred times the steps.
-        limits = (getattr(controller, name, tolerance) for name in ("rtol", "atol"))
-        method = eqx.tree_at(lambda m: m.root_finder, method, optimistix.Chord(*limits))
+        rtol, atol = (getattr(controller, name, tolerance) for name in ("rtol", "atol"))
+        method = eqx.tree_at(lambda m: m.root_finder, method, optimistix.Chord(rtol, atol))
     if substeps is None:
         return Settings(method, controller, max_steps, None)
     return Settings(method, diffrax.ConstantStepSize(), substeps + 1, substeps)
@@ -77,7 +77,7 @@ class _Replay(diffrax.AbstractStepSizeController):
 
 def solve(
     settings: Settings,
-    rates: Callable[[Any, Array, Array], Array],
+    rates: Callable[[Any, Any, Array], Array],
     height: Callable[[Any, Array, Array], Array] | None,
     y0: Float[Array, " y"],
     start: Float[Array, ""],
@@ -91,7 +91,7 @@ def solve(
     event = None
     if height is not None:
         tolerance = 100 * float(jnp.finfo(y0.dtype).eps) ** 0.9
-        finder = optimistix.Newton(rtol=tolerance, atol=tolerance)
+        finder: Any = optimistix.Newton(rtol=tolerance, atol=tolerance)
         event = diffrax.Event(lambda t, y, args, **_: height(args, t, y), finder, direction=True)
 
     def run(y0: Array, start: Array, span: Array, values: Any, **changes: Any) -> Any:

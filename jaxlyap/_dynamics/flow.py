@@ -29,7 +29,7 @@ class Flow(Stepper):
     dt: Float[ArrayLike, ""]
     t0: Float[ArrayLike, ""]
     substeps: int | None = eqx.field(static=True)
-    solver: adaptive.Solver | None = eqx.field(static=True)
+    _solver: adaptive.Solver | None = eqx.field(static=True)
 
     @property
     def x0(self) -> Any:
@@ -57,12 +57,12 @@ class Flow(Stepper):
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         field, t, space = bind(self.vector_field, call), self._time(call), call.space
         dt = jnp.asarray(self.dt, call.layout.dtype)
-        if self.solver is None:
+        if self._solver is None:
             assert self.substeps is not None
             return _fixed_steps(field, space, point, growth, t, dt, self.substeps)
         point, growth = space.orthonormalise(point, growth)  # `every` may have skipped it.
         x, Q = space.state(point), space.frame(point)
-        end = adaptive.solve(self.solver, field, x, Q, t, dt, self.substeps, growth.R is not None)
+        end = adaptive.solve(self._solver, field, x, Q, t, dt, self.substeps, growth.R is not None)
         return space.pack(end.x, end.Q), space.grown(growth, end.growth)
 
 

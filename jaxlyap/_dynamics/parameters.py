@@ -50,7 +50,7 @@ def select(parameters: PyTree, wrt: str | Sequence[str] | None) -> tuple[bool, .
     chosen = set()
     for name in [wrt] if isinstance(wrt, str) else wrt:
         target = find(parameters, name, "parameter")
-        if target.index or not is_real[target.leaf]:
+        if target.element or not is_real[target.leaf]:
             raise ValueError(
                 f"`wrt` must name whole floats or real arrays, and {name!r} is not one."
             )

@@ -23,7 +23,7 @@ class PoincareMap(Stepper):
     section: Callable[..., Any]
     max_time: Float[ArrayLike, ""]
     direction: int = eqx.field(static=True)
-    solver: adaptive.Solver = eqx.field(static=True)
+    _solver: adaptive.Solver = eqx.field(static=True)
 
     @property
     def x0(self) -> Any:
@@ -58,7 +58,7 @@ class PoincareMap(Stepper):
                 "`vector_field` depends on t, so the state alone does not fix its return. Use "
                 "jaxlyap.flow with dt equal to the period, or make time a coordinate."
             )
-        return adaptive.solve(self.solver, field, x, Q, start, span, None, keeps_R, section)
+        return adaptive.solve(self._solver, field, x, Q, start, span, None, keeps_R, section)
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         field, space = bind(self.vector_field, call), call.space

@@ -143,14 +143,18 @@ def _array_rounding(P: Float[Array, "k n"], squares: Float[Array, " k"]) -> Floa
 def _project_out(Z: Float[Array, "rest n"], squares: Array, count: int) -> tuple[Array, Any]:
     """Take each of the first `count` vectors out of all later ones; give R's rows and 1 / R_jj."""
 
-    def one(Z: Array, j: Array) -> tuple[Array, Any]:
-        overlaps = jnp.dot(Z, Z[j], precision=lax.Precision.HIGHEST)
+    def one(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Any]:
+        Z, z = carry
+        # Carrying z apart lets XLA update Z in place, which pays only for long vectors.
+        z = z if len(z) > 2000 else Z[j]
+        overlaps = jnp.dot(Z, z, precision=lax.Precision.HIGHEST)
         inverse = _inverse_root(overlaps[j], squares[j])
         later = jnp.where(jnp.arange(len(Z)) > j, overlaps, 0)
-        shares = later / jnp.where(inverse == 0, jnp.inf, overlaps[j])
-        return Z - shares[:, None] * Z[j], (overlaps * inverse, inverse)
+        Z = Z - (later / jnp.where(inverse == 0, jnp.inf, overlaps[j]))[:, None] * z
+        return (Z, Z[jnp.minimum(j + 1, count - 1)]), (overlaps * inverse, inverse)
 
-    return lax.scan(one, Z, jnp.arange(count))
+    (Z, _), rows = lax.scan(one, (Z, Z[0]), jnp.arange(count))
+    return Z, rows
 
 
 def array_gram_schmidt(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> tuple[Array, Factors]:

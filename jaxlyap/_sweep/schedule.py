@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
+from .._base.progress import progress_bar
 from .grid import Grid
 from .kernel import CARRIED, Kernel
 
@@ -26,7 +27,7 @@ def _share(grid: Grid, tile: int, process: int) -> range:
     return range(min(first, grid.slab_size), min(stop, grid.slab_size))
 
 
-def own_points(grid: Grid, done: Bool[np.ndarray, " point"], tile: int) -> np.ndarray:
+def _own_points(grid: Grid, done: Bool[np.ndarray, " point"], tile: int) -> np.ndarray:
     """A view of `done`, slab by slab, for this process."""
     share = _share(grid, tile, jax.process_index())
     return done.reshape(grid.slabs, -1)[:, share.start : share.stop]
@@ -74,9 +75,10 @@ def run(
     done: Bool[np.ndarray, " point"],
     tiles_per_call: int,
     threads: int,
-    finished: Callable[[int, Results], None],
+    save: Callable[[int, Results], None] | None,
+    progress: bool | None,
 ) -> None:
-    """Fill in this process's points of `results`, and tell `finished` of each block."""
+    """Fill in this process's points of `results`, and `save` each block as it is finished."""
 
     def compute(first: int, count: int) -> Results:
         points, counts = kernel.slots(first, count)
@@ -92,10 +94,13 @@ def run(
         block = compute(first, count)
         for name, values in block.items():
             results[name][first : first + count] = values
-        finished(first, block)
+        if save:
+            save(first, block)
+        with bar.get_lock():
+            bar.update(count)
 
     mine, share = (
-        own_points(grid, done, kernel.tile),
+        _own_points(grid, done, kernel.tile),
         _share(grid, kernel.tile, jax.process_index()),
     )
     if mine.all():
@@ -104,7 +109,9 @@ def run(
     # Enough blocks that no thread idles long at the end.
     even = -(-len(share) // (kernel.tile * kernel.devices * threads * 4))
     longest = min(tiles_per_call, even) * kernel.tile * kernel.devices
-    with ThreadPoolExecutor(threads) as pool:
+    shown = progress if jax.process_index() == 0 else False
+    bar = progress_bar(mine.size, "orbit", shown, int(mine.sum()))
+    with bar, ThreadPoolExecutor(threads) as pool:
         for slab, slab_done in enumerate(mine):
             first = slab * grid.slab_size + share.start
             _in_parallel(pool, threads, work, _blocks(slab_done, first, longest))

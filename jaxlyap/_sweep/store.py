@@ -86,18 +86,18 @@ class Store:
     def add(self, first: int, block: dict[str, Any]) -> None:
         buffer = io.BytesIO()
         np.savez(buffer, **block)
-        self._write(self.parts / f"{first}.npz", buffer.getbuffer())
+        self._write(self.parts / f"{first}.npz", buffer.getvalue())
 
     def finish(self, dataset: Any) -> None:
         # Made in memory, because HDF5 does not fail cleanly on a full disk.
-        self._write(self.path, dataset.to_netcdf(engine="h5netcdf"))
+        self._write(self.path, bytes(dataset.to_netcdf(engine="h5netcdf")))
         with contextlib.suppress(OSError):
             for pattern in ("*.npz", "*.tmp", _MANIFEST):
                 for path in self.parts.glob(pattern):
                     path.unlink()
             self.parts.rmdir()
 
-    def _write(self, path: Path, content: bytes | memoryview) -> None:
+    def _write(self, path: Path, content: bytes) -> None:
         """All or nothing, even across a crash."""
         temporary = self.parts / f"{uuid.uuid4().hex}.tmp"
         try:

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,6 @@ from jaxtyping import PyTree
 
 from .._base.checks import count
 from .._base.leaves import as_arrays
-from .._base.progress import progress_bar
 from .._engine import tuning
 from . import dataset, identity, kernel, schedule
 from .analyses import read_analysis
@@ -120,18 +118,8 @@ def sweep(
 
     capacity = min(max(_BYTES_PER_CALL // (tile * point_bytes), 1), 64)
     tiles_per_call = min(max(int(_WORK_PER_CALL / (work * tile)), 1), capacity)
-    mine, lock = schedule.own_points(grid, done, tile), threading.Lock()
-    shown = progress if jax.process_index() == 0 else False
-    with progress_bar(mine.size, "orbit", shown, int(mine.sum())) as bar:
-
-        def finished(first: int, block: schedule.Results) -> None:
-            if disk:
-                disk.add(first, block)
-            with lock:
-                bar.update(len(block["ok"]))
-
-        program = kernel.build(task, devices, capacity, tile)
-        schedule.run(program, grid, results, done, tiles_per_call, threads, finished)
+    program, save = kernel.build(task, devices, capacity, tile), disk.add if disk else None
+    schedule.run(program, grid, results, done, tiles_per_call, threads, save, progress)
     schedule.exchange(grid, results, tile)
     whole = dataset.assemble(task, grid, variables, results, record, defaults)
     if disk and jax.process_index() == 0:

@@ -89,4 +89,4 @@ class DoubleGyre(VectorField):
         e = self.epsilon * jnp.sin(self.omega * t)
         g, slope = jnp.pi * (e * x**2 + (1 - 2 * e) * x), 2 * e * x + 1 - 2 * e
         u, v = -jnp.sin(g) * jnp.cos(jnp.pi * y), jnp.cos(g) * jnp.sin(jnp.pi * y) * slope
-        return jnp.pi * self.amplitude * jnp.array([u, v])
+        return jnp.array([u, v]) * jnp.pi * self.amplitude

@@ -1,0 +1,73 @@
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlyap as jl
+
+
+@pytest.fixture(autouse=True)
+def settings_are_left_alone():
+    before = dict(matplotlib.rcParams)
+    yield
+    plt.close("all")
+    assert dict(matplotlib.rcParams) == before
+
+
+@pytest.fixture(scope="module")
+def plane():
+    over = {"a": [0.1, 0.2, 1.4, 9], "b": [0, 0.1, 0.3]}
+    return jl.sweep(jl.systems.Henon(), over=over, steps=300, transient=500, progress=False)
+
+
+def test_a_plane_is_centred_on_zero_with_escapes_masked(plane):
+    ax = jl.plot.plane(plane)
+    mesh = ax.collections[0]
+    assert mesh.norm(0) == 0.5 and (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
+    assert mesh.get_array().mask.tolist() == [[False, False, False, True]] * 3
+    assert_allclose(mesh.get_array()[2, :3], plane.exponents[:3, 2, 0])
+    assert "escaped" in ax.get_legend().get_texts()[0].get_text()
+    # At b = 0 the second exponent is -inf, which is no failure.
+    assert not jl.plot.plane(plane, exponent=1).collections[0].get_array().mask[0, :3].any()
+
+
+def test_regimes_get_a_legend(plane):
+    codes = np.where(plane.ok, jl.Regime.code_of("chaotic"), jl.Regime.code_of("escaped"))
+    ax = jl.plot.plane(plane.assign(regime=(("a", "b"), codes)))
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["chaotic", "escaped"]
+
+
+def test_a_spectrum_has_bands_of_two_errors(plane):
+    line, given = plane.sel(b=0.3), plt.subplots()[1]
+    assert jl.plot.spectrum(line, ax=given) is given and given.get_xlabel() == "a"
+    assert_allclose(given.lines[1].get_ydata(), line.exponents[:, 0])
+    top = given.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert_allclose(top, (line.exponents + 2 * line.error).max())
+
+
+def test_a_bifurcation_diagram(plane):
+    over = {"a": plane.a.values}
+    orbits = jl.sweep(jl.systems.Henon(), over=over, analysis="orbit", steps=5, transient=500)
+    above, below = jl.plot.bifurcation(orbits, plane.sel(b=0.3))
+    x = above.lines[0].get_ydata().reshape(4, 5)
+    assert_allclose(x[1], (-0.7 + (0.49 + 0.8) ** 0.5) / 0.4)
+    assert np.isnan(x[3]).all() and below.get_xlabel() == "a"
+
+
+def test_convergence_weights_and_orbits():
+    study = jl.convergence(lambda t: t + 1, 0, horizons=[99, 9], weights="uniform", observable=abs)
+    ax = jl.plot.convergence(study, 1, slopes=[1])
+    assert ax.get_xscale() == ax.get_yscale() == "log"
+    assert_allclose(ax.lines[0].get_xydata(), [[9, 3], [99, 48]])
+    assert_allclose(ax.lines[1].get_ydata(), [6, 66])
+    assert_allclose(jl.plot.weights([lambda tau: tau]).lines[0].get_ydata().max(), 2, rtol=0.01)
+    assert_allclose(jl.plot.orbit([1, 2, 4]).lines[0].get_xydata(), [[1, 2], [2, 4]])
+    assert_allclose(jl.plot.orbit([1 + 2j]).lines[0].get_xydata(), [[1, 2]])
+
+
+def test_the_wrong_result_gets_advice(plane):
+    with pytest.raises(ValueError, match="sweep over 1 parameter.*isel"):
+        jl.plot.spectrum(plane)
+    with pytest.raises(ValueError, match="Known: .*exponents"):
+        jl.plot.plane(plane, "digits")
