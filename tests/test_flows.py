@@ -170,6 +170,12 @@ def test_rossler_per_return_agrees_with_the_literature_per_unit_time():
     assert_allclose(result.exponents / time.value, [0.0714, -5.3943], atol=0.01)  # Sprott
 
 
+def test_a_return_map_in_other_units_and_in_float32():
+    section = jl.poincare(lambda t, x: [x[1], -x[0]], lambda x: 1e9 * x[0])
+    assert_allclose(section.return_time([0.0, 1e6]), 2 * np.pi)
+    assert_allclose(section.return_time(np.float32([0, 1])), 2 * np.pi, rtol=1e-4)
+
+
 def test_an_orbit_that_never_returns():
     section = jl.poincare(lambda t, x: -x, lambda x: x[0] - 2, max_time=5)
     assert jl.spectrum(section, [1, 1], steps=5).status == "no_crossing"

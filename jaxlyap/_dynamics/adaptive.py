@@ -85,9 +85,12 @@ def _rates(field: Field, t: Array, y: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _height(section: Section, x0: Float[Array, " n"], t: Array, x: Float[Array, " n"]) -> Array:
     """Rises through zero at a crossing. A start on the section counts as just past it."""
-    level, normal = jax.value_and_grad(section.level)(x0)
-    reach = jnp.sqrt(jnp.finfo(x.dtype).eps * jnp.sum(normal**2) * jnp.sum(x0**2))
-    return jnp.where((t == 0) & (abs(level) <= reach), 1.0, section.direction * section.level(x))
+    level, normal = jax.lax.stop_gradient(jax.value_and_grad(section.level)(x0))
+    steepness, size = jnp.linalg.norm(normal), jnp.linalg.norm(jax.lax.stop_gradient(x0))
+    is_on_section = abs(level) <= jnp.finfo(x.dtype).eps ** 0.5 * steepness * size
+    # The root finder's tolerance is absolute, so take out the units.
+    height = section.direction * section.level(x) / (abs(level) + steepness * (1 + size))
+    return jnp.where((t == 0) & is_on_section, 1.0, height).astype(float)
 
 
 def solve(

@@ -18,7 +18,7 @@ class Standard(eqx.Module):
     """
 
     K: Scalar = parameter(0.5)
-    x0: ClassVar = (0.0, 0.35)
+    x0: ClassVar = (0.5, 0.35)
 
     def __call__(self, state: Float[Array, "2"]) -> Float[Array, "2"]:
         x, y = state
