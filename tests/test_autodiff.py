@@ -87,6 +87,7 @@ def test_averages_and_rotation_vectors():
         ).value[0]
 
     assert_allclose(jax.vmap(jax.grad(turning))(jnp.array([0.3, 0.8])), [0.6, 1.6])
+    assert_allclose(jax.grad(jax.grad(turning))(0.3), 2)
 
 
 def hopf(t, x, p):
@@ -105,6 +106,14 @@ def test_flows(settings):
 
     slope, curvature = jax.jvp(jax.grad(exponent), (0.9,), (1.0,))
     assert_allclose([slope, curvature], [-3.6, -4], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_batched_gradients_through_diffrax():
+    def rate(p):
+        return jl.spectrum(jl.flow(hopf, 1.0), [1.0, 0.0], p, steps=200, transient=30).exponents[1]
+
+    assert_allclose(jax.vmap(jax.grad(rate))(jnp.array([0.5, 0.8])), -2, rtol=1e-7)
 
 
 def test_averages_of_flows():

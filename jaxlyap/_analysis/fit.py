@@ -21,6 +21,7 @@ from .sensitivity import sensitivity
 from .spectrum import spectrum
 
 _EXPLODED = 1e10
+_ENSEMBLE_SETTINGS = ("key", "radius", "ensemble")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,10 +90,11 @@ def fit(
         raise TypeError(f"`optimizer` must be one such as optax.adam(0.01), not {optimizer!r}.")
     if resume and (callable(x0) or method == "sensitivity"):
         raise ValueError('`resume` needs method="autodiff" and an `x0` that is a state.')
-    iterations, optimizer = (
-        count("iterations", iterations, 1),
-        optax.with_extra_args_support(optimizer),
-    )
+    iterations = count("iterations", iterations, 1)
+    optimizer = optax.with_extra_args_support(optimizer)
+    of_ensemble = {name: settings.pop(name) for name in _ENSEMBLE_SETTINGS if name in settings}
+    if of_ensemble and method == "autodiff":
+        raise ValueError(f'`{next(iter(of_ensemble))}` needs method="sensitivity".')
     is_flow = params is None and isinstance(f, Stepper)
     original = f.vector_field if is_flow else f if params is None else params  # type: ignore[attr-defined]
     layout, vector = read_state(x0(original) if callable(x0) else default_x0(f, x0))
@@ -111,10 +113,7 @@ def fit(
         return analysis(current_f, state, current_params, **settings, **more)
 
     def objective(moving: PyTree, state: PyTree) -> tuple[Array, Any]:
-        names = ("key", "radius", "ensemble")
-        result = analyse(
-            lambda *a, **s: spectrum(*a, **{n: s[n] for n in s if n not in names}), moving, state
-        )
+        result = analyse(spectrum, moving, state)
         return loss(result.exponents), result
 
     @jax.jit
@@ -123,7 +122,7 @@ def fit(
             (value, result), gradient = jax.value_and_grad(objective, has_aux=True)(moving, state)
             state = result.state if resume else state
         else:
-            result = analyse(sensitivity, moving, state, wrt=wrt)
+            result = analyse(sensitivity, moving, state, wrt=wrt, **of_ensemble)
             value, pull = jax.value_and_grad(loss)(result.exponents)
             rows = [jnp.moveaxis(leaf, 0, -1) for leaf in jax.tree.leaves(result.gradient)]
             leaves = [jnp.sum(choose(pull != 0, leaf * pull, 0), axis=-1) for leaf in rows]

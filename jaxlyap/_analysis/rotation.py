@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._base.checks import is_traced
-from .._base.labels import Status
 from .._dynamics.problem import Problem, pose, run_length
 from .._dynamics.stepper import Map
 from .._engine import loop
@@ -69,7 +68,7 @@ def _rotation_vector(
     whole_turns = jnp.floor((value + 5 * error) / period + 1e3 * jnp.finfo(value.dtype).eps)
     value = value - jnp.where(laps != 0, whole_turns * period, 0)
     unclear = doubts != 0
-    status: Status = found.status._or(ambiguous_wrap=jnp.any(unclear))
+    status = found.status._or(ambiguous_wrap=jnp.any(unclear))
     value, error = (jnp.where(unclear, jnp.nan, part / problem.duration) for part in (value, error))
     unflatten = problem.layout.unflatten
     state = unflatten(unless_failed(status, found.end.x))

@@ -1,5 +1,6 @@
 """How an analysis is compiled, batched and differentiated."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -19,17 +20,11 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
 
+@dataclasses.dataclass(frozen=True)
 class _Key:
-    """Part of the cache key that is not a pytree."""
+    """Part of the cache key, wrapped so that JAX does not look inside it."""
 
-    def __init__(self, parts: Hashable):
-        self.parts = parts
-
-    def __hash__(self) -> int:
-        return hash(self.parts)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self.parts == other.parts
+    parts: Hashable
 
 
 def cache_key(arguments: Any) -> _Key:

@@ -68,7 +68,7 @@ def tangent_step(
     return point, carry[1], factors
 
 
-def first_point(problem: Problem, space: ArraySpace) -> Point:
+def _first_point(problem: Problem, space: ArraySpace) -> Point:
     if problem.frame is None:
         Q = jnp.asarray(generic_frame(space.n, space.k), space.dtype)
         return space.pack(problem.x0, Q)
@@ -105,7 +105,7 @@ def run(
     length = tuning.chunk_length(
         problem, int(total_steps) if is_static else 2**30, getattr(sink, "is_costly", False)
     )
-    is_composite = not isinstance(problem.stepper, Map)
+    grows_within = not isinstance(problem.stepper, Map)  # Else its zeros are not worth storing.
     chunks = -(-total_steps // length)
 
     def step(carry: tuple[Point, Array], item: Any) -> tuple[tuple[Point, Array], PyTree]:
@@ -114,7 +114,7 @@ def run(
             before = choose(t % truncate == 0, lax.stop_gradient(before), before)
         after, growth, factors = tangent_step(problem, space, before, t, inputs)
         condition = health.update(condition, after.x, growth.failure)
-        happened = (before, after, growth if is_composite else None, factors, condition)
+        happened = (before, after, growth if grows_within else None, factors, condition)
         if is_static and total_steps % length == 0:
             return (after, condition), happened
         return choose(t < total_steps, (after, condition), carry), happened
@@ -141,7 +141,7 @@ def run(
         carry, series = steps_of_chunk(carry, t, inputs)
         return (first + length, carry, sink.add(total, series, t - transient)), None
 
-    point = first_point(problem, space)
+    point = _first_point(problem, space)
     carry = (point, health.initial(point.x))
     inputs = _in_chunks(problem.inputs, chunks, length, problem.every)  # type: ignore[arg-type]
     sample = jax.tree.map(lambda leaf: leaf[0], inputs)

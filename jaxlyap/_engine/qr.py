@@ -1,7 +1,7 @@
 """Three ways to factor k vectors as P = QR, and what rounding does to the diagonal of R.
 
-Vectors are rows here. A vector that the step has crushed below rounding is *lost*: it has no
-direction left, so a spare vector takes its place and the later ones are not disturbed.
+Vectors are rows here. A vector that the step has crushed below rounding is *lost*, and its stretch
+is marked so. If it has no direction left at all, a spare vector takes its place in the frame.
 """
 
 import functools
