@@ -67,7 +67,7 @@ def test_a_critical_point_under_zero_weight_does_not_count():
     assert_allclose(result.exponents[1], np.log(4))
 
 
-@pytest.mark.parametrize("n", [2, 3, 6, 50])
+@pytest.mark.parametrize("n", [2, 3, 6, 82])
 def test_a_singular_jacobian_leaves_the_other_exponents_right(n):
     rng = np.random.default_rng(n)
     diagonal = np.append(np.geomspace(2, 0.01, n - 1), 0)

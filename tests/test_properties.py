@@ -16,7 +16,7 @@ from .reference import linear, lorenz_jacobians, orthonormal, qr_stretches, weig
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 FIVE = ["uniform", "wba", "skew", "left", "megno"]
 # Scalars with and without the closing cross product, the array loop, and LAPACK.
-SHAPES = [(1, 1), (2, 2), (3, 3), (4, 2), (14, 13), (50, 50)]
+SHAPES = [(1, 1), (2, 2), (3, 3), (4, 2), (14, 13), (82, 82)]
 
 
 def matrix_with_moduli(rng, moduli):

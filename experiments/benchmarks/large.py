@@ -50,7 +50,7 @@ def main() -> None:
     for n, k, every, orbits in CASES:
         case = f"n = {n}, k = {k}, every {every}, {orbits} orbit{'s' * (orbits > 1)}"
         compare(case, race(jobs(n, k, every, orbits), rounds=3), 1)
-    for change, sizes in (("scalars to arrays", (3, 4)), ("arrays to LAPACK", (48, 49))):
+    for change, sizes in (("scalars to arrays", (3, 4)), ("arrays to LAPACK", (80, 81))):
         pair = {str(n): jobs(n, n, 1, 1)["jaxlyap"] for n in sizes}
         first = [seconds(job.run) - seconds(job.run) for job in pair.values()]
         before, after = race(pair, rounds=3).values()

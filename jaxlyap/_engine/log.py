@@ -5,13 +5,14 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 # Bit patterns of float64 numbers.
 _ONE, _ROOT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
 
 
-@jax.custom_jvp
 def _series_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     # x = 2^e m with m in [1/sqrt 2, sqrt 2), and ln m = 2 artanh s with |s| < 0.172.
     bits = lax.bitcast_convert_type(x, jnp.int64)
@@ -29,10 +30,20 @@ def _series_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where((x > 0) & (x < jnp.inf), value, special)
 
 
-_series_log.defjvps(lambda tangent, _, x: tangent / x)
+def _evaluate(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    is_slow = x.dtype == jnp.float64 and jax.default_backend() == "cpu"
+    return _series_log(x) if is_slow else jnp.log(x)
+
+
+# As a primitive it leaves a batch axis where it is. Spelt out, `vmap` would transpose its input.
+_log = Primitive("jaxlyap_log")
+_log.def_impl(_evaluate)
+_log.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_log, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.defjvp(_log, lambda tangent, x: tangent / jnp.where(x == 0, jnp.inf, x))
+batching.defvectorized(_log)
 
 
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    if x.dtype == jnp.float64 and jax.default_backend() == "cpu":
-        return _series_log(x)
-    return jnp.log(x)
+    """ln x. Its slope at 0 is taken as 0, so that masking the -inf leaves a finite gradient."""
+    return _log.bind(x)

@@ -86,7 +86,7 @@ def grade(factors: Factors) -> tuple[PyTree, PyTree]:
         mark = jnp.where((rounding <= 0) & rest_lost, SINGULAR, UNRESOLVED).astype(inverse.dtype)
         return lax.stop_gradient(jnp.where(lost, mark, abs(rounding) * inverse))
 
-    logs = jax.tree.map(lambda inverse: -log(jnp.where(inverse == 0, 1, inverse)), inverses)
+    logs = jax.tree.map(lambda inverse: jnp.where(inverse == 0, 0, -log(inverse)), inverses)
     return logs, jax.tree.map(noise, inverses, lost, rest_lost)
 
 

@@ -20,10 +20,11 @@ def _row_by_row(rows: Float[Array, "row t"], series: Inexact[Array, "t ..."]) ->
 
 
 @_row_by_row.def_vmap
-def _batched(_: int, is_batched: list[bool], rows: Array, series: Array) -> tuple[Array, bool]:
-    if is_batched[0] or len(rows) == 1:
-        return jax.vmap(_dot, [0 if varies else None for varies in is_batched])(rows, series), True
-    return jax.vmap(lambda one: jax.lax.map(lambda row: _dot(row, one), rows))(series), True
+def _batch_last(_: int, is_batched: list[bool], rows: Array, series: Array) -> tuple[Array, bool]:
+    """The loop writes a batch along the last axis; `vmap` of `lax.map` would transpose it all."""
+    if is_batched[0]:
+        return jax.vmap(_dot, (0, 0 if is_batched[1] else None))(rows, series), True
+    return jnp.moveaxis(_row_by_row(rows, jnp.moveaxis(series, 0, -1)), -1, 0), True
 
 
 @jax.custom_jvp

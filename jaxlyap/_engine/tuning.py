@@ -8,7 +8,7 @@ from .._dynamics.problem import Problem
 from . import qr
 from .spaces import ArraySpace, ScalarSpace
 
-_CHUNK = 100
+_CHUNK = 80
 
 
 def is_on_cpu() -> bool:
@@ -25,7 +25,7 @@ def space(problem: Problem, keeps_R: bool = False) -> ArraySpace:
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
     if _fits_scalars(n, k):
         return ScalarSpace(n, k, dtype, qr.scalar_gram_schmidt, keeps_R)
-    method = qr.array_gram_schmidt if k <= 48 and is_on_cpu() else qr.householder
+    method = qr.array_gram_schmidt if k <= 80 and is_on_cpu() else qr.householder
     return ArraySpace(n, k, dtype, method, keeps_R)
 
 
