@@ -30,6 +30,7 @@ paper: $(VENV)/has-package
 	$(BIN)/python -m experiments.paper
 
 experiments: $(VENV)/has-package
+	$(BIN)/python -m experiments.calibration
 	$(BIN)/python -m experiments.design
 	$(BIN)/python -m experiments.tangent
 

@@ -92,7 +92,7 @@ def _exponent_scale(values: np.ndarray) -> TwoSlopeNorm:
     # A side that holds only noise around zero borrows the other's scale.
     largest = max(low, high) or 1.0
     return TwoSlopeNorm(
-        0, *(s * (v if v > largest / 30 else largest) for s, v in ((-1, low), (1, high)))
+        0, *(s * (v if v > largest / 10 else largest) for s, v in ((-1, low), (1, high)))
     )
 
 

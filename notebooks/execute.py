@@ -9,10 +9,11 @@ from nbclient import NotebookClient
 
 for path in sorted(Path(__file__).parent.glob("*.ipynb")):
     notebook, started = nbformat.read(path, as_version=4), time.perf_counter()
-    NotebookClient(notebook, timeout=300, record_timing=False, store_widget_state=False).execute()
+    NotebookClient(notebook, timeout=120, record_timing=False).execute()
     print(f"{path.name}: {time.perf_counter() - started:.0f} s", flush=True)
     if "--save" in sys.argv:
-        notebook.metadata.pop("language_info", None)
+        for transient in ("language_info", "widgets"):
+            notebook.metadata.pop(transient, None)
         for cell in notebook.cells:
             # A widget is dead without its kernel, and a warning would name local paths.
             if cell.cell_type == "code":

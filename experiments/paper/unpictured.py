@@ -103,7 +103,10 @@ def regular_orbits(report: Report, axes: Any) -> None:
         report.claim(what, "smooth weights win", [uniform, wba, skew], holds)
         jl.plot.convergence(study, truth, ax=ax).set_title(f"{name}, μ1")
     result = jl.spectrum(
-        systems.Duffing(gamma=0.1), steps=1e4, transient=100, weight=["uniform", "wba"]
+        jl.flow(systems.Duffing(gamma=0.1), 2 * np.pi, substeps=1000),
+        steps=1e4,
+        transient=100,
+        weight=["uniform", "wba"],
     )
     uniform, wba = abs(result.exponents[:, 0] + 0.1)
     what = "Duffing at 0.1: error of uniform, wba at T = 1e4"

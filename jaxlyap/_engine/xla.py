@@ -15,8 +15,8 @@ from .._base.checks import warn
 
 _FLAG = "--xla_backend_extra_options"
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
-# The least power of two that holds a tile's chunk with room to spare. A larger value would also take a user's own big loops
-# off the thread pool.
+# Enough for a tile's chunk, twice over. More would also take a user's own big loops off the
+# thread pool.
 _BYTES = 1 << 22
 _OPT_OUT = "JAXLYAP_KEEP_XLA_FLAGS"
 _too_late = False
