@@ -161,6 +161,7 @@ def test_a_singular_jacobian_leaves_the_top_gradient_right():
     assert_allclose(jax.grad(top)(2.5), 2)
 
 
+@pytest.mark.slow
 def test_reverse_mode_is_checkpointed():
     def megabytes(steps):
         gradient = jax.grad(

@@ -39,6 +39,7 @@ def circle_map_of_odd_period(x):
         (jl.flow(systems.Duffing(gamma=0.1), 2 * np.pi, substeps=30), None, None, "periodic"),
     ],
 )
+@pytest.mark.slow
 def test_orbits_of_known_kind(f, x0, params, expected):
     assert jl.classify(f, x0, params).regime.name == expected
 

@@ -51,6 +51,7 @@ def test_honest_on_regular_orbits(system, truth, transient):
 
 
 @pytest.mark.parametrize(("transient", "k"), [(0, 2), (0, 1), (100_000, 1)])
+@pytest.mark.slow
 def test_honest_on_many_circles_with_shear(transient, k):
     def study(y):
         horizons = [1000, 10_000, 50_000]

@@ -19,6 +19,7 @@ from .reference import CIRCLE, assert_within, tent_exponent
     ],
     ids=["chaos", "circle", "shear", "flow"],
 )
+@pytest.mark.slow
 def test_it_picks_the_weight_and_meets_the_tolerance(system, tol, truth, weight, most_steps):
     result = jl.estimate(system, tol=tol)
     assert result.ok and result.weight == weight and np.all(result.error <= tol)

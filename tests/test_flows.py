@@ -57,6 +57,7 @@ def test_exponents_sum_to_the_mean_divergence(field):
     ],
     ids=["default", "rk4", "fixed", "controller"],
 )
+@pytest.mark.slow
 def test_a_long_step_at_a_fixed_point_keeps_every_exponent(settings, accuracy):
     # One step stretches directions by a ratio of 1e75, and the state gives no hint of it.
     step = jl.flow(systems.Lorenz63(), 5.0, **settings)

@@ -40,6 +40,7 @@ def test_the_ensembles_error_is_calibrated():
     assert np.mean(abs(score) < 2) > 0.88 and 0.7 < np.std(score) < 1.3
 
 
+@pytest.mark.slow
 def test_the_logistic_map_in_a_cycle_near_a_window_at_the_crisis_and_beyond():
     def run(r):
         return jl.sensitivity(systems.Logistic(r), steps=5000, transient=500)

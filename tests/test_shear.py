@@ -38,6 +38,7 @@ def pendulum(t, x):
     ],
     ids=["3D", "3D-transient", "2D", "2D-transient", "4D", "rk4", "diffrax"],
 )
+@pytest.mark.slow
 def test_shear_is_beaten(f, x0, steps, transient):
     result = jl.spectrum(f, x0, steps=steps, transient=transient, weight=["wba", "shear"])
     (plain, exponents), error = result.exponents, result.error[1]

@@ -202,6 +202,7 @@ def test_two_processes_on_loopback(tmp_path):
 @pytest.mark.parametrize(
     "system", [systems.Henon(), systems.Lorenz63(), systems.CoupledMapLattice(10)], ids=type
 )
+@pytest.mark.slow
 def test_values_and_gradients_lower_for_cuda_with_no_callback(system, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Take the GPU's tuning too.
 

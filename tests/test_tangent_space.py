@@ -118,12 +118,14 @@ def test_gali_falls_exponentially_in_chaos():
 
 
 @pytest.mark.parametrize(("k", "power"), [(2, 0), (3, -2), (4, -4)])
+@pytest.mark.slow
 def test_gali_falls_by_powers_on_a_two_torus(k, power):
     history = jl.gali(coupled_standard, [0, 0, 0.38, 0.28], steps=1e5, k=k, history=True).history
     t = np.arange(1, 100_001)
     assert abs(np.polyfit(np.log(t[3000:]), np.log(history[3000:]), 1)[0] - power) < 0.1
 
 
+@pytest.mark.slow
 def test_sali_and_fli_on_a_circle_with_shear_and_in_chaos():
     def run(K):
         settings = {"x0": [0.3, 0.35], "steps": 10_000, "history": True}
@@ -155,6 +157,7 @@ def test_kaplan_yorke_of_plain_exponents(exponents, size, dimension, entropy, st
     assert found.status == status
 
 
+@pytest.mark.slow
 def test_kaplan_yorke_of_spectra():
     henon = jl.kaplan_yorke(systems.Henon(), steps=1e6, transient=1000)
     assert abs(henon.dimension - 1.25827) < 3 * henon.error < 2e-3  # Sprott

@@ -11,8 +11,8 @@ CIRCLE = np.array([0.0, -0.000160991051261, -0.213651232834031])
 
 
 def main(report: Report) -> None:
-    longest = report.size(2e6, 1e6)
-    horizons = np.geomspace(900, 0.75 * longest, report.size(100, 40))
+    longest = 2e6  # No shorter run shows the rates, so there is no reduced size.
+    horizons = np.geomspace(900, 0.75 * longest, 100)
     figure, axes = panels(2, 2)
     studies = []
     for (left, right), nu2 in zip(axes, (1.87, 1.8785), strict=True):

@@ -91,7 +91,7 @@ def solve(
     event = None
     if height is not None:
         tolerance = 100 * float(jnp.finfo(y0.dtype).eps) ** 0.9
-        finder = optimistix.Bisection(rtol=tolerance, atol=tolerance, flip=False)
+        finder: Any = optimistix.Bisection(rtol=tolerance, atol=tolerance, flip=False)  # type: ignore[call-arg]
         event = diffrax.Event(lambda t, y, args, **_: height(args, t, y), finder, direction=True)
 
     def run(y0: Array, start: Array, span: Array, values: Any, **changes: Any) -> Any:

@@ -1,17 +1,19 @@
 """rows @ series, in the form that keeps the CPU's loop in one kernel."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
+from .._base.batching import pinned
 from . import tuning
 
 _dot = functools.partial(jnp.tensordot, axes=1, precision=jax.lax.Precision.HIGHEST)
 
 
-@jax.custom_batching.custom_vmap
 def _row_by_row(rows: Float[Array, "row t"], series: Inexact[Array, "t ..."]) -> Array:
     if series.ndim == 1 or len(rows) == 1:
         return _dot(rows, series)
@@ -19,7 +21,6 @@ def _row_by_row(rows: Float[Array, "row t"], series: Inexact[Array, "t ..."]) ->
     return jax.lax.map(lambda row: _dot(row, series), rows)
 
 
-@_row_by_row.def_vmap
 def _batch_last(_: int, is_batched: list[bool], rows: Array, series: Array) -> tuple[Array, bool]:
     """The loop writes a batch along the last axis; `vmap` of `lax.map` would transpose it all."""
     if is_batched[0]:
@@ -27,14 +28,18 @@ def _batch_last(_: int, is_batched: list[bool], rows: Array, series: Array) -> t
     return jnp.moveaxis(_row_by_row(rows, jnp.moveaxis(series, 0, -1)), -1, 0), True
 
 
-@jax.custom_jvp
-def _on_cpu(rows: Float[Array, "row t"], series: Inexact[Array, "t ..."]) -> Array:
-    return _row_by_row(rows, series)
+def _derivative(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """A custom batching rule cannot be transposed, so derivatives go without it."""
+    (rows, series), (rows_dot, series_dot) = primals, tangents
+    pairs = ((rows_dot, series), (rows, series_dot))
+    terms = [_dot(*pair) for pair in pairs if not any(isinstance(p, SymbolicZero) for p in pair)]
+    return pinned(_row_by_row(rows, series), primals), sum(terms[1:], terms[0])
 
 
-_on_cpu.defjvps(
-    lambda dot, _, rows, series: _dot(dot, series), lambda dot, _, rows, series: _dot(rows, dot)
-)
+_batched = jax.custom_batching.custom_vmap(_row_by_row)
+_batched.def_vmap(_batch_last)
+_on_cpu = jax.custom_jvp(lambda rows, series: _batched(rows, series))
+_on_cpu.defjvp(_derivative, symbolic_zeros=True)
 
 
 def weighted_sums(rows: Float[Array, "*row t"], series: Inexact[Array, "t ..."]) -> Array:
