@@ -1,3 +1,4 @@
+import io
 import json
 import subprocess
 import sys
@@ -70,6 +71,12 @@ def test_spectrum(call, line, expected):
     code, out, _ = call(f"spectrum {line} --steps 2000 --json")
     assert code == 0
     assert_allclose(json.loads(out)["exponents"], expected, atol=1e-8)
+
+
+def test_an_ascii_terminal(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    assert main(["spectrum", "logistic", "r=3.2", "--steps", "2000"]) == 0
+    assert b"+/-" in sys.stdout.buffer.getvalue()
 
 
 def test_an_escape_is_valid_json_and_a_failing_exit(call):

@@ -112,7 +112,10 @@ def _spectrum(options: argparse.Namespace) -> int:
     if axes:
         raise ValueError(f"{next(iter(axes))} has several values. Use one, or `jaxlyap sweep`.")
     result = spectrum(**_problem(options, fixed))
-    print(_as_json(result) if options.json else result)
+    text = _as_json(result) if options.json else repr(result)
+    print(
+        text if "±".encode(sys.stdout.encoding or "ascii", "ignore") else text.replace("±", "+/-")
+    )
     return 0 if result.ok else _FAILED
 
 
