@@ -8,7 +8,7 @@ from ..report import Report, launch, panels
 
 
 def main(report: Report) -> None:
-    steps = report.size(500_000, 50_000)
+    steps = 500_000
     figure, axes = panels(1, 2)
     cases = [("discrete Lorenz", jl.systems.DiscreteLorenz(), 2), ("Hénon", jl.systems.Henon(), 1)]
     least = []
