@@ -9,7 +9,9 @@ from nbclient import NotebookClient
 
 for path in sorted(Path(__file__).parent.glob("*.ipynb")):
     notebook, started = nbformat.read(path, as_version=4), time.perf_counter()
-    NotebookClient(notebook, timeout=120, record_timing=False).execute()
+    client = NotebookClient(notebook, timeout=120, record_timing=False)
+    client.widget_registry = {}  # Its stand-in for an output widget can stall the kernel.
+    client.execute()
     print(f"{path.name}: {time.perf_counter() - started:.0f} s", flush=True)
     if "--save" in sys.argv:
         for transient in ("language_info", "widgets"):
