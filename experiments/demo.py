@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxlyap as jl
 
-PAPER = (0.0, -0.000160991051261, -0.213651232834031)
+from .report import CIRCLE
 
 
 def main() -> None:
@@ -31,7 +31,7 @@ def main() -> None:
     circle = jl.spectrum(jl.systems.DiscreteLorenz(nu2=1.8785), steps=2e6, transient=4000)
     print("\nThe invariant circle at nu2 = 1.8785")
     print(f"{'jaxlyap':>19} {'error':>7} {'Sander and Meiss':>19}")
-    for ours, error, theirs in zip(circle.exponents, circle.error, PAPER, strict=True):
+    for ours, error, theirs in zip(circle.exponents, circle.error, CIRCLE, strict=True):
         print(f"{ours:19.15f} {error:7.0e} {theirs:19.15f}")
 
 

@@ -12,6 +12,10 @@ from matplotlib.figure import Figure
 
 import jaxlyap as jl
 
+COLOURS = jl.plot._COLOURS
+CIRCLE = np.array([0.0, -0.000160991051261, -0.213651232834031])
+"""The paper's exponents of the discrete Lorenz map at nu2 = 1.8785."""
+
 
 class Report:
     """Collects an experiment's claims and figures. `reduced` asks for a short run."""

@@ -6,7 +6,7 @@ import numpy as np
 import jaxlyap as jl
 from jaxlyap import systems
 
-from ..report import Report, launch, numbers, panels
+from ..report import COLOURS, Report, launch, numbers, panels
 
 
 def on_a_circle(report: Report) -> None:
@@ -18,7 +18,7 @@ def on_a_circle(report: Report) -> None:
 
     slopes = np.asarray(jax.jacfwd(values)(1.8785))
     figure, ax = panels()
-    for name, colour, slope in zip(weights, ("#0072B2", "#D55E00", "#009E73"), slopes, strict=True):
+    for name, colour, slope in zip(weights, COLOURS[:3], slopes, strict=True):
         ax.loglog(horizons, abs(slope[:, 0]), color=colour, label=name)
     ax.set(xlabel="steps $T$", ylabel=r"error of $d\mu_1 / d\nu_2$")
     ax.legend()

@@ -4,10 +4,9 @@ import numpy as np
 
 import jaxlyap as jl
 
-from ..report import Report, launch, misses, numbers, panels, rate
+from ..report import CIRCLE, Report, launch, misses, numbers, panels, rate
 
 CHAOTIC = np.array([0.0039858, 0.0, -0.2177981])
-CIRCLE = np.array([0.0, -0.000160991051261, -0.213651232834031])
 
 
 def main(report: Report) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxlyap as jl
 
-from ..report import Report, launch, misses, numbers, panels, rate
+from ..report import COLOURS, Report, launch, misses, numbers, panels, rate
 
 
 def circle(x: float, y: float, squared_radius: float) -> np.ndarray:
@@ -24,8 +24,8 @@ def main(report: Report) -> None:
 
     figure, (left, *others) = panels(1, 3)
     jl.plot.orbit(states, ax=left, label="attractor")
-    left.plot(*singular.T, color="#D55E00", label="$J_0$")
-    left.plot(*jax.vmap(system)(singular).T, color="#009E73", label="$f(J_0)$")
+    left.plot(*singular.T, color=COLOURS[1], label="$J_0$")
+    left.plot(*jax.vmap(system)(singular).T, color=COLOURS[2], label="$f(J_0)$")
     left.legend(markerscale=3, fontsize="small")
     for index, ax in enumerate(others):
         jl.plot.convergence(study, index=index, ax=ax).set_title(rf"$\mu_{index + 1}$")

@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxlyap as jl
 
-from ..report import Report, launch, panels
+from ..report import COLOURS, Report, launch, panels
 
 
 def main(report: Report) -> None:
@@ -17,7 +17,7 @@ def main(report: Report) -> None:
             jl.covariant_vectors(system, steps=steps, transient=10_000).angles(split)
         )
         least.append([angles[: steps // 100].min(), angles.min()])
-        ax.hist(angles, bins=100, density=True, color="#0072B2")
+        ax.hist(angles, bins=100, density=True, color=COLOURS[0])
         ax.set(title=name, xlabel="angle to the most contracting direction (rad)", ylabel="density")
         ax.set_xlim(left=0)
     report.save(figure, "angles")

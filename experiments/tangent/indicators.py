@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxlyap as jl
 
-from ..report import Report, launch, panels
+from ..report import COLOURS, Report, launch, panels
 
 
 def wave(x: jax.Array) -> jax.Array:
@@ -47,8 +47,7 @@ def main(report: Report) -> None:
     )
     figure, (left, right) = panels(1, 2)
     jl.plot.plane(regimes, ax=left)
-    colours = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
-    for (name, (settings, says_chaos)), colour in zip(INDICATORS.items(), colours, strict=True):
+    for (name, (settings, says_chaos)), colour in zip(INDICATORS.items(), COLOURS, strict=False):
         costs, disagreements = [], []
         for T in lengths:
             chart(steps=T, **settings)  # Compile.
