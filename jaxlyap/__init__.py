@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from . import systems, weights
-from ._analysis.averages import BirkhoffAverage, birkhoff_average
+from ._analysis.birkhoff_average import BirkhoffAverage, birkhoff_average
 from ._analysis.classify import Classification, Regime, classify
 from ._analysis.convergence import Convergence, convergence
 from ._analysis.covariant import CovariantVectors, covariant_vectors

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlyap as jl
+from jaxlyap._backend import xla
+from jaxlyap._backend.log import log
 from jaxlyap._base.digits import with_error
-from jaxlyap._engine import xla
-from jaxlyap._engine.log import log
 
 from .reference import python
 

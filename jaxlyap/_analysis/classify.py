@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import count
-from .._base.labels import Label
+from .._base.labels import Label, unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
-from .evidence import Evidence, gather_evidence
-from .result import Result, unless_failed
-from .weighting import read_weights
+from .._measures.evidence import Evidence, gather_evidence
+from .._measures.result import Result
+from .._measures.weighting import read_weights
 
 
 class Regime(Label):

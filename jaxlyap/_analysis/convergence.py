@@ -11,11 +11,10 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from .._base.checks import count, is_traced
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
+from .._measures.averages import average, average_stretches, read_observable, watch
+from .._measures.result import Result
+from .._measures.weighting import WeightLike, read_weights
 from ..weights import _name
-from .averages import average, read_observable, watch
-from .exponents import average_stretches
-from .result import Result
-from .weighting import WeightLike, read_weights
 
 
 class Convergence(Result):

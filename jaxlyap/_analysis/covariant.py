@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import count
+from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine import loop
 from .._engine.compiled import compiled
-from .result import Result, unless_failed
-from .series import record, state_of
-from .triangles import is_lost
+from .._measures.result import Result
+from .._measures.series import record, state_of
+from .._measures.triangles import triangle_of
 
 
 class CovariantVectors(Result):
@@ -42,7 +43,7 @@ class CovariantVectors(Result):
 @compiled
 def _covariant_vectors(problem: Problem, steps: int, transient: int, tail: int) -> CovariantVectors:
     def observe(step: loop.Step) -> tuple[Any, ...]:
-        return state_of(step), step.space.frame(step.before).T, step.growth.R, is_lost(step)
+        return state_of(step), step.space.frame(step.before).T, *triangle_of(step)
 
     (x, Q, R, lost), status = record(problem, observe, steps + tail, transient, keeps_R=True)
 

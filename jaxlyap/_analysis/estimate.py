@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,15 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._base.checks import count, positive
-from .._base.labels import Label, Status
+from .._base.labels import Label, Status, unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._dynamics.stepper import choose
 from .._engine.compiled import compiled
 from .._engine.spaces import generic_frame
-from .exponents import average_stretches
-from .result import Result, unless_failed
-from .weighting import read_weights
-
-_ADVANTAGE = 0.3
-"""A smoother weight must cut the error by this factor, which chance alone almost never does."""
+from .._errors.stages import Stage, combine, finite
+from .._measures.averages import average_stretches
+from .._measures.result import Result
+from .._measures.weighting import read_weights
 
 
 class ChosenWeight(Label):
@@ -43,37 +41,6 @@ class Estimate(Result):
     _shown: ClassVar = {"exponents": "error", "weight": None, "steps": None, "total_steps": None}
 
 
-class _Stage(NamedTuple):
-    """One stretch of the orbit under the three weights."""
-
-    value: Float[Array, "weight k"]
-    error: Float[Array, "weight k"]
-    steps: Int[Array, ""]
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
-
-
-def _combine(last: _Stage, new: _Stage) -> tuple[Array, Array, Array, Array]:
-    """The best of the weights over two stages: value, error, which weight, and its steps."""
-    both = last.steps + new.steps
-    share = (last.steps / both).astype(new.value.dtype)
-    gap = _finite(new.value - last.value)
-    # Pooling gives the uniform weight 17 degrees of freedom, so that stopping as soon as the
-    # error looks small enough hardly favours errors that are too small.
-    variance = 8 * (share * last.error[0] ** 2 + (1 - share) * new.error[0] ** 2)
-    pooled = jnp.sqrt((variance + share * (1 - share) * gap[0] ** 2) / 17)
-    # A smooth weight stands on the new stage alone, unless the last one contradicts it.
-    disagrees = abs(gap) > 4 * jnp.hypot(last.error, new.error)
-    error = jnp.where(disagrees, abs(gap), new.error).at[0].set(pooled)
-    value = new.value.at[0].add(-share * gap[0])
-    worst = jnp.max(_finite(error), axis=1)
-    best = jnp.where(worst[1] < _ADVANTAGE * worst[0], 1, 0)
-    best = jnp.where(worst[2] < _ADVANTAGE * jnp.min(worst[:2]), 2, best)
-    return value[best], error[best], best, jnp.where(best == 0, both, new.steps)
-
-
 @compiled
 def _estimate(
     problem: Problem, weights: Any, tol: Array, first: int, most: int, transient: int
@@ -92,12 +59,12 @@ def _estimate(
         start = problem.start + taken + transient - skipped
         here = dataclasses.replace(problem, x0=x, frame=frame, start=start)
         run = average_stretches(here, weights, steps, steps, skipped)
-        stage = _Stage(run.value, run.error, steps)
-        value, error, best, averaged = _combine(last, stage)
+        stage = Stage(run.value, run.error, steps)
+        value, error, best, averaged = combine(last, stage)
         # An unresolved exponent never meets a tolerance, but the others still can.
         status = Status._first(
             run.status,
-            tol_not_met=~run.status._failed & ((taken == 0) | jnp.any(_finite(error) > tol)),
+            tol_not_met=~run.status._failed & ((taken == 0) | jnp.any(finite(error) > tol)),
         )
         value, error = unless_failed(status, (value, error))
         weight = ChosenWeight(best.astype(jnp.int8))
@@ -120,7 +87,7 @@ def _estimate(
     return jax.lax.while_loop(
         lambda carry: (carry[0] < most) & unvmap_any(is_unfinished(carry[-1])),
         next_stage,
-        (zero, problem.x0, frame, _Stage(blank, blank, zero), nothing),
+        (zero, problem.x0, frame, Stage(blank, blank, zero), nothing),
     )[-1]
 
 

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import count
+from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
-from . import singular_values
-from .result import Result, unless_failed
-from .series import record, stretch_of
-from .triangles import fold_triangles
+from .._measures import singular_values
+from .._measures.result import Result
+from .._measures.series import record, stretch_of
+from .._measures.triangles import fold_triangles
 
 
 class FiniteTime(Result):

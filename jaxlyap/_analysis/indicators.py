@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import count
+from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
-from .result import Result, unless_failed
-from .triangles import fold_triangles, product
+from .._measures.result import Result
+from .._measures.triangles import fold_triangles, product
 
 
 class Indicator(Result):

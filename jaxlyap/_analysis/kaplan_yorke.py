@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import count
-from .._base.labels import Status
-from .result import Result, unless_failed
+from .._base.labels import Status, unless_failed
+from .._measures.result import Result
 from .spectrum import spectrum
 
 

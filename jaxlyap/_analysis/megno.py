@@ -7,10 +7,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
+from .._measures.averages import average_stretches
+from .._measures.result import Result
+from .._measures.weighting import read_weights
 from ..weights import Megno
-from .exponents import average_stretches
-from .result import Result
-from .weighting import read_weights
 
 
 class MegnoResult(Result):

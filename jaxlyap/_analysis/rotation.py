@@ -9,14 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._base.checks import is_traced
+from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._dynamics.stepper import Map
 from .._engine import loop
 from .._engine.compiled import compiled
-from .averages import BirkhoffAverage, average
-from .result import unless_failed
-from .series import record, state_of
-from .weighting import WeightLike, read_weights
+from .._measures.averages import average
+from .._measures.series import record, state_of
+from .._measures.weighting import WeightLike, read_weights
+from .birkhoff_average import BirkhoffAverage
 
 _PILOT_STEPS = 4096
 _CLEARANCE = 0.05

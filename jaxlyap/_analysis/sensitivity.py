@@ -11,19 +11,23 @@ from equinox.internal import unvmap_any
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
+from .._backend import tuning
+from .._backend.tiles import map_in_tiles
 from .._base.checks import count, positive, unknown
-from .._base.labels import Label
+from .._base.labels import Label, unless_failed
 from .._dynamics.parameters import parameters_of, select, split, with_parameters
 from .._dynamics.problem import Problem, pose, run_length
 from .._dynamics.stepper import choose
-from .._engine import loop, tuning
+from .._engine import loop
 from .._engine.accumulator import Accumulator, Sums
 from .._engine.compiled import compiled
 from .._engine.window import Window
-from . import response
-from .exponents import Exponents, average_stretches, by_exponent, observe_stretches, read_exponents
-from .result import Result, unless_failed
-from .weighting import WeightLike, read_weights
+from .._errors.exponents import Exponents, by_exponent, read_exponents
+from .._errors.solution import solve
+from .._measures import response
+from .._measures.averages import average_stretches, observe_stretches
+from .._measures.result import Result
+from .._measures.weighting import WeightLike, read_weights
 
 
 class Method(Label):
@@ -80,7 +84,7 @@ def _differentiate(run: _Run) -> tuple[Exponents, Float[Array, "p k"], Float[Arr
     slopes, end = jax.jacfwd(signal, has_aux=True)(run.theta)
 
     def read(window: Window, sums: Sums) -> tuple[Array, Array]:
-        solution = window.solve(sums.probes)
+        solution = solve(window, sums.probes)
         order = jnp.argsort(-jax.vmap(solution.average)(by_exponent(sums.signal)).value)
         return jax.vmap(jax.vmap(solution.average), 2)(slopes[order])
 
@@ -106,8 +110,8 @@ def _respond(run: _Run, end: loop.End, radii: Array, members: int, key: Array) -
             return found.value, found.error
 
         def respond(radius: Array) -> response.Response:
-            pairs, tile = (starts, radius * offsets), min(tuning.tile(problem), members)
-            value, error = jax.lax.map(lambda pair: member(*pair), pairs, batch_size=tile)
+            pairs, tile = (starts, radius * offsets), tuning.tile(len(end.x), problem.k)
+            value, error = map_in_tiles(lambda pair: member(*pair), pairs, tile)
             return response.regress(value, error, radius)
 
         return response.widest_smooth(respond, radii, problem.k)

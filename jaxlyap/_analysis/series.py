@@ -1,44 +1,13 @@
 """The raw series: states and stretches, step by step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._base.labels import Status
-from .._dynamics.problem import Problem, pose, run_length
-from .._engine import loop
+from .._dynamics.problem import pose, run_length
 from .._engine.compiled import compiled
-from .._engine.qr import UNRESOLVED
-from .._engine.recorder import Recorder
-
-
-class Series(NamedTuple):
-    values: PyTree
-    status: Status
-
-
-def record(
-    problem: Problem,
-    observe: Callable[[loop.Step], PyTree],
-    steps: int,
-    transient: int,
-    keeps_R: bool = False,
-) -> Series:
-    recorder = Recorder(steps)
-    end = loop.run(problem, observe, recorder, steps, transient, keeps_R=keeps_R)
-    return Series(recorder.finish(end.total), end.status)
-
-
-def state_of(step: loop.Step) -> Float[Array, " n"]:
-    return step.space.state(step.before)
-
-
-def stretch_of(step: loop.Step) -> Float[Array, " k"]:
-    logs, noise = jnp.asarray(step.growth.logs), jnp.asarray(step.growth.noise)
-    return jnp.where(step.is_well, jnp.where(noise >= UNRESOLVED / 2, -jnp.inf, logs), jnp.nan)
-
+from .._measures.series import record, state_of, stretch_of
 
 _record = compiled(record)
 

@@ -7,11 +7,12 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.checks import count
+from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
-from .exponents import average_stretches
-from .result import Result, unless_failed
-from .weighting import WeightLike, read_weights
+from .._measures.averages import average_stretches
+from .._measures.result import Result
+from .._measures.weighting import WeightLike, read_weights
 
 
 class Spectrum(Result):

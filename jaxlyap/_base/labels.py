@@ -3,9 +3,10 @@
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from .checks import is_traced, unknown
 
@@ -129,3 +130,8 @@ class Status(Label):
             "incomplete",
         )
         return jnp.all(self.code[..., None] != np.array(list(map(self.code_of, usable))), axis=-1)
+
+
+def unless_failed(status: Status, tree: PyTree) -> PyTree:
+    """NaN in place of every number of a failed orbit."""
+    return jax.tree.map(lambda leaf: jnp.where(status._failed, jnp.nan, leaf), tree)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, Float, Int
 
-from .._base.batching import pinned
+from .._backend.batching import pinned
 from .._base.labels import Status
 
 

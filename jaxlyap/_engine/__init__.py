@@ -1,5 +1,1 @@
-"""The tangent step, the loop and the accumulator that every analysis runs on."""
-
-from . import xla
-
-xla.configure()
+"""The tangent step, the loop and the sinks that every analysis runs on."""

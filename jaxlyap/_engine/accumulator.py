@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._backend.sums import weighted_sums
 from .._base.leaves import namespace
 from ..weights import Weight
 from .basis import envelope, open_windows
-from .sums import weighted_sums
 from .window import Window
 
 

@@ -9,12 +9,12 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
+from .._backend import tuning, xla
+from .._backend.quarantine import quarantined
+from .._backend.tiles import tiled
 from .._base.captured import captured
 from .._base.leaves import lifted
 from .._dynamics.problem import Problem
-from . import tuning, xla
-from .quarantine import quarantined
-from .tiles import tiled
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
@@ -64,7 +64,8 @@ def compiled(
     """
 
     def traced(_: _Key, problem: Problem, *args: Any, **kwargs: Any) -> Output:
-        return _guarded(lambda: analysis(problem, *args, **kwargs), tuning.tile(problem))
+        tile = tuning.tile(problem.layout.size, problem.k)
+        return _guarded(lambda: analysis(problem, *args, **kwargs), tile)
 
     traced.__name__ = traced.__qualname__ = analysis.__name__.strip("_")
     jitted = eqx.filter_jit(traced)

@@ -15,13 +15,16 @@ class Fold(NamedTuple):
 
     update: Callable[[PyTree, PyTree], PyTree]
     initial: PyTree
+    idle: PyTree
+    """An observation that is safe to compute with. It stands in for steps outside the run."""
     steps: int
     shown: Callable[[PyTree], PyTree] = lambda memory: ()
 
     def _scan(self, memory: PyTree, series: PyTree, t: Array) -> tuple[PyTree, PyTree]:
         def step(memory: PyTree, item: Any) -> tuple[PyTree, PyTree]:
             seen, t = item
-            memory = choose((t >= 0) & (t < self.steps), self.update(memory, seen), memory)
+            counts = (t >= 0) & (t < self.steps)
+            memory = choose(counts, self.update(memory, choose(counts, seen, self.idle)), memory)
             return memory, self.shown(memory)
 
         return jax.lax.scan(step, memory, (series, t))

@@ -1,5 +1,6 @@
 """The tangent step, and the one loop that every analysis runs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._backend import tuning
 from .._base.labels import Status
 from .._dynamics.problem import Problem
 from .._dynamics.stepper import Call, Growth, Map, Point, choose
-from . import health, tuning
+from . import health
+from .chunks import Chunks, cut
 from .qr import Factors
-from .spaces import ArraySpace, generic_frame
+from .spaces import ArraySpace, generic_frame, space_for
 
 
 class Step(NamedTuple):
@@ -30,7 +33,7 @@ class Step(NamedTuple):
 
 
 class Sink(Protocol):
-    """Takes in the observed series, a chunk at a time.
+    """Where the observed series goes, a chunk at a time: to be averaged, kept or folded.
 
     One that has much to do for each chunk sets `is_costly`, and gets longer ones.
     """
@@ -75,14 +78,34 @@ def _first_point(problem: Problem, space: ArraySpace) -> Point:
     return space.factor(space.pack(problem.x0, problem.frame.T))[0]
 
 
-def _in_chunks(inputs: PyTree, chunks: int, length: int, every: int) -> PyTree:
-    def split(leaf: Array) -> Array:
-        needed = chunks * length * every
-        if len(leaf) < needed:
-            leaf = leaf[jnp.minimum(jnp.arange(needed), len(leaf) - 1)]
-        return leaf[:needed].reshape(chunks, length, every, *leaf.shape[1:])
+def _truncated(point: Point, t: Array, interval: int | None) -> Point:
+    """The same point, but every `interval` steps it forgets how it depends on the past."""
+    return point if interval is None else choose(t % interval == 0, lax.stop_gradient(point), point)
 
-    return jax.tree.map(split, inputs)
+
+class _Orbit(NamedTuple):
+    """What stays the same from step to step."""
+
+    problem: Problem
+    space: ArraySpace
+    chunks: Chunks
+    truncate: int | None
+
+    def step(self, carry: tuple[Point, Array], item: Any) -> tuple[tuple[Point, Array], PyTree]:
+        (before, condition), (t, inputs) = carry, item
+        before = _truncated(before, t, self.truncate)
+        after, growth, factors = tangent_step(self.problem, self.space, before, t, inputs)
+        condition = health.update(condition, after.x, growth.failure)
+        # A map's growth is all in its factors, and zeros are not worth storing.
+        within = None if isinstance(self.problem.stepper, Map) else growth
+        carry = self.chunks.unless_overrun(t, (after, condition), carry)
+        return carry, (before, after, within, factors, condition)
+
+    def look(self, observe: Callable[[Step], PyTree], t: Array, inputs: PyTree, taken: Any) -> Any:
+        before, after, within, factors, condition = taken
+        growth = self.space.with_factors(within or self.space.no_growth(), factors)
+        step = Step(self.space, t, inputs, before, after, growth, health.is_well(condition))
+        return self.chunks.if_counted(t, observe(step))
 
 
 def run(
@@ -100,56 +123,25 @@ def run(
     Only one chunk of the series exists at a time, in reverse mode too. `steps` may be traced,
     at the price of reverse mode and `inputs`.
     """
-    space, total_steps = tuning.space(problem, keeps_R), transient + steps
-    is_static = isinstance(total_steps, int)
-    length = tuning.chunk_length(
-        problem, int(total_steps) if is_static else 2**30, getattr(sink, "is_costly", False)
-    )
-    grows_within = not isinstance(problem.stepper, Map)  # Else its zeros are not worth storing.
-    chunks = -(-total_steps // length)
-
-    def step(carry: tuple[Point, Array], item: Any) -> tuple[tuple[Point, Array], PyTree]:
-        (before, condition), (t, inputs) = carry, item
-        if truncate is not None:
-            before = choose(t % truncate == 0, lax.stop_gradient(before), before)
-        after, growth, factors = tangent_step(problem, space, before, t, inputs)
-        condition = health.update(condition, after.x, growth.failure)
-        happened = (before, after, growth if grows_within else None, factors, condition)
-        if is_static and total_steps % length == 0:
-            return (after, condition), happened
-        return choose(t < total_steps, (after, condition), carry), happened
-
-    def look(t: Array, inputs: PyTree, happened: Any) -> PyTree:
-        before, after, growth, factors, condition = happened
-        growth = space.with_factors(growth or space.no_growth(), factors)
-        seen = observe(Step(space, t, inputs, before, after, growth, health.is_well(condition)))
-        return choose(
-            (t >= transient) & (t < total_steps), seen, jax.tree.map(jnp.zeros_like, seen)
-        )
+    space = space_for(problem, keeps_R)
+    chunks = cut(problem, steps, transient, getattr(sink, "is_costly", False))
+    orbit = _Orbit(problem, space, chunks, truncate)
+    step = jax.checkpoint(lambda *both: orbit.step(*both), prevent_cse=False)
+    # Logs and observables do not feed back, so they take a whole chunk at once. What they do not
+    # read is never stored.
+    look = jax.vmap(functools.partial(orbit.look, observe))
 
     @jax.jit  # Traced once for both the shapes and the loop.
-    def steps_of_chunk(carry: PyTree, t: Array, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        body = jax.checkpoint(step, prevent_cse=False)
-        carry, happened = lax.scan(body, carry, (t, inputs), unroll=tuning.unroll())
-        # Logs and observables do not feed back, so they can take the whole chunk at once. What
-        # they do not read is never stored.
-        return carry, jax.vmap(look)(t, inputs, happened)
+    def step_and_observe(carry: PyTree, t: Array, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        carry, taken = lax.scan(step, carry, (t, inputs), unroll=tuning.unroll())
+        return carry, look(t, inputs, taken)
 
-    def chunk(state: PyTree, inputs: PyTree) -> tuple[PyTree, None]:
-        first, carry, total = state
-        t = first + jnp.arange(length)
-        carry, series = steps_of_chunk(carry, t, inputs)
-        return (first + length, carry, sink.add(total, series, t - transient)), None
+    def add_chunk(state: PyTree, t: Array, inputs: PyTree) -> PyTree:
+        carry, series = step_and_observe(state[0], t, inputs)
+        return carry, sink.add(state[1], series, t - transient)
 
     point = _first_point(problem, space)
     carry = (point, health.initial(point.x))
-    inputs = _in_chunks(problem.inputs, chunks, length, problem.every)  # type: ignore[arg-type]
-    sample = jax.tree.map(lambda leaf: leaf[0], inputs)
-    shapes = jax.eval_shape(steps_of_chunk, carry, jnp.arange(length), sample)[1]
-    state = (jnp.zeros((), int), carry, sink.start(shapes))
-    if is_static:
-        state, _ = lax.scan(jax.checkpoint(chunk, prevent_cse=False), state, inputs, int(chunks))
-    else:
-        state = lax.fori_loop(0, chunks, lambda _, s: chunk(s, ())[0], state)
-    _, (point, condition), total = state
+    empty = sink.start(jax.eval_shape(step_and_observe, carry, *chunks.first())[1])
+    (point, condition), total = chunks.fold(add_chunk, (carry, empty))
     return End(total, space.state(point), space.frame(point).T, health.status(condition))

@@ -1,7 +1,8 @@
 """Three ways to factor k vectors as P = QR, and what rounding does to the diagonal of R.
 
 Vectors are rows here. A vector that the step has crushed below rounding is *lost*, and its stretch
-is marked so. If it has no direction left at all, a spare vector takes its place in the frame.
+is marked so. If it has no direction left at all, a *spare* takes its place in the frame: the vector
+that a run starts with by default.
 """
 
 import functools
@@ -13,15 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .log import log
+from .._backend.log import log
 
 Vector = tuple[Float[Array, ""], ...]
 
 # A lost vector is recorded as a huge noise. The marks are so far apart that a sum over any run
 # still tells honest noise, an unresolved step and an exactly singular one from each other.
-UNRESOLVED, SINGULAR = 1e12, 1e25
+_UNRESOLVED, _SINGULAR = 1e12, 1e25
 _MOST_NOISE = 0.1
 
 
@@ -32,6 +33,16 @@ class Factors(NamedTuple):
     inverses: PyTree
     """1 / |R_jj|, or 0 for a vector that had to be replaced: an array, or a tuple of scalars."""
     rounding: Float[Array, ""]
+
+
+def is_lost(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether a vector was lost in the step, or in any of the steps, that `noise` sums over."""
+    return noise >= _UNRESOLVED / 2
+
+
+def is_singular(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether it was lost to a Jacobian that is singular by its form, so that -inf is exact."""
+    return noise >= _SINGULAR / 2
 
 
 # XLA copies cheap arithmetic into every consumer, but computes a division or a root only once.
@@ -83,7 +94,7 @@ def grade(factors: Factors) -> tuple[PyTree, PyTree]:
 
     def noise(inverse: Array, lost: Array, rest_lost: Array) -> Array:
         # Only trailing vectors belong to -inf; an earlier one is lost because it had aligned.
-        mark = jnp.where((rounding <= 0) & rest_lost, SINGULAR, UNRESOLVED).astype(inverse.dtype)
+        mark = jnp.where((rounding <= 0) & rest_lost, _SINGULAR, _UNRESOLVED).astype(inverse.dtype)
         return lax.stop_gradient(jnp.where(lost, mark, abs(rounding) * inverse))
 
     logs = jax.tree.map(lambda inverse: jnp.where(inverse == 0, 0, -log(inverse)), inverses)

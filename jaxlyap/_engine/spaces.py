@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._backend import tuning
+from .._dynamics.problem import Problem
 from .._dynamics.stepper import Growth, Point, Space, VectorMap
+from . import qr
 from .qr import Factors, grade
 
 
@@ -91,6 +94,15 @@ class ScalarSpace(ArraySpace):
 
     def _per_vector(self, values: Any) -> PyTree:
         return tuple(values)
+
+
+def space_for(problem: Problem, keeps_R: bool) -> ArraySpace:
+    """The fastest way to hold and factor the frame of `problem`."""
+    n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
+    if tuning.fits_scalars(n, k):
+        return ScalarSpace(n, k, dtype, qr.scalar_gram_schmidt, keeps_R)
+    method = qr.householder if tuning.prefers_library_qr(k) else qr.array_gram_schmidt
+    return ArraySpace(n, k, dtype, method, keeps_R)
 
 
 @functools.lru_cache(maxsize=8)

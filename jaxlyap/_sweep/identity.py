@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import json
 import re
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -100,12 +101,21 @@ def fingerprint(task: Task, grid: Grid) -> dict[str, Any]:
     return {"values": values, "code": code, "versions": [__version__, jax.__version__]}
 
 
+def defaults(analysis: Callable[..., Any]) -> dict[str, Any]:
+    """Of the settings, which follow `f`, `x0` and `params`."""
+    parameters = inspect.signature(analysis).parameters.values()
+    return {
+        p.name: plain(p.default)
+        for position, p in enumerate(parameters)
+        if p.default is not p.empty and (p.kind is p.KEYWORD_ONLY or position > 2)
+    }
+
+
 def identity(task: Task, grid: Grid) -> dict[str, Any]:
     tree = restore(task.system.tree)
     settings = task.settings | ({} if tree["weight"] is None else {"weight": tree["weight"]})
     # Defaults are left out, so that a new argument in a later release changes no identity.
-    signature = inspect.signature(task.analysis).parameters.values()
-    defaults = {p.name: plain(p.default) for p in signature if p.default is not p.empty}
+    usual = defaults(task.analysis)
     return {
         "analysis": task.name,
         "map": plain(tree["f"]),
@@ -115,7 +125,7 @@ def identity(task: Task, grid: Grid) -> dict[str, Any]:
         "axes": list(grid.names),
         "grid": dict(zip(grid.names, map(plain, grid.values), strict=True)),
         "continuation": None if grid.continued is None else grid.names[grid.continued],
-        "settings": {n: v for n, v in plain(settings).items() if v != defaults.get(n, ...)},
+        "settings": {n: v for n, v in plain(settings).items() if v != usual.get(n, ...)},
     }
 
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from .._backend import tuning
+from .._backend.tiles import map_in_tiles
 from .._engine.compiled import cache_key
 from . import analyses
 from .grid import System
@@ -63,24 +64,15 @@ def bytes_per_point(variables: dict[str, analyses.Variable]) -> int:
 
 
 @functools.lru_cache(maxsize=32)
-def _program(structure: Any, static: tuple[Any, ...], _: Hashable, mesh: Mesh) -> Any:
+def _program(structure: Any, static: tuple[Any, ...], _: Hashable, mesh: Mesh, tile: int) -> Any:
     def on_device(arrays: Task, points: Any, count: Array) -> dict[str, Array]:
         task = eqx.combine(arrays, jax.tree.unflatten(structure, static))
 
-        @jax.jit
-        def tile(index: Array) -> dict[str, Array]:
-            point = jax.tree.map(lambda leaf: leaf[index], points)
-            return jax.vmap(lambda p: {name: v.value for name, v in task(*p).items()})(point)
+        def at(point: Any) -> dict[str, Array]:
+            return {name: variable.value for name, variable in task(*point).items()}
 
-        def fill(index: Array, out: dict[str, Array]) -> dict[str, Array]:
-            put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
-            return jax.tree.map(put, out, tile(index))
-
-        capacity, zero = len(points[0][0]), jnp.zeros((), count.dtype)
-        shapes = jax.eval_shape(tile, zero)
-        empty = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
         # The count is an argument, so one program serves a grid of any size.
-        return jax.lax.fori_loop(zero, count[0], fill, empty)
+        return map_in_tiles(at, points, tile, count[0])
 
     split = PartitionSpec("device")
     sweep = jax.shard_map(
@@ -91,8 +83,7 @@ def _program(structure: Any, static: tuple[Any, ...], _: Hashable, mesh: Mesh) -
         check_vma=False,
     )
     sweep.__name__ = "sweep"
-    is_cpu = mesh.devices.flat[0].platform == "cpu"
-    return jax.jit(sweep, compiler_options={"xla_cpu_prefer_vector_width": 512} if is_cpu else None)
+    return jax.jit(sweep, compiler_options=tuning.sweep_options(list(mesh.devices.flat)))
 
 
 class Kernel(NamedTuple):
@@ -111,19 +102,19 @@ class Kernel(NamedTuple):
         starts = share * np.arange(self.devices)
         tile_in_slot = (starts[:, None] + np.arange(self.capacity)).reshape(-1, 1)
         points = np.minimum(tile_in_slot * self.tile + np.arange(self.tile), max(count - 1, 0))
-        return first + points, np.clip(tiles - starts, 0, share).astype(np.int32)
+        return first + points.ravel(), np.clip(tiles - starts, 0, share).astype(np.int32)
 
     def __call__(self, points: Any, counts: np.ndarray) -> dict[str, np.ndarray]:
         """The results of the slots that were run, in order."""
-        used = (np.arange(self.capacity) < counts[:, None]).ravel()
+        used = np.repeat(np.arange(self.capacity) < counts[:, None], self.tile)
         results = self.program(self.arrays, points, counts)
-        return {n: np.asarray(out)[used].reshape(-1, *out.shape[2:]) for n, out in results.items()}
+        return {name: np.asarray(out)[used] for name, out in results.items()}
 
 
 def build(task: Task, devices: Sequence[Any], capacity: int, tile: int) -> Kernel:
     arrays, static = eqx.partition(task, eqx.is_array)
     leaves, structure = jax.tree.flatten(static)
     mesh = Mesh(np.array(devices), ("device",))
-    program = _program(structure, tuple(leaves), cache_key(task), mesh)
+    program = _program(structure, tuple(leaves), cache_key(task), mesh, tile)
     everywhere = NamedSharding(mesh, PartitionSpec())
     return Kernel(program, jax.device_put(arrays, everywhere), len(devices), capacity, tile)

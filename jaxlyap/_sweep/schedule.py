@@ -1,6 +1,5 @@
 """Sharing the points of a grid among processes, threads and devices."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -14,10 +13,6 @@ from .grid import Grid
 from .kernel import CARRIED, Kernel
 
 Results = dict[str, np.ndarray]
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _share(grid: Grid, tile: int, process: int) -> range:

@@ -1,6 +1,5 @@
 """An analysis at every point of a grid."""
 
-import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -10,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._backend import tuning
 from .._base.checks import count
 from .._base.leaves import as_arrays
-from .._engine import tuning
 from . import dataset, identity, kernel, schedule
 from .analyses import read_analysis
 from .grid import Grid, read_grid
@@ -31,21 +30,12 @@ def _tile(task: kernel.Task, grid: Grid, work: float, lanes: int) -> int:
     if task.name == "sensitivity":
         return 1  # Each point may bring an ensemble of its own.
     size = task.system.layout.size
-    tile = tuning.tile_for(size, task.settings.get("k") or size)
+    tile = tuning.tile(size, task.settings.get("k") or size)
     # Padding a small grid up to a whole tile costs less than compiling for it, if orbits are short.
     if grid.slab_size < tile * lanes and work * tile * grid.slabs > 10 * _WORK_PER_CALL:
         tile = -(-grid.slab_size // lanes)
         return 1 if tile < 8 else tile
     return tile
-
-
-def _defaults(analysis: Callable[..., Any]) -> dict[str, Any]:
-    parameters = inspect.signature(analysis).parameters.values()
-    return {
-        p.name: identity.plain(p.default)
-        for p in parameters
-        if p.kind is p.KEYWORD_ONLY and p.default is not p.empty
-    }
 
 
 def sweep(
@@ -93,8 +83,8 @@ def sweep(
     dataset.check_names(grid, variables)
 
     devices = list(jax.local_devices() if devices is None else devices)
-    threads = max(1, schedule.cores() // len(devices)) if devices[0].platform == "cpu" else 1
-    defaults = _defaults(function)
+    threads = tuning.threads(devices)
+    defaults = identity.defaults(function)
     length = {"steps": 1e5, "transient": 0} | defaults | settings
     work = (count("steps", length["steps"], 1) + length["transient"]) * system.layout.size
     tile = _tile(task, grid, work, threads * len(devices) * jax.process_count())

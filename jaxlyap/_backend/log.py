@@ -2,12 +2,13 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+from .device import is_cpu
 
 # Bit patterns of float64 numbers.
 _ONE, _ROOT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
@@ -31,7 +32,7 @@ def _series_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def _evaluate(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    is_slow = x.dtype == jnp.float64 and jax.default_backend() == "cpu"
+    is_slow = x.dtype == jnp.float64 and is_cpu()
     return _series_log(x) if is_slow else jnp.log(x)
 
 

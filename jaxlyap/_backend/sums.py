@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
-from .._base.batching import pinned
-from . import tuning
+from .batching import pinned
+from .device import is_cpu
 
 _dot = functools.partial(jnp.tensordot, axes=1, precision=jax.lax.Precision.HIGHEST)
 
@@ -43,5 +43,5 @@ _on_cpu.defjvp(_derivative, symbolic_zeros=True)
 
 
 def weighted_sums(rows: Float[Array, "*row t"], series: Inexact[Array, "t ..."]) -> Array:
-    flat = (_on_cpu if tuning.is_on_cpu() else _dot)(rows.reshape(-1, len(series)), series)
+    flat = (_on_cpu if is_cpu() else _dot)(rows.reshape(-1, len(series)), series)
     return flat.reshape(rows.shape[:-1] + series.shape[1:])

@@ -14,9 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._dynamics.problem import Problem
 from .._dynamics.stepper import Call, Map, Space
-from . import loop
-from .qr import UNRESOLVED
-from .recorder import Recorder
+from .._engine import loop
+from .._engine.qr import is_lost
+from .._engine.recorder import Recorder
 
 
 class Bias(NamedTuple):
@@ -29,7 +29,7 @@ def _mean_size(changes: Float[Array, "step ..."]) -> Array:
     return jnp.mean(jnp.where(jnp.isfinite(changes), abs(changes), 0), axis=0)
 
 
-def _of_rounding(problem: Problem, steps: int) -> Bias:
+def rounding_of_state(problem: Problem, steps: int) -> Bias:
     """From the first vector alone: the noise of the QR covers the later ones."""
     eps = jnp.finfo(problem.x0.dtype).eps
     nudges = 1 + np.outer([0, eps], np.sign(np.cos(2.4 * np.arange(len(problem.x0)))))
@@ -53,13 +53,13 @@ def _of_rounding(problem: Problem, steps: int) -> Bias:
     return Bias(_mean_size(changes) * problem.every, jnp.any(is_noise))
 
 
-def _of_integrator(problem: Problem, steps: int) -> Bias:
+def integrator(problem: Problem, steps: int) -> Bias:
     twin = dataclasses.replace(problem, stepper=problem.stepper._refined())  # type: ignore[arg-type]
 
     def change(step: loop.Step) -> Array:
         _, *taken = loop.tangent_step(twin, step.space, step.before, step.t, step.inputs)
         coarse, fine = (
-            jnp.where(jnp.asarray(g.noise) < UNRESOLVED / 2, jnp.asarray(g.logs), jnp.nan)
+            jnp.where(is_lost(jnp.asarray(g.noise)), jnp.nan, jnp.asarray(g.logs))
             for g in (step.growth, step.space.with_factors(*taken))  # type: ignore[arg-type]
         )
         return fine - coarse
@@ -83,7 +83,7 @@ def bias(problem: Problem, end: loop.End, taken: int | Array) -> Bias:
         start=problem.start + taken * problem.every,
         inputs=jax.tree.map(lambda leaf: leaf[-steps * problem.every :], problem.inputs),
     )
-    return (_of_rounding if is_map else _of_integrator)(
+    return (rounding_of_state if is_map else integrator)(
         jax.tree.map(_without_gradient, onward), steps
     )
 

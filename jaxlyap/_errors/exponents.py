@@ -1,4 +1,4 @@
-"""Weighted averages of the stretches, with every source of error that a run can see."""
+"""Exponents from the sums of the stretches, with every source of error that a run can see."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.labels import Status
+from .._base.labels import Status, unless_failed
 from .._dynamics.problem import Problem
 from .._engine import loop
-from .._engine.accumulator import Accumulator, Observed, Sums
-from .._engine.bias import bias
-from .._engine.qr import SINGULAR, UNRESOLVED
+from .._engine.accumulator import Accumulator, Sums
+from .._engine.qr import is_lost, is_singular
 from .._engine.window import Window
-from ..weights import Weight
-from .result import unless_failed
-from .weighting import as_tuple, like
+from . import sources
+from .bias import bias
+from .solution import solve
 
 
 class Exponents(NamedTuple):
@@ -40,37 +39,25 @@ class _Reading(NamedTuple):
     ill_conditioned: Bool[Array, ""]
 
 
-def observe_stretches(step: loop.Step) -> Observed:
-    return Observed(step.growth.logs, step.growth.noise)
-
-
 def by_exponent(sums: Any) -> Float[Array, "k ..."]:
     """The sums of either kind of space as one array."""
     return jnp.stack(sums) if isinstance(sums, tuple) else jnp.moveaxis(sums, -1, 0)
 
 
-def _unseparated(value: Float[Array, " k"], resolution: Array) -> Float[Array, " k"]:
-    """Half the gap to a neighbour that is too close for the frame to have told them apart."""
-    gaps = jax.lax.stop_gradient(value[:-1] - value[1:])
-    gaps = jnp.pad(jnp.where(gaps < 3 * resolution, gaps / 2, 0), 1)
-    return jnp.maximum(gaps[:-1], gaps[1:])
-
-
 def _read(window: Window, sums: Sums) -> _Reading:
-    solution = window.solve(sums.probes)
-    signal, noise = by_exponent(sums.signal), by_exponent(sums.noise)
+    solution = solve(window, sums.probes)
+    signal, noise, age = by_exponent(sums.signal), by_exponent(sums.noise), solution.reciprocal_age
     # Shear makes vectors grow like t, which adds 1/t to the stretch even where noise hides it.
-    value, error = jax.vmap(lambda s: solution.average(s, solution.reciprocal_age))(signal)
+    value, error = jax.vmap(lambda s: solution.average(s, hidden_drift=age))(signal)
     is_finite = jnp.all(jnp.isfinite(value))
-    singular, lost = noise >= SINGULAR / 2, noise >= UNRESOLVED / 2
+    singular, lost = is_singular(noise), is_lost(noise)
     value = jnp.where(lost, -jnp.inf, value)
-    error = jnp.where(lost, jnp.where(singular, 0, jnp.inf), error + noise / window.steps)
-    # Growth this slow may be the onset of shear, which does not yet fall like 1/t.
-    may_be_zero = abs(value) < 3 * solution.reciprocal_age
-    error = jnp.where(may_be_zero, jnp.clip(abs(value) / 2, error, 10 * error), error)
+    error = error + sources.rounding_in_steps(noise, window.steps)
+    error = jnp.where(lost, jnp.where(singular, 0, jnp.inf), error)
+    error = jnp.maximum(error, sources.onset_of_shear(value, error, age))
     order = jnp.argsort(-value)
     value, error = value[order], error[order]
-    error = jnp.maximum(error, _unseparated(value, solution.reciprocal_age))
+    error = jnp.maximum(error, sources.close_exponents(value, age))
     return _Reading(
         value,
         jax.lax.stop_gradient(error),
@@ -103,20 +90,3 @@ def read_exponents(
     value, error = unless_failed(status, (value / problem.duration, error / problem.duration))
     size = jnp.asarray(extra.size / problem.duration)
     return Exponents(value, jax.lax.stop_gradient(error), size, reading.weight_sum, status, end)
-
-
-def average_stretches(
-    problem: Problem,
-    weight: Weight | tuple[Weight, ...],
-    horizons: Any,
-    steps: Any,
-    transient: Any,
-    truncate: int | None = None,
-) -> Exponents:
-    """Exponents over each of `horizons`, of which `steps` is the longest."""
-    age = problem.start / problem.every + transient
-    accumulator = Accumulator(as_tuple(weight), horizons, age, problem.layout.dtype)
-    end = loop.run(problem, observe_stretches, accumulator, steps, transient, truncate=truncate)
-    found = read_exponents(problem, accumulator, end, transient + steps)
-    value, error, weight_sum = like(weight, (found.value, found.error, found.weight_sum))
-    return found._replace(value=value, error=error, weight_sum=weight_sum)

@@ -11,11 +11,12 @@ from .._base.labels import Status
 from .._dynamics.problem import Problem
 from .._engine import loop
 from .._engine.fold import Fold
-from .._engine.qr import UNRESOLVED
+from .._engine.qr import is_lost
 
 
-def is_lost(step: loop.Step) -> Bool[Array, ""]:
-    return jnp.any(jnp.asarray(step.growth.noise) >= UNRESOLVED / 2)
+def triangle_of(step: loop.Step) -> tuple[Any, Bool[Array, ""]]:
+    """R, and whether the step lost any vector."""
+    return step.growth.R, jnp.any(is_lost(jnp.asarray(step.growth.noise)))
 
 
 def fold_triangles(
@@ -28,17 +29,12 @@ def fold_triangles(
 ) -> tuple[PyTree, PyTree, Status]:
     """Fold each R into a memory. Returns the last memory, the history shown, and the status."""
 
-    def observe(step: loop.Step) -> tuple[Any, Array]:
-        # Outside the run the series is zero, which must still be an invertible matrix.
-        return (step.growth.R, jnp.ones((), step.space.dtype)), is_lost(step)
-
     def both(memory: Any, seen: Any) -> Any:
-        (R, counts), lost = seen
-        R = R + (1 - counts) * jnp.eye(len(R), dtype=R.dtype)
-        return update(memory[0], R), memory[1] | lost
+        return update(memory[0], seen[0]), memory[1] | seen[1]
 
-    fold = Fold(both, (initial, jnp.array(False)), steps, lambda memory: shown(memory[0]))
-    end = loop.run(problem, observe, fold, steps, transient, keeps_R=True)
+    no, identity = jnp.array(False), jnp.eye(problem.k, dtype=problem.layout.dtype)
+    fold = Fold(both, (initial, no), (identity, no), steps, lambda memory: shown(memory[0]))
+    end = loop.run(problem, triangle_of, fold, steps, transient, keeps_R=True)
     (memory, lost), history = fold.finish(end.total)
     is_nan = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(memory)]).any()
     return memory, history, end.status._or(singular=lost, bad_jacobian=is_nan)

@@ -5,9 +5,8 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
 from .._base.checks import is_traced
 from .._base.digits import array_with_errors, with_error
@@ -92,8 +91,3 @@ def _table_rows(name: str, value: Any, error: Any) -> list[str]:
         cells = list(map(with_error, values[index].tolist(), errors[index].tolist()))
         rows.append(row(f"{name}{list(index)}", cells))
     return rows
-
-
-def unless_failed(status: Status, tree: PyTree) -> PyTree:
-    """NaN in place of every number of a failed orbit."""
-    return jax.tree.map(lambda leaf: jnp.where(status._failed, jnp.nan, leaf), tree)

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .._base.batching import batch_size, pinned
+from .batching import batch_size, pinned
 from .tiles import FlatFunction
 
 

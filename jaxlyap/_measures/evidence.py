@@ -12,8 +12,8 @@ from .._dynamics.problem import Problem
 from .._engine import loop
 from .._engine.accumulator import Accumulator, Observed, Sums
 from .._engine.window import Window
-from .averages import read_signal
-from .exponents import Exponents, read_exponents
+from .._errors.exponents import Exponents, read_exponents
+from .._errors.solution import solve
 from .series import record, state_of
 
 _MOST_COORDINATES = 4
@@ -77,11 +77,11 @@ def gather_evidence(problem: Problem, weights: Any, steps: int, transient: int) 
         ), growth.logs[0]
 
     def read_phase(window: Window, sums: Sums) -> tuple[Array, Array, Array]:
-        solution = window.solve(sums.probes)
+        solution = solve(window, sums.probes)
         moments = jnp.moveaxis(jnp.array(sums.signal[1]), -1, 0).reshape(
             len(sums.probes[0]), 2, -1, 3
         )
-        (mean, square), (error, _) = read_signal(solution, moments)
+        (mean, square), (error, _) = solution.averages(moments)
         return error, jnp.sqrt(jnp.maximum(square - mean**2, 0)), solution.reciprocal_age
 
     accumulator = Accumulator(weights, steps, transient, problem.layout.dtype)

@@ -12,6 +12,7 @@ import re
 import jax
 
 from .._base.checks import warn
+from .device import is_cpu
 
 _FLAG = "--xla_backend_extra_options"
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -54,7 +55,7 @@ def configure() -> None:
 
 @functools.cache
 def warn_if_too_late() -> None:
-    if _too_late and jax.default_backend() == "cpu":
+    if _too_late and is_cpu():
         warn(
             f"JAX {jax.__version__} had already started when jaxlyap was imported, so single "
             "orbits will run up to 30 times slower; results are the same. Import jaxlyap before "

@@ -1,0 +1,68 @@
+"""Weighted Birkhoff averages of functions on phase space."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._base.labels import unless_failed
+from .._dynamics.problem import Problem, pose, run_length
+from .._engine.compiled import compiled
+from .._measures.averages import average, read_observable, watch
+from .._measures.result import Result
+from .._measures.weighting import WeightLike, read_weights
+
+
+class BirkhoffAverage(Result):
+    """A time average; `value`, `error` and `digits` are shaped like what was averaged."""
+
+    value: PyTree
+    error: PyTree
+    """One standard error."""
+    state: PyTree
+    """The last state."""
+
+    _shown: ClassVar = {"value": "error"}
+
+    @property
+    def digits(self) -> PyTree:
+        """-log10(error), the decimal places reached: many on a regular orbit, few in chaos."""
+
+        def places(error: Array) -> Array:
+            return -jnp.log10(jnp.maximum(error, jnp.finfo(error.dtype).eps / 2))
+
+        return jax.tree.map(places, self.error)
+
+
+@compiled
+def _birkhoff_average(
+    problem: Problem, observable: Any, weight: Any, steps: int, transient: int
+) -> BirkhoffAverage:
+    found = average(problem, watch(observable, problem), weight, steps, steps, transient)
+    state = problem.layout.unflatten(unless_failed(found.status, found.end.x))
+    return BirkhoffAverage(found.value, found.error, state, status=found.status)
+
+
+def birkhoff_average(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    observable: Callable[[Any], PyTree],
+    steps: float,
+    transient: float = 0,
+    weight: WeightLike | Sequence[WeightLike] = "wba",
+    inputs: PyTree = None,
+) -> BirkhoffAverage:
+    """The weighted time average of `observable(x)` along an orbit. No Jacobian is computed.
+
+    `observable` may return any pytree. The other arguments are those of `spectrum`.
+    """
+    length, skipped = run_length(steps, transient)
+    problem = pose(f, x0, params, length=length + skipped, inputs=inputs, tangents=False)
+    weights = read_weights(weight, length, problem)
+    return _birkhoff_average(
+        problem, read_observable(observable, problem), weights, length, skipped
+    )

@@ -1,0 +1,59 @@
+"""`jax.vmap` over many orbits, carried out a tile at a time: as many as stay in cache."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+FlatFunction = Callable[..., list[Array]]
+
+
+def map_in_tiles(
+    function: Callable[[PyTree], PyTree],
+    items: PyTree,
+    tile: int,
+    count: Int[Array, ""] | None = None,
+) -> PyTree:
+    """`jax.vmap(function)(items)`. With `count`, only so many tiles are run, and the rest is 0."""
+    size = len(jax.tree.leaves(items)[0])
+    if size <= tile and count is None:
+        return jax.vmap(function)(items)
+    capacity = -(-size // tile)
+    # The last item fills up the last tile, so that there is one shape to compile.
+    slots = jnp.minimum(jnp.arange(capacity * tile), size - 1).reshape(capacity, tile)
+    tiles = jax.tree.map(lambda leaf: leaf[slots], items)
+
+    @jax.jit  # Traced once for both the shapes and the loop.
+    def run(index: Array) -> PyTree:
+        return jax.vmap(function)(jax.tree.map(lambda leaf: leaf[index], tiles))
+
+    def fill(index: Array, outputs: PyTree) -> PyTree:
+        def put(output: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(output, new, index, 0)
+
+        return jax.tree.map(put, outputs, run(index.astype(jnp.int32)))
+
+    shapes = jax.eval_shape(run, jnp.int32(0))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), shapes)
+    filled = jax.lax.fori_loop(0, capacity if count is None else count, fill, empty)
+    return jax.tree.map(lambda leaf: leaf.reshape(capacity * tile, *leaf.shape[2:])[:size], filled)
+
+
+def tiled(function: FlatFunction, tile: int) -> FlatFunction:
+    """`function`, with a batching rule that bounds its memory and keeps it in cache."""
+    if jax.device_count() > 1:
+        return function  # The batch may be sharded, and a loop over tiles would gather it.
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(_: int, is_batched: list[bool], *arguments: Array) -> tuple[Any, list[bool]]:
+        def one(batched: dict[int, Array]) -> list[Array]:
+            return function(*(batched.get(i, shared) for i, shared in enumerate(arguments)))
+
+        batched = {i: leaf for i, leaf in enumerate(arguments) if is_batched[i]}
+        outputs = map_in_tiles(one, batched, tile)
+        return outputs, [True] * len(outputs)
+
+    return wrapped

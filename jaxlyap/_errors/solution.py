@@ -1,0 +1,99 @@
+"""How to read an average and its error from the sums of any series over a window.
+
+The weight is the combination of the window's first rows that returns 1 on the constant probe and
+cancels the powers of 1/t that it should. What the probes cannot explain of a series is noise.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, PyTree
+
+from .._engine.window import Window
+from . import sources
+
+
+class Average(NamedTuple):
+    value: Inexact[Array, "..."]
+    error: Float[Array, "..."]
+
+
+class Solution(NamedTuple):
+    mix: Float[Array, " cancelled"]
+    """The weight, as a combination of the first rows."""
+    directions: Float[Array, "probe row"]
+    """The probes' sums, made orthonormal. The last is the first drift that is not cancelled."""
+    contrasts: Array
+    """How many rows are left to judge the noise by."""
+    drift_gain: Float[Array, ""]
+    reciprocal_age: Float[Array, ""]
+    """The mean of 1/t under the envelope: the exponent that linear growth appears to have."""
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.all(jnp.isfinite(self.mix))
+
+    def _contrasts(self, sums: Inexact[Array, " row"]) -> sources.Contrasts:
+        residual = _without(sums, list(self.directions[:-1]))
+        return sources.Contrasts(
+            along=abs(jnp.sum(self.directions[-1] * residual)),
+            across=jnp.linalg.norm(_without(residual, [self.directions[-1]])),
+            freedom=jnp.maximum(self.contrasts, 2).astype(sums.real.dtype),
+            weight_norm=jnp.linalg.norm(lax.stop_gradient(self.mix)),
+            drift_gain=self.drift_gain,
+        )
+
+    def average(self, sums: Inexact[Array, " row"], hidden_drift: Array | float = 0.0) -> Average:
+        """The mean of a series. A drift of up to `hidden_drift` is assumed to hide in its noise."""
+        value, sums = jnp.sum(self.mix * sums[: len(self.mix)]), lax.stop_gradient(sums)
+        seen = self._contrasts(sums)
+        rounding, bias = sources.rounding_of_sums(seen, sums[0]), sources.drift(seen, hidden_drift)
+        if len(self.mix) == 1:  # The shear weight extrapolates past the turning.
+            bias = jnp.maximum(bias, sources.turning_frame(seen, hidden_drift, rounding))
+        error = jnp.sqrt(sources.scatter(seen) ** 2 + bias**2) + rounding
+        return Average(value, lax.stop_gradient(jnp.where(self.contrasts > 1, error, jnp.inf)))
+
+    def averages(self, signal: PyTree) -> tuple[PyTree, PyTree]:
+        """The average and the error of every entry of every leaf."""
+
+        def read(leaf: Array) -> list[Array]:
+            flat = jax.vmap(self.average, 1)(leaf.reshape(len(leaf), -1))
+            return [part.reshape(leaf.shape[1:]) for part in flat]
+
+        leaves, structure = jax.tree.flatten(signal)
+        values, errors = zip(*map(read, leaves), strict=True)
+        return jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, errors)
+
+
+def solve(window: Window, probes: list[Float[Array, " row"]]) -> Solution:
+    probe_sums = jnp.stack(probes, axis=1)
+    cancelled = window.order + 1
+    # What each probe tends to as t grows: the weight must return just that.
+    limit = -4 * window.midlife / window.steps
+    limits = jnp.stack([limit**power for power in range(cancelled + 1)])
+    if cancelled == 1:
+        mix = 1 / probe_sums[0, :1]
+    else:
+        mix = jnp.linalg.solve(probe_sums[:cancelled, :cancelled].T, limits[:cancelled])
+    probe_sums = lax.stop_gradient(probe_sums)
+    directions: list[Array] = []
+    for column in probe_sums.T:
+        rest = _without(column, directions * min(cancelled, 2))  # Twice if nearly parallel.
+        length = jnp.linalg.norm(rest)
+        directions.append(rest / jnp.where(length > 0, length, 1))
+    bias = jnp.sum(mix * probe_sums[:cancelled, -1]) - limits[-1]
+    return Solution(
+        mix=mix,
+        directions=jnp.stack(directions),
+        contrasts=jnp.sum(jnp.any(window.coefficients != 0, axis=1)) - cancelled,
+        drift_gain=abs(bias) / jnp.where(length > 0, length, 1),
+        reciprocal_age=(1 - probe_sums[0, 1] / probe_sums[0, 0] / limit) / window.midlife,
+    )
+
+
+def _without(vector: Array, directions: list[Array]) -> Array:
+    for direction in directions:
+        vector = vector - direction * jnp.sum(direction * vector)
+    return vector

@@ -1,0 +1,79 @@
+"""The sources of error that the sums of a run reveal. Each is a row of docs/method.md."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+Size = Float[Array, "..."]
+
+_EVIDENT = 4
+"""A drift counts as seen once it exceeds the noise by this factor."""
+_ABOVE_ROUNDING = 100
+"""A slope of the series must exceed its rounding by this factor to be blamed on the frame."""
+_RESOLVED = 3
+"""A run tells rates apart if they differ by this many times the mean of 1/t."""
+_MOST_WIDENING = 10
+"""A well converged exponent is not blamed on shear by more than this factor."""
+
+
+class Contrasts(NamedTuple):
+    """What is left of a series' sums once the drifts that the weight cancels are taken out."""
+
+    along: Size
+    """The part that looks like the next power of 1/t."""
+    across: Size
+    """The norm of the rest."""
+    freedom: Size
+    weight_norm: Size
+    drift_gain: Size
+    """The bias that such a drift causes, over what the contrasts see of it."""
+
+    @property
+    def level(self) -> Size:
+        return jnp.sqrt((self.along**2 + self.across**2) / self.freedom)
+
+    @property
+    def evident_bias(self) -> Size:
+        noise = _EVIDENT * self.across / jnp.sqrt(self.freedom - 1)
+        return self.drift_gain * jnp.maximum(self.along - noise, 0)
+
+
+def scatter(seen: Contrasts) -> Size:
+    """In chaos each contrast has the variance of the average; on a regular orbit, more."""
+    return seen.level * seen.weight_norm
+
+
+def drift(seen: Contrasts, hidden: ArrayLike) -> Size:
+    """The bias from a term like 1/t, of which up to `hidden` is assumed to hide in the noise."""
+    most = seen.drift_gain * (seen.along + seen.level)
+    return jnp.minimum(most, jnp.maximum(seen.evident_bias, hidden))
+
+
+def turning_frame(seen: Contrasts, hidden: ArrayLike, rounding: Size) -> Size:
+    """A frame that is still turning between two exponents drifts by the square of its bias."""
+    floor = _ABOVE_ROUNDING * (rounding + jnp.finfo(rounding.dtype).eps) / seen.weight_norm
+    return jnp.sqrt(jnp.where(seen.along > floor, seen.evident_bias, 0) * hidden)
+
+
+def close_exponents(value: Float[Array, " k"], reciprocal_age: Size) -> Float[Array, " k"]:
+    """Half the gap to a neighbour that is too close for the frame to have told them apart."""
+    gaps = lax.stop_gradient(value[:-1] - value[1:])
+    gaps = jnp.pad(jnp.where(gaps < _RESOLVED * reciprocal_age, gaps / 2, 0), 1)
+    return jnp.maximum(gaps[:-1], gaps[1:])
+
+
+def onset_of_shear(value: Size, error: Size, reciprocal_age: Size) -> Size:
+    """Very slow growth may be shear that does not yet fall like 1/t."""
+    may_be_zero = abs(value) < _RESOLVED * reciprocal_age
+    return jnp.where(may_be_zero, jnp.minimum(abs(value) / 2, _MOST_WIDENING * error), 0)
+
+
+def rounding_of_sums(seen: Contrasts, first_sum: Array) -> Size:
+    return 2 * jnp.finfo(seen.along.dtype).eps * abs(first_sum) * seen.weight_norm
+
+
+def rounding_in_steps(total_noise: Size, steps: Size) -> Size:
+    """The mean of what the QR, and an adaptive solver, expect their own errors to be."""
+    return total_noise / steps

@@ -1,0 +1,52 @@
+"""One answer from two stretches of an orbit, each under the uniform, `wba` and `shear` weights."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._engine.basis import CONTRASTS
+
+_ADVANTAGE = 0.3
+"""A smoother weight must cut the error by this factor, which chance alone almost never does."""
+_CONTRADICTION = 4
+"""Two stages disagree if they lie this many of their joint errors apart."""
+
+
+class Stage(NamedTuple):
+    value: Float[Array, "weight k"]
+    error: Float[Array, "weight k"]
+    steps: Int[Array, ""]
+
+
+def finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def pooled_scatter(last: Array, new: Array, gap: Array, share: Array) -> Array:
+    """The error of the plain mean of both stages, of which the last one is `share`.
+
+    With twice the degrees of freedom, stopping as soon as the error looks small enough hardly
+    favours errors that are too small.
+    """
+    within = CONTRASTS * (share * last**2 + (1 - share) * new**2)
+    return jnp.sqrt((within + share * (1 - share) * gap**2) / (2 * CONTRASTS + 1))
+
+
+def contradiction(last: Array, new: Array, gap: Array) -> Array:
+    """A smooth weight stands on the new stage alone, unless the last one contradicts it."""
+    return jnp.where(abs(gap) > _CONTRADICTION * jnp.hypot(last, new), abs(gap), new)
+
+
+def combine(last: Stage, new: Stage) -> tuple[Array, Array, Array, Array]:
+    """The best of the weights: value, error, which weight, and its steps."""
+    both = last.steps + new.steps
+    share = (last.steps / both).astype(new.value.dtype)
+    gap = finite(new.value - last.value)
+    pooled = pooled_scatter(last.error[0], new.error[0], gap[0], share)
+    error = contradiction(last.error, new.error, gap).at[0].set(pooled)
+    value = new.value.at[0].add(-share * gap[0])
+    worst = jnp.max(finite(error), axis=1)
+    best = jnp.where(worst[1] < _ADVANTAGE * worst[0], 1, 0)
+    best = jnp.where(worst[2] < _ADVANTAGE * jnp.min(worst[:2]), 2, best)
+    return value[best], error[best], best, jnp.where(best == 0, both, new.steps)

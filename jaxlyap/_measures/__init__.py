@@ -1,0 +1,1 @@
+"""The runs, fits and result types that the analyses are built from."""
