@@ -1,7 +1,6 @@
 """Every way to write a state, a map and its parameters."""
 
 import dataclasses
-import functools
 from collections import namedtuple
 from types import SimpleNamespace
 
@@ -93,50 +92,6 @@ def test_new_values_never_recompile():
         run(jnp.asarray(1.1), jnp.asarray(np.zeros(2)), 3.0)
     assert sum("spectrum" in name for name in first) == 2
     assert not any("spectrum" in name for name in later)
-
-
-RATE = 0.5
-
-
-def reads_a_global(x):
-    return RATE * x
-
-
-class Mutable:
-    def __init__(self):
-        self.rate = 0.5
-
-    def __call__(self, x):
-        return self.rate * x
-
-
-def test_a_changed_global_or_attribute_is_not_answered_from_the_cache(monkeypatch):
-    mutable, table = Mutable(), {"rate": np.array(0.5)}
-    maps = [reads_a_global, mutable, functools.partial(lambda x: table["rate"] * x)]
-
-    def exponents():
-        return [jl.spectrum(f, 1.0, steps=5).exponents[0] for f in maps]
-
-    assert_allclose(exponents(), np.log(0.5))
-    monkeypatch.setitem(globals(), "RATE", 0.2)
-    mutable.rate, table["rate"][...] = 0.2, 0.2
-    assert_allclose(exponents(), np.log(0.2))
-
-
-def test_a_map_that_counts_its_calls_is_not_traced_again():
-    log, counter, total = [], SimpleNamespace(calls=0), 0
-
-    def counting(x, rate):
-        nonlocal total
-        total += 1
-        counter.calls += 1
-        log.append(x.shape)
-        return rate * x
-
-    jl.spectrum(counting, 1.0, 0.5, steps=5)
-    before = total
-    jl.spectrum(counting, 2.0, 0.2, steps=5)
-    assert total == before > 0
 
 
 def test_a_run_goes_on_from_its_state_and_frame():

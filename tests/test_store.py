@@ -1,13 +1,17 @@
 """Nothing is lost, and nothing is overwritten."""
 
 import errno
+import functools
+import json
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
+import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,7 +20,8 @@ import xarray as xr
 import jaxlyap as jl
 from jaxlyap._sweep import kernel
 
-from .reference import HENON, ROOT, clean_environment, henon
+from .reference import HENON, ROOT, clean_environment, henon, python
+from .released_sweeps import sweeps
 
 
 def run(store, f=henon, **changes):
@@ -158,3 +163,154 @@ def test_format_1_still_opens(tmp_path, monkeypatch, name):
     assert data.ok.values.tolist() == [[True, True], [False, False]]
     assert data.status.flag_meanings.split()[data.status[1, 0].item()] == "escaped"
     np.testing.assert_allclose(data.exponents.sum("exponent")[0], np.log([0.1, 0.3]))
+
+
+def as_if_made_by_another_jax(path):
+    """Its traced code then has another digest, as it may after any upgrade."""
+    data = xr.load_dataset(path)
+    record = json.loads(data.fingerprint)
+    record |= {"versions": ["0.1.0", "0.0.1", "0"], "code": "0"}
+    data.assign_attrs(fingerprint=json.dumps(record)).to_netcdf(path)
+
+
+@pytest.mark.parametrize("name", sweeps())
+def test_released_stores_of_every_kind_still_open(tmp_path, monkeypatch, name):
+    path = shutil.copy(ROOT / "tests" / "data" / "released" / f"{name}.nc", tmp_path)
+    tiles = count_tiles(monkeypatch)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        data = jl.sweep(**sweeps()[name], store=path)
+    assert not tiles
+    xr.testing.assert_identical(data, xr.load_dataset(path))
+    # Those stores know a custom analysis only by its name.
+    assert any("code of `analysis`" in str(w.message) for w in caught) == (name == "custom")
+
+
+@pytest.mark.filterwarnings("ignore:.*another version of jax")
+def test_a_released_store_with_a_computed_grid_resumes(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "tests" / "data" / "released", tmp_path, dirs_exist_ok=True)
+    settings, tiles = sweeps()["computed"], count_tiles(monkeypatch)
+    rates = np.array(settings["over"]["rate"])
+    for name in ("computed.nc", "unfinished-computed.nc"):
+        with pytest.raises(ValueError, match="different sweep"):
+            jl.sweep(**settings | {"over": {"rate": rates**1.01}}, store=tmp_path / name)
+    rates[50] *= 1 + 1e-9
+    with pytest.raises(ValueError, match="grid.rate"):
+        jl.sweep(**settings | {"over": {"rate": rates}}, store=tmp_path / "computed.nc")
+    data = jl.sweep(**settings, store=tmp_path / "unfinished-computed.nc")
+    assert sum(tiles) == 1
+    xr.testing.assert_allclose(data, xr.load_dataset(tmp_path / "computed.nc"), rtol=1e-9)
+
+
+def test_a_new_store_gets_the_new_numbers(tmp_path):
+    class Scaling:
+        rate = 0.5
+
+        def __call__(self, x, c):
+            return c * self.rate * x
+
+    f = Scaling()
+    for rate in (0.5, 0.2):
+        Scaling.rate = rate
+        data = jl.sweep(f, 1.0, 1.0, over={"params": [1]}, steps=9, store=tmp_path / f"{rate}.nc")
+        np.testing.assert_allclose(data.exponents, np.log(rate))
+    with pytest.raises(ValueError, match="different equations"):
+        jl.sweep(f, 1.0, 1.0, over={"params": [1]}, steps=9, store=tmp_path / "0.5.nc")
+
+
+def exponent(index, **fixed):
+    return lambda *system, steps: jl.spectrum(*system, steps=steps, **fixed).exponents[index]
+
+
+def mean_of(observable):
+    return functools.partial(jl.birkhoff_average, observable=observable)
+
+
+@pytest.mark.parametrize(
+    ("analysis", "others"),
+    [
+        (lambda: exponent(0), [exponent(1), exponent(0, transient=1), exponent(0, weight="skew")]),
+        (lambda: functools.partial(jl.spectrum, k=1), [functools.partial(jl.spectrum, k=2)]),
+        (lambda: mean_of(lambda x: 2 * x), [mean_of(lambda x: 3 * x), mean_of(jnp.sin)]),
+    ],
+    ids=["lambda", "partial", "observable"],
+)
+def test_a_custom_analysis_is_known_by_its_trace(tmp_path, analysis, others):
+    settings = {"over": {"a": [0.2]}, "steps": 20}
+    first = run(tmp_path / "s.nc", analysis=analysis(), **settings)
+    xr.testing.assert_identical(first, run(tmp_path / "s.nc", analysis=analysis(), **settings))
+    for other in others:
+        with pytest.raises(ValueError, match="different sweep"):
+            run(tmp_path / "s.nc", analysis=other, **settings)
+
+
+def forced_by(table, threshold=70.0, in_a_branch=False):
+    drive = jax.jit(lambda t: jnp.interp(t, jnp.arange(100.0), table))
+
+    def field(t, x, rate):
+        now = jax.lax.cond(t >= 0, drive, lambda t: t, t) if in_a_branch else drive(t)
+        return -(rate + now + jnp.tanh(t - threshold) ** 2) * x
+
+    return {"f": jl.flow(field, 1.0, substeps=4), "x0": 1.0, "params": 0.1, "steps": 100}
+
+
+@pytest.mark.parametrize(
+    ("upgraded", "in_a_branch"), [(False, False), (False, True), (True, False)]
+)
+def test_a_change_that_only_late_times_see_is_refused(tmp_path, upgraded, in_a_branch):
+    def sweep(*arguments):
+        system = forced_by(*arguments, in_a_branch=in_a_branch)
+        return run(tmp_path / "s.nc", over={"params": [0.1]}, **system)
+
+    table = np.linspace(0, 1, 100)
+    first = sweep(table)
+    if upgraded:
+        as_if_made_by_another_jax(tmp_path / "s.nc")
+    xr.testing.assert_equal(first, sweep(table.copy()))
+    for changed in ((np.where(np.arange(100) < 50, table, 0.3),), (table, 80.0)):
+        with pytest.raises(ValueError, match="different equations"):
+            sweep(*changed)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_rounding_is_no_change_but_one_entry_is(tmp_path, monkeypatch, dtype):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    arrays = {
+        "grid": np.logspace(-6, 0, 300),
+        "few": np.linspace(-0.3, 0.3, 7),
+        "W": rng.normal(size=(30, 30)),
+        "table": rng.normal(size=30),
+        "scale": rng.normal(size=()),
+    }
+
+    def sweep(**changes):
+        a = {name: np.asarray(array, dtype) for name, array in (arrays | changes).items()}
+        return jl.sweep(
+            lambda x, p: p["g"] * jnp.tanh(p["W"] @ x + p["c"]) * a["table"] * float(a["scale"]),
+            np.zeros(30, dtype), {"g": 1.0, "c": 0.0, "W": a["W"]},
+            over={"g": a["grid"], "c": a["few"]}, steps=3, k=1, store=tmp_path / "s.nc",
+        )  # fmt: skip
+
+    first, tiles = sweep(), count_tiles(monkeypatch)
+    as_if_made_by_another_jax(tmp_path / "s.nc")
+    moved = {n: a * (1 + eps * rng.integers(-3, 4, a.shape)) for n, a in arrays.items()}
+    xr.testing.assert_equal(first, sweep(**moved | {"few": arrays["few"] + eps / 8}))
+    assert not tiles
+    for name, array in arrays.items():
+        changed = np.array(array)
+        changed.flat[0] *= 1 + 1e4 * eps
+        with pytest.raises(ValueError, match="different sweep"):
+            sweep(**{name: changed})
+
+
+def test_a_store_opens_in_another_process_with_other_devices(tmp_path):
+    code = (
+        "import sys, jax, jaxlyap as jl; jax.config.update('jax_enable_x64', True)\n"
+        "from tests.test_store import run, exponent\n"
+        "print(run(sys.argv[1], over={'a': [0.2]}, analysis=exponent(0)).ok.item())"
+    )
+    run(tmp_path / "s.nc", over={"a": [0.2]}, analysis=exponent(0))
+    child = python(
+        code, tmp_path / "s.nc", JAX_NUM_CPU_DEVICES="2", PYTHONWARNINGS="error::UserWarning"
+    )
+    assert child.stdout.strip() == "True"

@@ -2,13 +2,13 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.checks import count
 from .._base.labels import Status, unless_failed
 from .._measures.result import Result
+from .._tracing.staged import staged
 from .spectrum import spectrum
 
 
@@ -25,7 +25,7 @@ class KaplanYorke(Result):
     _shown: ClassVar = {"dimension": "error", "entropy": "entropy_error"}
 
 
-@eqx.filter_jit
+@staged
 def _kaplan_yorke(mu: Array, error: Array, status: Status, is_whole: bool) -> KaplanYorke:
     order, k = jnp.argsort(-mu, axis=-1), mu.shape[-1]
     mu, error = (jnp.take_along_axis(part, order, -1) for part in (mu, error))

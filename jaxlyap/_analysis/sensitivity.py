@@ -1,6 +1,7 @@
 """Derivatives of the exponents with error bars, on regular and on chaotic orbits."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,10 +13,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._backend import tuning
+from .._backend.modes import default_promotion
 from .._backend.tiles import map_in_tiles
 from .._base.checks import count, positive, unknown
 from .._base.labels import Label, unless_failed
-from .._dynamics.parameters import parameters_of, select, split, with_parameters
+from .._dynamics.parameters import parameters_of, select, split, users_parameters, with_parameters
 from .._dynamics.problem import Problem, pose, run_length
 from .._dynamics.stepper import choose
 from .._engine import loop
@@ -177,6 +179,7 @@ def _sensitivity(
     )
 
 
+@default_promotion()
 def _read_radius(radius: Any, moving: PyTree) -> Float[Array, " p"]:
     theta = ravel_pytree(moving)[0]
     for leaf in jax.tree.leaves(radius):
@@ -224,13 +227,16 @@ def sensitivity(
         raise TypeError("`weight` must be a single weight here, not a list.")
     length, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=length + skipped, k=k)
-    selected = select(parameters_of(problem), wrt)
+    parameters = users_parameters(f, params, problem.layout.dtype)
+    selected = select(parameters, wrt)
+    moving, _ = split(parameters, selected)
+    are_arrays = map(eqx.is_array, jax.tree.leaves(parameters))
     if radius is not None:
-        radius = _read_radius(radius, split(parameters_of(problem), selected)[0])
+        radius = _read_radius(radius, moving)
     default = 64 * min(max(round(1e7 / 64 / length), 4), 64)
-    return _sensitivity(
+    found = _sensitivity(
         problem,
-        selected,
+        tuple(itertools.compress(selected, are_arrays)),
         read_weights(weight, length, problem),
         length,
         skipped,
@@ -239,3 +245,8 @@ def sensitivity(
         default if ensemble is None else count("ensemble", ensemble, 16),
         jax.random.key(0) if key is None else key,
     )
+    shaped = {
+        name: jax.tree.unflatten(jax.tree.structure(moving), jax.tree.leaves(getattr(found, name)))
+        for name in ("gradient", "error", "radius")
+    }
+    return dataclasses.replace(found, **shaped)

@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .batching import batch_size, pinned
+from .modes import default_promotion
 from .tiles import FlatFunction
 
 
@@ -51,6 +52,7 @@ def quarantined(fast: FlatFunction, plain: FlatFunction) -> Callable[..., list[A
     """`fast`, differentiated as `plain` is. Their last output says whether the orbit failed."""
     wrapped = jax.custom_jvp(lambda *primals: pinned(fast(*primals), primals))
 
+    @default_promotion()
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 

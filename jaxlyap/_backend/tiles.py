@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from .modes import default_promotion
+
 FlatFunction = Callable[..., list[Array]]
 
 
@@ -48,6 +50,7 @@ def tiled(function: FlatFunction, tile: int) -> FlatFunction:
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
+    @default_promotion()
     def rule(_: int, is_batched: list[bool], *arguments: Array) -> tuple[Any, list[bool]]:
         def one(batched: dict[int, Array]) -> list[Array]:
             return function(*(batched.get(i, shared) for i, shared in enumerate(arguments)))

@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -11,11 +12,22 @@ from typing import Any
 import jax
 import numpy as np
 
+_OURS = ("jaxlyap.", "jax.", "contextlib")
+COUNTERS = (
+    "Every entry of the state is a real number with an exponent of its own, so a counter or a PRNG "
+    "key cannot be part of `x0`. Pass one for each step through `inputs`, as in "
+    "inputs=jnp.arange(transient + steps) or inputs=jax.random.split(key, transient + steps)."
+)
+_NEEDS_INTEGER = (
+    r"[Ii]ndexer must have integer|must (be|have) (an? )?integer|PRNG ?key|uint32"
+    r"|(shift|and|or|xor)\w* does not accept dtype float|Index type must be an integer"
+)
+
 
 def warn(message: str) -> None:
     """Warn from the line in the user's code, however deep in the package we are."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxlyap."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 
@@ -98,6 +110,8 @@ def tracing(name: str) -> Iterator[None]:
                 f"`{name}` indexes or unpacks a single number. Check the shape of `x0` and of "
                 "`params`, and that in a vector field the time comes first."
             ) from error
+        if re.search(_NEEDS_INTEGER, str(error)):
+            raise TypeError(f"`{name}` needs a whole number or a key. {COUNTERS}") from error
         if "immutable" in str(error):
             raise TypeError(
                 f"`{name}` assigns to an array in place. Write x = x.at[i].set(value) instead."

@@ -9,8 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
+
+UNDESCRIBED = {"described": False}
+"""Metadata for a field of ours that a store leaves out when it describes a system."""
 
 
 class _Record(eqx.Module):
@@ -87,9 +91,13 @@ def lifted(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., 
     structure = jax.tree.structure(shapes)
     # JAX does not prune inside a custom rule, so do it first.
     program, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
+    # From jax 0.12 a jaxpr holds its constants, and a rule would keep those tracers alive.
+    inputs = [*program.constvars, *program.invars]
+    effects, names = program.effects, program.debug_info.with_unknown_names()
+    program = Jaxpr([], inputs, program.outvars, program.eqns, effects, names)
 
     def explicit(values: Any, *arguments: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(program, values, *jax.tree.leaves(arguments))
+        outputs = jax.core.eval_jaxpr(program, [], *values, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, outputs)
 
     return explicit, list(traced.consts)

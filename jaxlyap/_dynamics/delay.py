@@ -12,10 +12,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.checks import count, positive
-from .field import Field, bind, check_callable
+from .._base.leaves import UNDESCRIBED
+from .._tracing.traced import Function
+from .field import bind, check_callable, trace_field
 from .runge_kutta import rk4
-from .state import gather
-from .stepper import Call, Growth, Point, Stepper
+from .state import Layout, gather
+from .stepper import Call, Growth, Point, Stepper, Usage
 
 
 @functools.cache
@@ -33,14 +35,21 @@ def _stencils(
     return nodes, weights
 
 
+def _instant(layout: Layout) -> Layout:
+    """Of the state at one time, given that of the history."""
+    return dataclasses.replace(layout, shapes=tuple(shape[1:] for shape in layout.shapes))
+
+
 class DelayMap(Stepper):
     """The map that advances a history by one delay. Make one with `jaxlyap.delay`."""
 
-    vector_field: Callable[..., Any]
+    vector_field: Function
     _tau: Float[ArrayLike, ""] | None
     """None if it is the field's own `tau`, so that a sweep or a gradient finds it only once."""
     intervals: int = eqx.field(static=True)
     _is_refined: bool = eqx.field(static=True, default=False)
+    _place_of_tau: int | None = eqx.field(static=True, default=None, metadata=UNDESCRIBED)
+    """Among the arrays of the field, once that is traced."""
 
     @property
     def x0(self) -> Any:
@@ -48,6 +57,8 @@ class DelayMap(Stepper):
 
     @property
     def tau(self) -> Float[ArrayLike, ""]:
+        if self._place_of_tau is not None:
+            return self.vector_field.fields[self._place_of_tau]  # type: ignore[attr-defined]
         return self.vector_field.tau if self._tau is None else self._tau  # type: ignore[attr-defined]
 
     @property
@@ -69,17 +80,19 @@ class DelayMap(Stepper):
     def _clock(self, *_: Any) -> str:
         return "autonomous"
 
-    def _instant(self, call: Call) -> tuple[Call, Field]:
-        """The call and the field for the state at one time."""
-        shapes = tuple(shape[1:] for shape in call.layout.shapes)
-        call = call._replace(layout=dataclasses.replace(call.layout, shapes=shapes))
-        return call, bind(self.vector_field, call, ("x", "x_delayed"))
+    def _traced(self, usage: Usage) -> Self:
+        usage = usage._replace(layout=_instant(usage.layout))
+        field = trace_field(self.vector_field, usage, ("x", "x_delayed"))
+        place = next((i for i, leaf in enumerate(field.fields) if leaf is self.tau), None)
+        tau = self.tau if place is None else None
+        return dataclasses.replace(self, vector_field=field, _tau=tau, _place_of_tau=place)
 
     def _equations(self, x: Float[Array, " n"], call: Call) -> PyTree:
         return self._next_history(x, call)
 
     def _next_history(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        instant, field = self._instant(call)
+        instant = call._replace(layout=_instant(call.layout))
+        field = bind(self.vector_field, instant)
         history = jax.vmap(instant.layout.flatten)(call.layout.unflatten(x))
         split, order = (2, 6) if self._is_refined else (1, 4)
         nodes, weights = _stencils(self.intervals, 2 * split, order)

@@ -8,34 +8,41 @@ import jax.numpy as jnp
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base.checks import accepts, tracing
+from .._base.checks import accepts
 from .._base.leaves import restore
-from .stepper import Call
+from .._tracing.traced import Traced, trace
+from .stepper import Call, Usage
 
 Field = Callable[..., Float[Array, " n"]]
 """(t, x) to dx/dt; a delay equation also takes the delayed state."""
 
 
-def bind(vector_field: Any, call: Call, states: tuple[str, ...] = ("x",)) -> Field:
-    vector_field, extras = restore((vector_field, call.params + call.inputs))
-    leading = 1 + len(states)
-    if not call.params and not accepts(vector_field, leading + len(extras)):
+def trace_field(
+    vector_field: Any, usage: Usage, states: tuple[str, ...] = ("x",), name: str = "vector_field"
+) -> Traced:
+    """Trace a function of the time, `states`, and any parameters and input."""
+    function, extras, leading = restore(vector_field), usage.params + usage.inputs, 1 + len(states)
+    if not usage.params and not accepts(function, leading + len(extras)):
         extras = (None, *extras)  # As in Diffrax, which always passes its `args`.
-    if not accepts(vector_field, leading + len(extras)):
-        names = ", ".join(["t", *states, "params", *["input"] * len(call.inputs)])
+    if not accepts(function, leading + len(extras)):
+        names = ", ".join(["t", *states, "params", *["input"] * len(usage.inputs)])
         raise TypeError(
-            f"`vector_field` is called as vector_field({names}), which it does not accept. Time "
-            "comes first, and the parameters are one object such as a dict."
+            f"`{name}` is called as {name}({names}), which it does not accept. Time comes first, "
+            "and the parameters are one object such as a dict."
         )
+    time, state = jax.ShapeDtypeStruct((), usage.layout.dtype), usage.layout.example()
+    try:
+        return trace(name, vector_field, (time, *[state] * len(states), *extras), slice(1, leading))
+    except (TypeError, AttributeError) as error:
+        if usage.params or "NoneType" not in str(error):
+            raise
+        raise TypeError(f"`{name}` uses `params`, but none were given.") from error
 
+
+def bind(traced: Callable[..., Any], call: Call) -> Field:
     def field(t: ArrayLike, *xs: Float[Array, " n"]) -> Float[Array, " n"]:
-        with tracing("vector_field"):
-            try:
-                slope = vector_field(t, *map(call.layout.unflatten, xs), *extras)
-            except (TypeError, AttributeError) as error:
-                if call.params or "NoneType" not in str(error):
-                    raise
-                raise TypeError("`vector_field` uses `params`, but none were given.") from error
+        t, states = jnp.asarray(t, call.layout.dtype), map(call.layout.unflatten, xs)
+        slope = traced(t, *states, call.params, call.inputs)
         return jnp.asarray(call.layout.flatten(slope, "vector_field"))
 
     return field

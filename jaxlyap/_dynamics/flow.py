@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.checks import count, positive
+from .._tracing.traced import Function
 from . import adaptive
-from .field import Field, bind, check_callable, is_forced
+from .field import Field, bind, check_callable, is_forced, trace_field
 from .runge_kutta import rk4
 from .state import Layout
-from .stepper import Call, Growth, Point, Space, Stepper
+from .stepper import Call, Growth, Point, Space, Stepper, Usage
 
 # A stable RK4 step stretches no two directions by a ratio much over 10, so this many keep the
 # frame well within float64.
@@ -25,7 +26,7 @@ _MOST_SUBSTEPS_PER_QR = 10
 class Flow(Stepper):
     """The map that advances an ODE by `dt`. Make one with `jaxlyap.flow`."""
 
-    vector_field: Callable[..., Any]
+    vector_field: Function
     dt: Float[ArrayLike, ""]
     t0: Float[ArrayLike, ""]
     substeps: int | None = eqx.field(static=True)
@@ -39,6 +40,9 @@ class Flow(Stepper):
     def _duration(self) -> Float[ArrayLike, ""]:
         return self.dt
 
+    def _traced(self, usage: Usage) -> Self:
+        return dataclasses.replace(self, vector_field=trace_field(self.vector_field, usage))
+
     def _refined(self) -> Self | None:
         if self.substeps is None:
             return None
@@ -47,8 +51,8 @@ class Flow(Stepper):
     def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return bind(self.vector_field, call)(jnp.sum(x), x)  # At a time as arbitrary as x.
 
-    def _clock(self, x: Float[Array, " n"], layout: Layout, params: tuple[Any, ...]) -> str:
-        field = bind(self.vector_field, Call(Space(), layout, params, (), 0))
+    def _clock(self, x: Float[Array, " n"], layout: Layout, params: list[Array]) -> str:
+        field = bind(self.vector_field, Call(Space(), layout, params, [], 0))
         return "forced" if is_forced(field, x) else "autonomous"
 
     def _time(self, call: Call) -> Float[Array, ""]:

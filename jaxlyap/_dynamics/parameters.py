@@ -6,15 +6,22 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+import numpy as np
+from jaxtyping import Array, PyTree
 
+from .._base.leaves import as_arrays
 from .._base.paths import find
-from .problem import Problem
+from .problem import Problem, as_stepper
 from .stepper import Map, Stepper
 
 
-def parameters_of(problem: Problem) -> PyTree:
-    return problem.params[0] if problem.params else equations_of(problem.stepper)
+def users_parameters(f: Any, params: Any, dtype: np.dtype) -> PyTree:
+    return as_arrays(equations_of(as_stepper(f)) if params is None else params, dtype)
+
+
+def parameters_of(problem: Problem) -> list[Array]:
+    """The arrays in the user's parameters."""
+    return problem.params or equations_of(problem.stepper).fields
 
 
 def equations_of(stepper: Stepper) -> Any:
@@ -30,10 +37,11 @@ def with_equations(stepper: Stepper, equations: Any) -> Stepper:
     return dataclasses.replace(stepper, **{_field_name(stepper): equations})
 
 
-def with_parameters(problem: Problem, parameters: PyTree) -> Problem:
+def with_parameters(problem: Problem, arrays: list[Array]) -> Problem:
     if problem.params:
-        return dataclasses.replace(problem, params=(parameters,))
-    return dataclasses.replace(problem, stepper=with_equations(problem.stepper, parameters))
+        return dataclasses.replace(problem, params=arrays)
+    equations = equations_of(problem.stepper)._replace(fields=arrays)
+    return dataclasses.replace(problem, stepper=with_equations(problem.stepper, equations))
 
 
 def select(parameters: PyTree, wrt: str | Sequence[str] | None) -> tuple[bool, ...]:

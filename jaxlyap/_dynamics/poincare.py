@@ -1,26 +1,28 @@
 """The first-return map of an autonomous ODE to a section."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._base.checks import accepts, positive, tracing
-from .._base.leaves import restore
+from .._base.checks import accepts, positive
+from .._tracing.staged import staged
+from .._tracing.traced import Function, arrays_of, trace
 from . import adaptive
-from .field import Field, bind, check_callable, is_forced
-from .state import read_state
-from .stepper import Call, Growth, Point, Space, Stepper
+from .field import Field, bind, check_callable, is_forced, trace_field
+from .state import Layout, read_state
+from .stepper import Call, Growth, Point, Space, Stepper, Usage
 
 
 class PoincareMap(Stepper):
     """The map from one crossing of a section to the next. Make one with `jaxlyap.poincare`."""
 
-    vector_field: Callable[..., Any]
-    section: Callable[..., Any]
+    vector_field: Function
+    section: Function
     max_time: Float[ArrayLike, ""]
     direction: int = eqx.field(static=True)
     _solver: adaptive.Solver = eqx.field(static=True)
@@ -29,6 +31,17 @@ class PoincareMap(Stepper):
     def x0(self) -> Any:
         return getattr(self.vector_field, "x0", None)
 
+    def _traced(self, usage: Usage) -> Self:
+        def level(section: Any, x: PyTree, *params: Any) -> Any:
+            return section(x) if accepts(section, 1) else section(x, *params)
+
+        arguments = (usage.layout.example(), *usage.params)
+        return dataclasses.replace(
+            self,
+            vector_field=trace_field(self.vector_field, usage),
+            section=trace("section", self.section, arguments, call=level),
+        )
+
     def _dimension(self, size: int) -> int:
         return size - 1
 
@@ -36,12 +49,8 @@ class PoincareMap(Stepper):
         return bind(self.vector_field, call)(0.0, x), self._level(call)(x)
 
     def _level(self, call: Call) -> Callable[[Array], Array]:
-        section, params = restore((self.section, call.params))
-        params = () if accepts(section, 1) else params
-
         def level(x: Float[Array, " n"]) -> Float[Array, ""]:
-            with tracing("section"):
-                value = section(call.layout.unflatten(x), *params)
+            value = self.section(call.layout.unflatten(x), call.params)
             if jnp.shape(value) != ():
                 raise ValueError(f"`section` must return one number, not shape {jnp.shape(value)}.")
             return jnp.asarray(value, x.dtype)
@@ -86,11 +95,16 @@ class PoincareMap(Stepper):
         Exponents per return, divided by the Birkhoff average of this, are per unit time.
         """
         layout, vector = read_state(x)
-        call = Call(Space(), layout, () if params is None else (params,), (), 0)
-        vector = jnp.asarray(vector)
-        Q = call.space.frame(Point(vector, ()))
-        end = self._solve(bind(self.vector_field, call), vector, Q, call, False)
-        return jnp.where(end.growth.failure == 0, end.elapsed, jnp.nan)
+        traced = self._traced(Usage(layout, () if params is None else (params,), ()))
+        return _return_time(traced, vector, layout, arrays_of(params))
+
+
+@staged
+def _return_time(section: PoincareMap, x: Any, layout: Layout, params: list[Array]) -> Array:
+    call = Call(Space(), layout, params, [], 0)
+    Q = call.space.frame(Point(x, ()))
+    end = section._solve(bind(section.vector_field, call), x, Q, call, False)
+    return jnp.where(end.growth.failure == 0, end.elapsed, jnp.nan)
 
 
 def poincare(

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.checks import count
 from .._base.leaves import as_arrays
+from .._tracing.traced import arrays_of
 from .state import Layout, gather, read_state
-from .stepper import Map, Stepper
+from .stepper import Map, Stepper, Usage
 
 
 class Problem(eqx.Module):
@@ -18,8 +19,9 @@ class Problem(eqx.Module):
 
     stepper: Stepper
     x0: Float[Array, " n"]
-    params: tuple[Any, ...]
-    inputs: tuple[Any, ...]
+    params: list[Array]
+    inputs: list[Array]
+    """The arrays in each. The rest of them is in the stepper's traces."""
     frame: Float[Array, "n k"] | None
     start: Int[Array, ""]
     layout: Layout = eqx.field(static=True)
@@ -107,7 +109,7 @@ def pose(
     frame: Any = None,
     start: Any = 0,
 ) -> Problem:
-    """Check a user's arguments for a run of `length` engine steps."""
+    """Check a user's arguments for a run of `length` engine steps, and trace their functions."""
     stepper = as_stepper(f)
     layout, vector = read_state(default_x0(f, x0))
     every = count("every", every, 1)
@@ -119,4 +121,8 @@ def pose(
         (stepper, vector, () if params is None else (params,), inputs, frame), layout.dtype
     )
     k = _checked_k(k, frame, layout.size, stepper) if tangents else 0
-    return Problem(stepper, vector, params, inputs, frame, start, layout, k, every)
+    one_input = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
+    stepper = stepper._traced(Usage(layout, params, one_input))
+    return Problem(
+        stepper, vector, arrays_of(params), arrays_of(inputs), frame, start, layout, k, every
+    )

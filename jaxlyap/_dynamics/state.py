@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.checks import is_traced, warn
+from .._backend.modes import default_promotion
+from .._base.checks import COUNTERS, is_traced, warn
 from .._base.leaves import namespace
 
 
@@ -36,6 +37,7 @@ def _is_vector(node: Any) -> bool:
     return rows and type(node) is list and len(set(map(len, node))) == 1
 
 
+@default_promotion()
 def gather(tree: Any) -> PyTree:
     """Turn each list or tuple of numbers into one array; other lists become tuples."""
 
@@ -76,6 +78,12 @@ class Layout:
     def _sizes(self) -> list[int]:
         return [math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True)]
 
+    def example(self) -> PyTree:
+        """A state with only shapes, to trace a function by."""
+        dtypes = (self.dtype, np.promote_types(self.dtype, np.complex64))
+        pairs = zip(self.shapes, self.is_complex, strict=True)
+        return self.structure.unflatten(jax.ShapeDtypeStruct(s, dtypes[c]) for s, c in pairs)
+
     def flatten(self, state: Any, name: str = "f") -> Float[Array, " n"]:
         """The vector of a state that the function `name` returned."""
         leaves, structure = jax.tree.flatten(gather(state))
@@ -110,8 +118,15 @@ class Layout:
         return self.structure.unflatten(leaves)
 
 
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+@default_promotion()
 def read_state(x0: Any) -> tuple[Layout, Float[Array, " n"]]:
     """The layout of `x0` and its vector, in the precision of its floating-point arrays."""
+    if any(map(_is_key, jax.tree.leaves(x0))):
+        raise TypeError(f"`x0` holds a PRNG key. {COUNTERS}")
     leaves, structure = jax.tree.flatten(gather(x0))
     for leaf in leaves:
         if not (is_traced(leaf) or np.asarray(leaf).dtype.kind in "biufcV"):

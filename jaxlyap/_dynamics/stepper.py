@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._base.checks import accepts, tracing
+from .._base.checks import accepts
 from .._base.leaves import restore
+from .._tracing.staged import staged
+from .._tracing.traced import Function, arrays_of, trace
 from .state import Layout, read_state
 
 VectorMap = Callable[[Float[Array, " n"]], Float[Array, " n"]]
@@ -68,16 +70,30 @@ class Call(NamedTuple):
 
     space: Space
     layout: Layout
-    params: tuple[Any, ...]
-    """Empty if there are none."""
-    inputs: tuple[Any, ...]
-    """This step's input, if there are any."""
+    params: list[Array]
+    """The arrays in the user's `params`."""
+    inputs: list[Array]
+    """Those in this step's input."""
     clock: Int[ArrayLike, ""]
     """The number of steps already taken."""
 
 
+class Usage(NamedTuple):
+    """What the user's functions will be called with."""
+
+    layout: Layout
+    params: tuple[Any, ...]
+    """Empty if there are none."""
+    inputs: tuple[Any, ...]
+    """One step's input, if there are any."""
+
+
 class Stepper(eqx.Module):
     """A map that knows how to advance tangent vectors along with its state."""
+
+    @abc.abstractmethod
+    def _traced(self, usage: Usage) -> Self:
+        """This stepper with each of the user's functions replaced by its trace, ready to run."""
 
     @abc.abstractmethod
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
@@ -103,7 +119,7 @@ class Stepper(eqx.Module):
         """The state that a user's `x0` stands for."""
         return x0
 
-    def _clock(self, x: Float[Array, " n"], layout: Layout, params: tuple[Any, ...]) -> str:
+    def _clock(self, x: Float[Array, " n"], layout: Layout, params: list[Array]) -> str:
         """How time enters: "discrete", or for a flow "autonomous" or "forced"."""
         return "discrete"
 
@@ -114,28 +130,36 @@ class Stepper(eqx.Module):
     def __call__(self, x: PyTree, *args: Any) -> PyTree:
         """The state one step after `x`; NaN if the step fails."""
         layout, vector = read_state(self._whole_state(x))
-        space = Space()
-        call = Call(space, layout, args[:1], args[1:], 0)
-        point, _ = self._advance(space.pack(jnp.asarray(vector), None), space.no_growth(), call)
-        return layout.unflatten(point.x)
+        stepper = self._traced(Usage(layout, args[:1], args[1:]))
+        return _step(stepper, vector, layout, arrays_of(args[:1]), arrays_of(args[1:]))
+
+
+@staged
+def _step(
+    stepper: Stepper, x: Any, layout: Layout, params: list[Array], inputs: list[Array]
+) -> Any:
+    space = Space()
+    call = Call(space, layout, params, inputs, 0)
+    return layout.unflatten(stepper._advance(space.pack(x, None), space.no_growth(), call)[0].x)
 
 
 class Map(Stepper):
     """A user's own function of the state."""
 
-    f: Callable[..., Any]
+    f: Function
 
-    def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        user_f, arguments = restore((self.f, call.params + call.inputs))
-        names = ["x", *["params"] * len(call.params), *["input"] * len(call.inputs)]
-        if not accepts(user_f, len(names)):
+    def _traced(self, usage: Usage) -> "Map":
+        names = ["x", *["params"] * len(usage.params), *["input"] * len(usage.inputs)]
+        if not accepts(restore(self.f), len(names)):
             raise TypeError(
                 f"`f` is called as f({', '.join(names)}), which it does not accept. Give `params` "
                 "if and only if `f` takes them, as one object such as a dict. A vector field "
                 "f(t, x, params) goes through jaxlyap.flow first."
             )
-        with tracing("f"):
-            image = user_f(call.layout.unflatten(x), *arguments)
+        return Map(trace("f", self.f, (usage.layout.example(), *usage.params, *usage.inputs)))
+
+    def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        image = self.f(call.layout.unflatten(x), call.params, call.inputs)
         return jnp.asarray(call.layout.flatten(image))
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:

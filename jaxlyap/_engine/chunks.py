@@ -47,7 +47,7 @@ class Chunks(NamedTuple):
         if isinstance(count, int):
             carry, _ = lax.scan(jax.checkpoint(visit, prevent_cse=False), carry, self.inputs, count)
         else:
-            carry = lax.fori_loop(0, count, lambda _, carry: visit(carry, ())[0], carry)
+            carry = lax.fori_loop(0, count, lambda _, carry: visit(carry, [])[0], carry)
         return carry[1]
 
 

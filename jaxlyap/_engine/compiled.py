@@ -1,41 +1,21 @@
 """How an analysis is compiled, batched and differentiated."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
 from jaxtyping import Array
 
 from .._backend import tuning, xla
 from .._backend.quarantine import quarantined
 from .._backend.tiles import tiled
-from .._base.captured import captured
 from .._base.leaves import lifted
 from .._dynamics.problem import Problem
+from .._tracing.staged import staged
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
-
-
-@dataclasses.dataclass(frozen=True)
-class _Key:
-    """Part of the cache key, wrapped so that JAX does not look inside it."""
-
-    parts: Hashable
-
-
-def cache_key(arguments: Any) -> _Key:
-    static = [leaf for leaf in jax.tree.leaves(arguments) if not eqx.is_array(leaf)]
-    for leaf in static:
-        if not isinstance(leaf, Hashable):
-            raise TypeError(
-                f"`f` or `params` holds a {type(leaf).__name__}, which is neither an array nor "
-                "hashable. Use a dict, a dataclass or an equinox.Module of numbers and arrays."
-            )
-    return _Key(tuple(captured(leaf) for leaf in static))
 
 
 def _guarded(compute: Callable[[], Any], tile: int) -> Any:
@@ -63,16 +43,11 @@ def compiled(
     Arrays among its arguments are traced, and all else is static.
     """
 
-    def traced(_: _Key, problem: Problem, *args: Any, **kwargs: Any) -> Output:
+    @staged
+    @functools.wraps(analysis)
+    def guarded(problem: Problem, /, *args: Any, **kwargs: Any) -> Output:
+        xla.warn_if_too_late()
         tile = tuning.tile(problem.layout.size, problem.k)
         return _guarded(lambda: analysis(problem, *args, **kwargs), tile)
 
-    traced.__name__ = traced.__qualname__ = analysis.__name__.strip("_")
-    jitted = eqx.filter_jit(traced)
-
-    @functools.wraps(analysis)
-    def call(problem: Problem, *args: Any, **kwargs: Any) -> Output:
-        xla.warn_if_too_late()
-        return jitted(cache_key((problem, args, kwargs)), problem, *args, **kwargs)
-
-    return call
+    return guarded

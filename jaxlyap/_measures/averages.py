@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._base.checks import accepts, tracing
+from .._base.checks import accepts
 from .._base.labels import Status, unless_failed
-from .._base.leaves import as_arrays, restore
+from .._base.leaves import as_arrays
 from .._dynamics.problem import Problem
 from .._dynamics.state import gather
 from .._engine import loop
@@ -17,6 +17,7 @@ from .._engine.accumulator import Accumulator, Observed, Sums
 from .._engine.window import Window
 from .._errors.exponents import Exponents, read_exponents
 from .._errors.solution import solve
+from .._tracing.traced import Traced, trace
 from ..weights import Weight
 from .weighting import as_tuple, like
 
@@ -28,12 +29,13 @@ class Averages(NamedTuple):
     end: loop.End
 
 
-def read_observable(observable: Any, problem: Problem) -> Any:
+def read_observable(observable: Any, problem: Problem) -> Traced:
     if not callable(observable) or not accepts(observable, 1):
         raise TypeError(
             f"`observable` must be a function of the state alone, h(x), not {observable!r}."
         )
-    return as_arrays(observable, problem.layout.dtype)
+    layout = problem.layout
+    return trace("observable", as_arrays(observable, layout.dtype), (layout.example(),))
 
 
 def watch(observable: Callable[[Any], Any], problem: Problem) -> Callable[[loop.Step], PyTree]:
@@ -45,8 +47,7 @@ def watch(observable: Callable[[Any], Any], problem: Problem) -> Callable[[loop.
         return jnp.asarray(leaf, jnp.promote_types(dtype, jnp.complex64) if is_complex else dtype)
 
     def observe(step: loop.Step) -> PyTree:
-        with tracing("observable"):
-            seen = restore(observable)(problem.layout.unflatten(step.space.state(step.before)))
+        seen = observable(problem.layout.unflatten(step.space.state(step.before)))
         if not jax.tree.leaves(seen):
             raise ValueError(f"`observable` returned {seen!r}. Return a number or arrays.")
         return jax.tree.map(as_series, gather(seen))

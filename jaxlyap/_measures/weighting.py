@@ -1,40 +1,64 @@
 """The `weight` argument, checked against the length of the run."""
 
-import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .. import weights
-from .._base.captured import captured
+from .._backend import meshes
 from .._base.checks import is_traced
 from .._base.leaves import as_arrays
 from .._dynamics.problem import Problem
 from .._engine.basis import envelope, sample_times
+from .._tracing.staged import staged
+from .._tracing.traced import Traced, trace
 from ..weights import Custom, Weight
 
 WeightLike = str | Weight | Callable[[Array], ArrayLike]
 
 
-def _samples(weight: Weight, steps: int, dtype: np.dtype) -> Array:
-    length = jnp.asarray(steps, dtype)
-    return envelope(weight, sample_times(length), length)
+class _UsersWeight(Weight):
+    """A weight with code of the user's in it, as its trace at one step."""
+
+    at: Traced
+    order: int = eqx.field(static=True)
+
+    def __call__(self, tau: ArrayLike) -> Array:
+        return self._envelope(jnp.asarray(tau), jnp.ones_like(tau, shape=()))
+
+    @property
+    def _order(self) -> int:
+        return self.order
+
+    def _envelope(self, t: Array, steps: Array) -> Array:
+        steps = jnp.asarray(steps, t.dtype)
+        return jax.vmap(lambda one: self.at(one, steps))(t.reshape(-1, 1)).reshape(t.shape)
 
 
-@functools.lru_cache(maxsize=256)
-def _check_function(weight: Custom, _: Hashable, steps: int, dtype: np.dtype) -> None:
+def _traced(weight: Weight, dtype: np.dtype) -> _UsersWeight:
+    def at(weight: Weight, t: Array, steps: Array) -> Array:
+        return weight._envelope(t, steps)
+
+    examples = (jax.ShapeDtypeStruct((1,), dtype), jax.ShapeDtypeStruct((), dtype))
+    return _UsersWeight(trace("weight", weight, examples, slice(0, 0), at), weight._order)
+
+
+@staged
+def _samples(weight: Weight, steps: Any) -> Array:
+    return envelope(weight, sample_times(steps), steps)
+
+
+def _check_function(weight: _UsersWeight, steps: int, dtype: np.dtype) -> None:
     """Look at a user's g now, even inside their `jit`. Traced ones show in `.status` instead."""
-    traced = jax.make_jaxpr(lambda: _samples(weight, steps, dtype))()
-    if is_traced(traced.consts):
+    if is_traced(weight):
         return
-    with jax.ensure_compile_time_eval():
-        g = np.asarray(jax.jit(jax.extend.core.jaxpr_as_fun(traced))()[0])
+    with meshes.outside_any_trace():
+        g = np.asarray(_samples(weight, np.asarray(steps, dtype)))
     if not np.all(np.isfinite(g)):
         raise ValueError(
             "`weight` is NaN or infinite on [0, 1). Define it at tau = 0 too, with jnp.where."
@@ -54,9 +78,14 @@ def _checked(spec: WeightLike, steps: int, problem: Problem, argument: str) -> W
             f"nothing to average. Use at least {weight._fewest_steps() * problem.every} steps, or "
             'weight="uniform".'
         )
-    if isinstance(weight, Custom) and not any(map(eqx.is_array, jax.tree.leaves(weight))):
-        _check_function(weight, captured(weight.g), steps, problem.layout.dtype)
-    return as_arrays(weight, problem.layout.dtype)
+    dtype, is_function = problem.layout.dtype, isinstance(weight, Custom)
+    weight = as_arrays(weight, dtype)
+    if type(weight).__module__ == weights.__name__ and not is_function:
+        return weight
+    traced = _traced(weight, dtype)
+    if is_function and not traced.at.fields:
+        _check_function(traced, steps, dtype)
+    return traced
 
 
 def read_weights(

@@ -10,8 +10,8 @@ from .. import weights
 from .._base.version import __version__
 from .analyses import Variable
 from .grid import Grid
-from .kernel import CARRIED, Task
 from .store import FORMAT
+from .task import CARRIED, Task
 
 
 def check_names(grid: Grid, variables: dict[str, Variable]) -> None:

@@ -1,86 +1,29 @@
 """The one compiled program of a sweep: some tiles of orbits on each device."""
 
 import functools
-import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .._backend import tuning
+from .._backend import meshes, tuning
 from .._backend.tiles import map_in_tiles
-from .._engine.compiled import cache_key
-from . import analyses
-from .grid import System
-
-CARRIED = "carried state"
-"""The key under which a continuation passes on its final states."""
-
-
-class Task(eqx.Module):
-    """An analysis of a system, at any point of a grid."""
-
-    system: System
-    settings: dict[str, Any]
-    analysis: Callable[..., Any]
-
-    @property
-    def name(self) -> str:
-        return getattr(self.analysis, "__name__", type(self.analysis).__name__).strip("<>")
-
-    def __call__(
-        self, values: Sequence[Array], carried: Array | None
-    ) -> dict[str, analyses.Variable]:
-        here = self.system.at(values, carried)
-        weight = {} if here["weight"] is None else {"weight": here["weight"]}
-        result = self.analysis(here["f"], here["x0"], here["params"], **self.settings, **weight)
-        found = analyses.variables(result, self.name, isinstance(here["weight"], list | tuple))
-        if carried is not None:
-            state = self.system.layout.flatten(analyses.last_state(result, self.name))
-            found[CARRIED] = analyses.Variable(state, ())
-        return found
-
-
-def describe(
-    task: Task, values: Sequence[np.ndarray], carried: Any
-) -> dict[str, analyses.Variable]:
-    """The variables of one point, with shapes in place of their values."""
-    found: dict[str, analyses.Variable] = {}
-
-    def arrays(*point: Any) -> dict[str, Array]:
-        found.update(task(*point))
-        return {name: variable.value for name, variable in found.items()}
-
-    shapes = jax.eval_shape(arrays, values, carried)
-    return {name: variable._replace(value=shapes[name]) for name, variable in found.items()}
-
-
-def bytes_per_point(variables: dict[str, analyses.Variable]) -> int:
-    return sum(math.prod(v.value.shape) * v.value.dtype.itemsize for v in variables.values())
+from .._tracing.staged import Key, split
+from .._tracing.traced import Traced
 
 
 @functools.lru_cache(maxsize=32)
-def _program(structure: Any, static: tuple[Any, ...], _: Hashable, mesh: Mesh, tile: int) -> Any:
-    def on_device(arrays: Task, points: Any, count: Array) -> dict[str, Array]:
-        task = eqx.combine(arrays, jax.tree.unflatten(structure, static))
-
-        def at(point: Any) -> dict[str, Array]:
-            return {name: variable.value for name, variable in task(*point).items()}
-
+def _program(key: Key, mesh: Mesh, tile: int) -> Any:
+    def on_device(arrays: list[Array], points: Any, count: Array) -> dict[str, Array]:
         # The count is an argument, so one program serves a grid of any size.
-        return map_in_tiles(at, points, tile, count[0])
+        return map_in_tiles(key.filled(arrays), points, tile, count[0])
 
-    split = PartitionSpec("device")
+    shared, parted = PartitionSpec(), PartitionSpec("device")
     sweep = jax.shard_map(
-        on_device,
-        mesh=mesh,
-        in_specs=(PartitionSpec(), split, split),
-        out_specs=split,
-        check_vma=False,
+        on_device, mesh=mesh, in_specs=(shared, parted, parted), out_specs=parted, check_vma=False
     )
     sweep.__name__ = "sweep"
     return jax.jit(sweep, compiler_options=tuning.sweep_options(list(mesh.devices.flat)))
@@ -90,7 +33,7 @@ class Kernel(NamedTuple):
     """Runs up to `capacity` tiles of `tile` orbits on each device."""
 
     program: Any
-    arrays: Task
+    arrays: list[Array]
     devices: int
     capacity: int
     tile: int
@@ -101,7 +44,7 @@ class Kernel(NamedTuple):
         share = -(-tiles // self.devices)
         starts = share * np.arange(self.devices)
         tile_in_slot = (starts[:, None] + np.arange(self.capacity)).reshape(-1, 1)
-        points = np.minimum(tile_in_slot * self.tile + np.arange(self.tile), max(count - 1, 0))
+        points = np.minimum(tile_in_slot * self.tile + np.arange(self.tile), count - 1)
         return first + points.ravel(), np.clip(tiles - starts, 0, share).astype(np.int32)
 
     def __call__(self, points: Any, counts: np.ndarray) -> dict[str, np.ndarray]:
@@ -111,10 +54,15 @@ class Kernel(NamedTuple):
         return {name: np.asarray(out)[used] for name, out in results.items()}
 
 
-def build(task: Task, devices: Sequence[Any], capacity: int, tile: int) -> Kernel:
-    arrays, static = eqx.partition(task, eqx.is_array)
-    leaves, structure = jax.tree.flatten(static)
-    mesh = Mesh(np.array(devices), ("device",))
-    program = _program(structure, tuple(leaves), cache_key(task), mesh, tile)
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    return Kernel(program, jax.device_put(arrays, everywhere), len(devices), capacity, tile)
+def build(traced: Traced, point: Any, devices: Sequence[Any], capacity: int, tile: int) -> Kernel:
+    """Compile for points like `point`, here in the caller's thread and so under its contexts."""
+    (key, arrays), mesh = split(traced), Mesh(np.array(devices), ("device",))
+    arrays = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec()))
+    slots, parted = len(devices) * capacity * tile, NamedSharding(mesh, PartitionSpec("device"))
+    points = jax.tree.map(
+        lambda leaf: meshes.plain_type(leaf).update(shape=(slots, *leaf.shape), sharding=parted),
+        point,
+    )
+    counts = jax.ShapeDtypeStruct((len(devices),), np.int32, sharding=parted)
+    program = _program(key, mesh, tile).lower(arrays, points, counts).compile()
+    return Kernel(program, arrays, len(devices), capacity, tile)

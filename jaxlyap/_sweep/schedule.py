@@ -10,7 +10,8 @@ from jaxtyping import Bool
 
 from .._base.progress import progress_bar
 from .grid import Grid
-from .kernel import CARRIED, Kernel
+from .kernel import Kernel
+from .task import CARRIED
 
 Results = dict[str, np.ndarray]
 
@@ -47,7 +48,8 @@ def _in_parallel(
     lock, stop, is_x64 = threading.Lock(), threading.Event(), jax.config.read("jax_enable_x64")
 
     def worker() -> None:
-        with jax.enable_x64(is_x64):  # The caller may have set it for its own thread only.
+        # The program is compiled already, so of the caller's contexts only this one matters.
+        with jax.enable_x64(is_x64):
             while not stop.is_set():
                 with lock:
                     block = next(blocks, None)
@@ -100,7 +102,6 @@ def run(
     )
     if mine.all():
         return
-    compute(0, 0)  # Compile once, before the threads would each do so.
     # Enough blocks that no thread idles long at the end.
     even = -(-len(share) // (kernel.tile * kernel.devices * threads * 4))
     longest = min(tiles_per_call, even) * kernel.tile * kernel.devices

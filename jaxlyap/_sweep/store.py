@@ -15,10 +15,22 @@ from typing import Any
 
 import numpy as np
 
-from .identity import differences
+from .._base.checks import warn
+from .._base.sketch import sketch
+from .comparison import compare, stored_digest
 
 FORMAT = 1
 _MANIFEST = "manifest.json"
+
+
+def _sketches_of_grid(dataset: Any, identity: dict[str, Any]) -> dict[str, Any]:
+    """The first stores have no sketches, but a finished one has the grid itself."""
+    sketches = {}
+    for name, description in identity["grid"].items():
+        if digest := stored_digest(description):
+            values = dataset.get(f"{name}_value", dataset[name]).values
+            sketches[digest] = sketch(values, identity["precision"])
+    return sketches
 
 
 class Store:
@@ -35,8 +47,15 @@ class Store:
     def _check(self, version: int, record: dict[str, Any], where: Path) -> None:
         if version > FORMAT:
             raise self._refuse(f"has format {version}, which needs a newer jaxlyap", where)
-        if found := differences(record, self.record):
-            raise self._refuse(f"holds a different sweep: {'; '.join(found)}", where)
+        differences, unchecked = compare(record, self.record)
+        if differences:
+            raise self._refuse(f"holds a different sweep: {'; '.join(differences)}", where)
+        if unchecked:
+            warn(
+                f"{where} was made with another version of jax or jaxlyap, so "
+                f"{' and '.join(unchecked)} could not be compared. All else agrees. If you have "
+                "changed that, choose another path."
+            )
 
     def finished(self) -> Any:
         """The whole dataset, if an earlier run got that far."""
@@ -52,6 +71,8 @@ class Store:
             }
         except (OSError, ValueError, KeyError) as error:
             raise self._refuse("exists and is not a jaxlyap store", self.path) from error
+        if record and "sketches" not in record["fingerprint"]:
+            record["fingerprint"]["sketches"] = _sketches_of_grid(dataset, record["identity"])
         self._check(version, record, self.path)
         return dataset
 

@@ -10,13 +10,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._backend import tuning
+from .._backend.modes import outside_contexts
 from .._base.checks import count
 from .._base.leaves import as_arrays
 from . import dataset, identity, kernel, schedule
 from .analyses import read_analysis
+from .fingerprint import fingerprint
 from .grid import Grid, read_grid
 from .memory import check_fits
 from .store import Store
+from .task import Task, plan
 
 if TYPE_CHECKING:
     import xarray
@@ -26,7 +29,7 @@ _WORK_PER_CALL = 3e7
 """In steps times coordinates: about a tenth of a second, which is what an interruption loses."""
 
 
-def _tile(task: kernel.Task, grid: Grid, work: float, lanes: int) -> int:
+def _tile(task: Task, grid: Grid, work: float, lanes: int) -> int:
     if task.name == "sensitivity":
         return 1  # Each point may bring an ensemble of its own.
     size = task.system.layout.size
@@ -38,6 +41,7 @@ def _tile(task: kernel.Task, grid: Grid, work: float, lanes: int) -> int:
     return tile
 
 
+@outside_contexts()
 def sweep(
     f: Callable[..., Any],
     x0: PyTree = None,
@@ -75,10 +79,12 @@ def sweep(
             settings[name] = as_arrays(value, system.layout.dtype)
         elif eqx.is_array(value) and value.ndim == 0 and name != "key":
             settings[name] = value.item()  # Such as `steps`, which must stay known.
-    task = kernel.Task(system, settings, function)
+    task = Task(system, settings, function)
     carried = None if grid.continued is None else np.zeros(system.layout.size, system.layout.dtype)
-    variables = kernel.describe(task, grid.at(np.array(0)), carried)
-    points, point_bytes = grid.slabs * grid.slab_size, kernel.bytes_per_point(variables)
+    point = (grid.at(np.array(0)), carried)
+    planned = plan(task, *point)
+    variables = planned.variables
+    points, point_bytes = grid.slabs * grid.slab_size, planned.bytes_per_point
     check_fits(points, point_bytes)
     dataset.check_names(grid, variables)
 
@@ -91,7 +97,7 @@ def sweep(
     record, disk = {"identity": identity.identity(task, grid)}, None
     schedule.meet()
     if store is not None:
-        record["fingerprint"] = identity.fingerprint(task, grid)
+        record["fingerprint"] = fingerprint(task, planned.traced, grid)
         disk = Store(store, record)
         if (whole := disk.finished()) is not None:
             return whole
@@ -108,8 +114,10 @@ def sweep(
 
     capacity = min(max(_BYTES_PER_CALL // (tile * point_bytes), 1), 64)
     tiles_per_call = min(max(int(_WORK_PER_CALL / (work * tile)), 1), capacity)
-    program, save = kernel.build(task, devices, capacity, tile), disk.add if disk else None
-    schedule.run(program, grid, results, done, tiles_per_call, threads, save, progress)
+    if not done.all():
+        program = kernel.build(planned.traced, point, devices, capacity, tile)
+        save = disk.add if disk else None
+        schedule.run(program, grid, results, done, tiles_per_call, threads, save, progress)
     schedule.exchange(grid, results, tile)
     whole = dataset.assemble(task, grid, variables, results, record, defaults)
     if disk and jax.process_index() == 0:

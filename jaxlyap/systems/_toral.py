@@ -66,7 +66,7 @@ class SkinnyBaker(eqx.Module):
 
     def __call__(self, state: Float[Array, "2"]) -> Float[Array, "2"]:
         x, y = state
-        upper = y >= 0.5
+        upper = (y >= 0.5).astype(y.dtype)
         return jnp.array([(x + 2 * upper) / 3, with_fresh_digits(2 * y - upper, x + y)])
 
 

@@ -1,0 +1,82 @@
+"""The trace of a sweep, in the form that a store keeps. See docs/sweeps.md."""
+
+import functools
+import importlib.metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import weights
+from .._base.leaves import restore
+from .._base.sketch import sketch
+from .._base.version import __version__
+from .._dynamics.problem import pose
+from .._dynamics.state import gather
+from .._dynamics.stepper import Call, Space
+from .._tracing.signature import bytes_of, digest
+from .._tracing.traced import Traced
+from .grid import Grid
+from .task import Task
+
+_SAMPLES = 24
+
+
+def _behaviour(task: Task, point: list[Array], x: Float[Array, " n"]) -> Float[Array, ""]:
+    """One number that depends on what each of the user's functions does at `x`."""
+    here, inputs = task.system.at(point), task.settings.get("inputs")
+    inputs = None if inputs is None else jax.tree.map(lambda leaf: leaf[:1], gather(inputs))
+    problem = pose(here["f"], here["x0"], here["params"], length=1, inputs=inputs, tangents=False)
+    call = Call(Space(), problem.layout, problem.params, [leaf[0] for leaf in problem.inputs], 0)
+    seen = [problem.stepper._equations(x, call)]
+    if "observable" in task.settings:
+        seen.append(restore(task.settings["observable"])(problem.layout.unflatten(x)))
+    for weight in here["weight"] if isinstance(here["weight"], list | tuple) else [here["weight"]]:
+        if callable(weight):
+            seen.append(weights.get(weight)(jnp.sin(x[0]) ** 2))
+    flat = jnp.concatenate([jnp.ravel(leaf) * 1.0 for leaf in jax.tree.leaves(seen)])
+    return jnp.sum((flat.real + 2 * flat.imag) * (2 + jnp.cos(jnp.arange(len(flat)))))
+
+
+def _values(task: Task, grid: Grid) -> list[float]:
+    """The functions at fixed states and points. Stores compare these, so they must not change."""
+    random = np.random.RandomState(5)
+    points = grid.at(random.randint(grid.slabs * grid.slab_size, size=_SAMPLES))
+    x0 = np.asarray(task.system.layout.flatten(task.system.tree["x0"]))
+    reach = np.geomspace(0.01, 3, _SAMPLES)[:, None] * (1 + abs(x0))
+    states = (x0 + reach * random.uniform(-1, 1, (_SAMPLES, len(x0)))).astype(x0.dtype)
+    return jax.lax.map(lambda pair: _behaviour(task, *pair), (points, states)).tolist()
+
+
+@functools.cache
+def _build() -> str:
+    """Changes with any code but JAX's and the user's that has a hand in a trace."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    versions = map(importlib.metadata.version, ("equinox", "diffrax", "optimistix"))
+    return digest(*versions, *(file.read_bytes() for file in files))
+
+
+def fingerprint(task: Task, traced: Traced, grid: Grid) -> dict[str, Any]:
+    sketches: dict[str, Any] = {}
+
+    def entry(array: Any, precision: Any = None, cancels: bool = True) -> list[str]:
+        name = digest(bytes_of(array))
+        if name not in sketches:
+            sketches[name] = sketch(array, precision, cancels)
+        return [f"{array.dtype}{list(array.shape)}", name]
+
+    signature = traced.program.signature
+    for values in grid.values:
+        entry(values)
+    literals = [np.frombuffer(part) for part in signature.literals]
+    return {
+        "values": _values(task, grid),
+        "code": signature.code,
+        "versions": [__version__, jax.__version__, _build()],
+        "arrays": list(map(entry, [*traced.fields, *traced.constants])),
+        "literals": [entry(part, task.system.layout.dtype, cancels=False) for part in literals],
+        "sketches": sketches,
+    }

@@ -1,0 +1,1 @@
+"""The one definition of "the same function": its trace, taken afresh at each call."""

@@ -1,0 +1,74 @@
+"""Refusing a function that is not the same from one trace to the next."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.sketch import are_close
+from .program import Program
+from .signature import bytes_of
+
+Recording = tuple[Program, Sequence[Any]]
+
+_SMALL, _REMEMBERED = 4096, 256
+_checked: dict[Program, list[Any]] = {}
+"""Programs that have passed, each with a mark for each of the constants that it had then."""
+
+
+def _mark(constant: Any) -> Any:
+    """Equal for the same array, without reading a large one or keeping it alive."""
+    if isinstance(constant, jax.core.Tracer):
+        return None
+    if isinstance(constant, jax.Array):
+        return id(constant), weakref.ref(constant)
+    if constant.nbytes <= _SMALL:
+        return constant.tobytes()
+    owner = constant
+    while isinstance(owner.base, np.ndarray):  # JAX takes a new view of it for each trace.
+        owner = owner.base
+    return (constant.ctypes.data, constant.strides), weakref.ref(owner)
+
+
+def _is_same(old: Any, new: Any) -> bool:
+    if isinstance(old, tuple) and isinstance(new, tuple):
+        return old[0] == new[0] and old[1]() is new[1]()
+    return old == new
+
+
+def _is_repeated(first: Any, second: Any) -> bool:
+    if _is_same(_mark(first), _mark(second)) or isinstance(first, jax.core.Tracer):
+        return True
+    return bytes_of(first) == bytes_of(second) or are_close(first, second)
+
+
+def _agree(first: Recording, second: Recording) -> bool:
+    """Up to rounding, which threads or an iterative solver in the user's set-up may move."""
+    a, b = first[0].signature, second[0].signature
+    if a.code != b.code:
+        return False
+    literals = (map(np.frombuffer, signature.literals) for signature in (a, b))
+    return all(map(_is_repeated, *literals)) and all(map(_is_repeated, first[1], second[1]))
+
+
+def check_repeatable(name: str, first: Recording, again: Callable[[], Recording]) -> None:
+    """Trace once more, unless this program with these very constants has passed before."""
+    program, marks = first[0], list(map(_mark, first[1]))
+    known = _checked.get(program)
+    if known is not None and all(map(_is_same, known, marks)):
+        return
+    if not _agree(first, again()):
+        raise ValueError(
+            f"`{name}` is a different function each time it is called: it draws NumPy or Python "
+            "random numbers, or reads a counter or a clock. JAX runs its Python only once, so one "
+            "draw would be used at every step. Pass noise or a drive through `inputs`, as in "
+            "inputs=rng.normal(size=transient + steps) with f(x, noise); draw what should stay "
+            "fixed outside the function."
+        )
+    if len(_checked) >= _REMEMBERED:
+        with contextlib.suppress(KeyError, RuntimeError):  # Another thread may be here too.
+            del _checked[next(iter(_checked))]
+    _checked[program] = marks

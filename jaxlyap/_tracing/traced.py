@@ -1,0 +1,136 @@
+"""A user's function, replaced by its trace."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
+
+from .._backend import meshes
+from .._base.checks import tracing
+from .._base.leaves import restore
+from .program import Program, record
+from .repeatable import check_repeatable
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct) or eqx.is_array(leaf)
+
+
+def arrays_of(tree: PyTree) -> list[Any]:
+    """All of an argument that is left to pass once a function has been traced with it."""
+    return list(filter(_is_array, jax.tree.leaves(tree)))
+
+
+def with_arrays(tree: PyTree, arrays: Sequence[Array]) -> PyTree:
+    """The inverse of `arrays_of`."""
+    remaining = iter(arrays)
+    return jax.tree.map(lambda leaf: next(remaining) if _is_array(leaf) else leaf, tree)
+
+
+class _Derivative(NamedTuple):
+    """The trace of the function's derivative by the state, for one with custom rules.
+
+    JAX runs a rule only when it needs it, by which time what the rule reads may have changed.
+    """
+
+    program: Program
+    constants: list[Array]
+    state: range
+    """Where the state is among the arguments."""
+
+
+class Traced(NamedTuple):
+    """Called as the function was. Only the arrays among the arguments count."""
+
+    program: Program
+    fields: list[Array]
+    """The function's own arrays, if it is a pytree."""
+    constants: list[Array]
+    """The arrays that it closes over."""
+    derivative: _Derivative | None
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        operands = [*self.fields, *arrays_of(arguments)]
+        if self.derivative is None:
+            return self.program(self.constants, operands)
+        return _with_rules(self.program, self.constants, self.derivative, operands)
+
+
+Function = Callable[..., Any] | Traced
+"""A user's function, before or after it is traced."""
+
+
+def _with_rules(
+    program: Program, constants: list[Array], derivative: _Derivative, operands: list[Array]
+) -> PyTree:
+    slopes, state = derivative.program, derivative.state
+
+    def value(operands: list[Array], constants: list[Array], _: list[Array]) -> PyTree:
+        return program(constants, operands)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        leaves, structure = jax.tree.flatten(primals)
+        dots = jax.tree.leaves(tangents)
+        moving = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
+        if set(moving) <= set(state):
+            along = [dots[i] if i in moving else jnp.zeros_like(leaves[i]) for i in state]
+            return slopes(primals[2], [*primals[0], *along])
+
+        def of_moving(changed: dict[int, Array]) -> PyTree:
+            moved = (changed.get(index, leaf) for index, leaf in enumerate(leaves))
+            return value(*jax.tree.unflatten(structure, moved))
+
+        return jax.jvp(
+            of_moving, ({i: leaves[i] for i in moving},), ({i: dots[i] for i in moving},)
+        )
+
+    function = jax.custom_jvp(value)
+    function.defjvp(rule, symbolic_zeros=True)
+    return function(operands, constants, derivative.constants)
+
+
+def _derivative(
+    function: Callable[..., PyTree], examples: Sequence[Any], state: range
+) -> _Derivative | None:
+    def slopes(*arrays: Array) -> Any:
+        before, after = arrays[: state.start], arrays[state.stop : len(examples)]
+        at, along = arrays[state.start : state.stop], arrays[len(examples) :]
+        return jax.jvp(lambda *x: function(*before, *x, *after), at, along)
+
+    # If it has no derivative, the analyses that need one will say so.
+    with contextlib.suppress(TypeError, ValueError, NotImplementedError, AttributeError):
+        return _Derivative(*record(slopes, [*examples, *(examples[i] for i in state)]), state)
+    return None
+
+
+def trace(
+    name: str,
+    function: Any,
+    arguments: tuple[PyTree, ...],
+    state: slice = slice(0, 1),
+    call: Callable[..., PyTree] = lambda function, *arguments: function(*arguments),
+) -> Traced:
+    """Trace `call(function, *arguments)`, of which `arguments[state]` are real and can vary.
+
+    Arrays may be given by their shapes. All else in `function` and `arguments` is fixed from here
+    on, and so is whatever the function reads from elsewhere, except for the values of arrays.
+    """
+    examples = list(map(meshes.plain_type, arrays_of((function, arguments))))
+
+    def of_arrays(*arrays: Array) -> PyTree:
+        with tracing(name):
+            return call(*restore(with_arrays((function, *arguments), arrays)))
+
+    program, constants = first = record(of_arrays, examples)
+    check_repeatable(name, first, lambda: record(of_arrays, examples))
+    derivative = None
+    if program.signature.has_rules and arguments[state]:
+        ends = list(itertools.accumulate(len(arrays_of(part)) for part in (function, *arguments)))
+        derivative = _derivative(of_arrays, examples, range(ends[state.start], ends[state.stop]))
+    return Traced(program, arrays_of(function), constants, derivative)
