@@ -3,9 +3,10 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST := $(VENV)/$(PYTEST_IN_VENV)
 
-.PHONY: demo test test-slow lint paper experiments bench notebooks test-notebooks clean
+.PHONY: demo test test-slow test-lowest lint paper experiments bench notebooks test-notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-package
@@ -16,6 +17,9 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow
+
+test-lowest: .venv-lowest/has-test
+	.venv-lowest/$(PYTEST_IN_VENV) -m lowest -W ignore::DeprecationWarning
 
 test-notebooks: $(VENV)/has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/execute.py
@@ -42,6 +46,14 @@ notebooks: $(VENV)/has-notebooks
 
 clean:
 	rm -rf .venv-* out
+
+# Every dependency at exactly the lower bound that pyproject.toml gives it.
+.venv-lowest/has-test: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) -c 'import tomllib; print(*tomllib.load(open("$<", "rb"))["project"]["dependencies"], sep="\n")' \
+		| sed 's/>=/==/' > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/pins.txt -e '.[test]'
+	touch $@
 
 $(VENV)/has-package: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

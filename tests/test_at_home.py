@@ -142,6 +142,7 @@ def test_the_users_own_function_is_still_held_to_them():
         jl.spectrum(lambda x: (x + jnp.ones((2, 2)))[0], ONE, steps=5)
 
 
+@pytest.mark.lowest
 def test_a_sweep_computes_under_the_callers_contexts():
     def f(x, rate):
         is_asked = jax.config.jax_default_matmul_precision == "highest"

@@ -83,6 +83,7 @@ def test_the_error_covers_the_bias_of_coarse_steps():
 
 @pytest.mark.parametrize("solver", [diffrax.Kvaerno5(), diffrax.KenCarp4()], ids=type)
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_stiff_system_takes_long_steps(solver):
     def slaved(t, x):
         return [-x[0], 1e5 * (x[0] ** 2 - x[1])]
@@ -94,6 +95,7 @@ def test_a_stiff_system_takes_long_steps(solver):
 
 
 @pytest.mark.parametrize("settings", [{}, {"substeps": 97}], ids=["default", "rk4"])
+@pytest.mark.lowest
 def test_a_forced_flow_keeps_time(settings):
     field, times = systems.Duffing(), 0.5 + 0.7 * np.arange(6)
     exact = solve_ivp(field, times[[0, -1]], [1, 0], "DOP853", times, rtol=1e-12, atol=1e-12).y.T
@@ -126,6 +128,7 @@ def hopf(t, x, p):
     return [radial * x[0] - angular * x[1], radial * x[1] + angular * x[0]]
 
 
+@pytest.mark.lowest
 def test_the_return_map_of_a_limit_cycle():
     section = jl.poincare(hopf, lambda x: x[1] - 0.3 * x[0])
 

@@ -38,6 +38,7 @@ def test_regimes_get_a_legend(plane):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["chaotic", "escaped"]
 
 
+@pytest.mark.lowest
 def test_a_spectrum_has_bands_of_two_errors(plane):
     line, given = plane.sel(b=0.3), plt.subplots()[1]
     assert jl.plot.spectrum(line, ax=given) is given and given.get_xlabel() == "a"

@@ -243,6 +243,7 @@ def test_a_rule_that_closes_over_a_parameter():
     assert_allclose(exponents(jnp.array([0.5, 0.2])), np.log([0.5, 0.2]))
 
 
+@pytest.mark.lowest
 def test_gradients_through_a_function_with_rules():
     def top(a):
         def f(x, b):

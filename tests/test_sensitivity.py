@@ -80,6 +80,7 @@ def test_lorenz63_obeys_the_sum_rule():
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_fit_with_a_line_search():
     fitted = jl.fit(
         lambda x, p: p["r"] * x * (p["one"] - x),

@@ -136,6 +136,7 @@ def test_a_different_sweep_is_refused(finished, changes, message):
     assert finished.read_bytes() == before
 
 
+@pytest.mark.lowest
 def test_a_finished_store_is_only_read(finished, monkeypatch):
     tiles = count_tiles(monkeypatch)
     assert run(finished, steps=2e2, weight="wba").ok.dtype == bool and not tiles
@@ -155,6 +156,7 @@ VERSION_1 = {"over": {"a": [0.2, 30.0], "b": [0.1, 0.3]}, "transient": 500}
 
 
 @pytest.mark.parametrize("name", ["sweep-v1.nc", "unfinished-v1.nc"])
+@pytest.mark.lowest
 def test_format_1_still_opens(tmp_path, monkeypatch, name):
     shutil.copytree(ROOT / "tests" / "data", tmp_path / "data")
     tiles = count_tiles(monkeypatch)

@@ -11,7 +11,7 @@ from pynamicalsys import DiscreteDynamicalSystem
 
 import jaxlyap as jl
 
-from .timing import Job, compare, race
+from .timing import Job, compare, race, row, verdict
 from .user_maps import CASES, LORENZ, Case
 
 
@@ -51,7 +51,15 @@ def family(case: Case) -> dict[str, float]:
     return race({"jaxlyap": job, "lyapax": lyapax_family(case)})
 
 
+def repeated_call() -> None:
+    """Every call traces the map again, which is most of what a short run costs."""
+    job = Job(lambda: [jl.spectrum(LORENZ.f, LORENZ.x0, 1.8, steps=100) for _ in range(50)], 50)
+    case, time = "a repeated call of 100 steps", race({"jaxlyap": job})["jaxlyap"] / 1e6
+    row(case, f"{time:.1f} ms", "", verdict(case, time, None, 5))
+
+
 def main() -> None:
+    repeated_call()
     for name, case in CASES.items():
         compare(f"{name}, one orbit", one_orbit(case), 8 if case is LORENZ else None)
         compare(f"{name}, vmap of 1000", family(case), 15 if case is LORENZ else None)

@@ -1,7 +1,8 @@
-"""A float64 logarithm that vectorises: XLA's CPU backend may call libm one element at a time."""
+"""A float64 logarithm that vectorises: before jax 0.12, XLA calls libm for each element."""
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
@@ -32,7 +33,7 @@ def _series_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def _evaluate(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    is_slow = x.dtype == jnp.float64 and is_cpu()
+    is_slow = x.dtype == jnp.float64 and is_cpu() and jax.__version_info__ < (0, 12)
     return _series_log(x) if is_slow else jnp.log(x)
 
 

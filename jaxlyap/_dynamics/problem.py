@@ -1,8 +1,8 @@
 """The arguments that every analysis shares, checked and made ready to compile."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
@@ -14,7 +14,9 @@ from .state import Layout, gather, read_state
 from .stepper import Map, Stepper, Usage
 
 
-class Problem(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
     """A map with its start: everything that decides an orbit."""
 
     stepper: Stepper
@@ -24,9 +26,9 @@ class Problem(eqx.Module):
     """The arrays in each. The rest of them is in the stepper's traces."""
     frame: Float[Array, "n k"] | None
     start: Int[Array, ""]
-    layout: Layout = eqx.field(static=True)
-    k: int = eqx.field(static=True)
-    every: int = eqx.field(static=True)
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    k: int = dataclasses.field(metadata={"static": True})
+    every: int = dataclasses.field(metadata={"static": True})
     """Steps between QR factorisations. The engine takes that many as one."""
 
     @property

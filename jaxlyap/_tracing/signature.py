@@ -1,6 +1,7 @@
 """What a trace does, as a value that can be compared. The arrays that it reads are kept apart."""
 
 import enum
+import functools
 import hashlib
 import re
 import weakref
@@ -162,8 +163,9 @@ class _Reader:
             self.objects.append(value if isinstance(value, Hashable) else _Same(value))
 
 
-def _type(aval: Any) -> tuple[Any, ...]:
-    return getattr(aval, "shape", None), getattr(getattr(aval, "dtype", None), "name", None)
+@functools.lru_cache(maxsize=1024)
+def _type(aval: Any) -> str:
+    return f"{getattr(aval, 'dtype', '')}{getattr(aval, 'shape', '')}"
 
 
 def read(traced: Any) -> tuple[Signature, list[Any]]:
