@@ -6,17 +6,19 @@ BIN := $(VENV)/bin
 PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 PYTEST := $(VENV)/$(PYTEST_IN_VENV)
 
-.PHONY: demo test test-slow test-lowest lint paper experiments bench notebooks test-notebooks clean
+.PHONY: demo test test-slow test-lowest environment lint paper experiments bench notebooks test-notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-package
 	$(BIN)/python -m experiments.demo
 
+environment: $(VENV)/has-test
+
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow or lowest"
 
 test-lowest: .venv-lowest/has-test
 	.venv-lowest/$(PYTEST_IN_VENV) -m lowest -W ignore::DeprecationWarning
@@ -61,5 +63,5 @@ $(VENV)/has-package: pyproject.toml
 	touch $@
 
 $(VENV)/has-%: $(VENV)/has-package
-	$(BIN)/python -m pip install -q -e '.[$*]'
+	$(BIN)/python -m pip install -q --prefer-binary -e '.[$*]'
 	touch $@

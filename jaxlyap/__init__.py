@@ -20,7 +20,10 @@ from ._analysis.spectrum import Spectrum, spectrum
 from ._base.labels import Status
 from ._base.version import __version__ as __version__
 from ._dynamics.delay import DelayMap, delay
+from ._dynamics.event import Event
 from ._dynamics.flow import Flow, flow
+from ._dynamics.hamiltonian import hamiltonian
+from ._dynamics.noise import random_map, sde
 from ._dynamics.poincare import PoincareMap, poincare
 from ._sweep.sweep import sweep
 
@@ -36,6 +39,7 @@ __all__ = [
     "CovariantVectors",
     "DelayMap",
     "Estimate",
+    "Event",
     "FiniteTime",
     "Fit",
     "Flow",
@@ -58,12 +62,15 @@ __all__ = [
     "fli",
     "flow",
     "gali",
+    "hamiltonian",
     "kaplan_yorke",
     "megno",
     "orbit",
     "poincare",
+    "random_map",
     "rotation_vector",
     "sali",
+    "sde",
     "sensitivity",
     "spectrum",
     "stretches",

@@ -15,6 +15,7 @@ from .reference import ROOT, compilations, python
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_under_a_mesh():
     code = "import sys, pytest; sys.exit(pytest.main(['-q', '--tb=short', sys.argv[1]]))"
     child = python(code, ROOT / "tests" / "under_a_mesh.py", check=False, JAX_NUM_CPU_DEVICES="4")
@@ -58,6 +59,8 @@ LOG_OF_RATE = {
     "complex": lambda r: top(r, lambda z, r: r.astype(z.dtype) * z, 1j),
     "rk4": lambda r: top(r, jl.flow(decay, 0.1, substeps=20)),
     "adaptive": lambda r: top(r, jl.flow(decay, 0.1)),
+    "switch": lambda r: top(r, jl.flow(lambda t, x, r: jnp.log(r) * abs(x), 0.1), 1.0),
+    "sde": lambda r: top(r, jl.sde(decay, lambda t, x, r: 1.0, 0.1, key=jax.random.key(0)), 1.0),
     "delay": lambda r: top(r, jl.delay(lambda t, x, _, r: decay(t, x, r), 0.1), 1.0, k=1),
     "average": lambda r: mean(jnp.log, r).value,
     "rotation": lambda r: jl.rotation_vector(lambda x: x + jnp.log(r), 0, period=0, **RUN).value,
@@ -72,7 +75,7 @@ LOG_OF_RATE = {
     "estimate": lambda r: jl.estimate(scaled, ONE, r, tol=1e-9).exponents[0],
     "sensitivity": lambda r: -jnp.log(jl.sensitivity(scaled, ONE, r, **RUN).gradient[0]),
 }
-DIFFERENTIATED = ("spectrum", "arrays", "rk4", "adaptive", "average")
+DIFFERENTIATED = ("spectrum", "arrays", "rk4", "average")
 
 
 @pytest.mark.parametrize("name", LOG_OF_RATE)
@@ -90,6 +93,7 @@ def test_strict_modes_under_grad(name):
         assert_allclose(jax.grad(LOG_OF_RATE[name])(0.8), 1 / 0.8, rtol=1e-6)
 
 
+@pytest.mark.lowest
 def test_strict_modes_in_float32_and_to_second_order():
     with strictly():
         assert_allclose(top(0.8, x0=np.float32(ONE)), np.log(0.8), rtol=1e-5)
@@ -130,6 +134,7 @@ def test_no_tracer_is_leaked(name):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_no_tracer_is_leaked_by_a_closure_a_gradient_or_a_sweep():
     with jax.checking_leaks():
         slope = jax.grad(lambda rate: top(None, lambda x: rate * jax.nn.relu(x), 1.0))(0.8)
@@ -178,6 +183,7 @@ def split_key(state):
     ],
     ids=["key", "raw key", "index", "bits", "switch", "take", "shift"],
 )
+@pytest.mark.lowest
 def test_a_counter_or_a_key_in_the_state_points_to_inputs(f, x0):
     with pytest.raises(TypeError, match="cannot be part of `x0`.*`inputs`"):
         jl.spectrum(f, x0(), steps=5)

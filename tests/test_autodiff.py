@@ -1,5 +1,6 @@
 """`jax.grad` and its relatives through the analyses."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,7 +96,7 @@ def hopf(t, x, p):
     return [(p - r2) * x[0] - r2 * x[1], (p - r2) * x[1] + r2 * x[0]]
 
 
-@pytest.mark.parametrize("settings", [{"substeps": 60}, {}], ids=["rk4", "diffrax"])
+@pytest.mark.parametrize("settings", [{"substeps": 60}, {}], ids=["rk4", "adaptive"])
 @pytest.mark.slow
 def test_flows(settings):
     # The cycle has r² = p and attracts at the rate 2p; the square gives a second derivative.
@@ -111,7 +112,8 @@ def test_flows(settings):
 @pytest.mark.slow
 def test_batched_gradients_through_diffrax():
     def rate(p):
-        return jl.spectrum(jl.flow(hopf, 1.0), [1.0, 0.0], p, steps=200, transient=30).exponents[1]
+        step = jl.flow(hopf, 1.0, solver=diffrax.Dopri8())
+        return jl.spectrum(step, [1.0, 0.0], p, steps=200, transient=30).exponents[1]
 
     assert_allclose(jax.vmap(jax.grad(rate))(jnp.array([0.5, 0.8])), -2, rtol=1e-7)
 
@@ -136,6 +138,7 @@ def test_a_return_map_includes_the_change_of_the_return_time():
     assert_allclose(jax.value_and_grad(exponent)(0.7), [-4 * np.pi, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_escaped_orbit_spoils_only_its_own_gradient():
     def top(a, x0):
         return jl.spectrum(henon, x0, {"a": a, "b": 0.3}, steps=300, transient=300).exponents[0]

@@ -40,6 +40,7 @@ def circle_map_of_odd_period(x):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.slow
 def test_orbits_of_known_kind(f, x0, params, expected):
     assert jl.classify(f, x0, params).regime.name == expected
 
@@ -51,6 +52,7 @@ def test_the_logistic_map_is_never_misnamed():
     assert found[6] in ("undecided", "periodic")  # The end of period doubling.
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_short_runs_are_undecided_rather_than_wrong():
     def regimes(steps):

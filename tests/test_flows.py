@@ -129,8 +129,9 @@ def hopf(t, x, p):
 
 
 @pytest.mark.lowest
-def test_the_return_map_of_a_limit_cycle():
-    section = jl.poincare(hopf, lambda x: x[1] - 0.3 * x[0])
+@pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Dopri8(), marks=pytest.mark.slow)])
+def test_the_return_map_of_a_limit_cycle(solver):
+    section = jl.poincare(hopf, lambda x: x[1] - 0.3 * x[0], solver=solver)
 
     def run(pull):
         return jl.spectrum(

@@ -110,6 +110,7 @@ MAPS = {
 
 
 @pytest.mark.parametrize("name", MAPS)
+@pytest.mark.lowest
 def test_a_changed_map(name, monkeypatch):
     assert_allclose(jl.spectrum(MAPS[name], 1.0, steps=5).exponents, np.log(0.5))
     change_everything(monkeypatch)
@@ -194,6 +195,7 @@ def closing_over(A):
     ],
     ids=["numpy", "jax", "jit", "loop", "rule", "scalar"],
 )
+@pytest.mark.lowest
 def test_a_new_function_with_new_arrays_does_not_recompile(make):
     def both(rate):
         f = make(rate * np.eye(2))

@@ -50,6 +50,7 @@ def test_the_users_flags_are_kept(flags, expected):
 
 
 @pytest.mark.parametrize("batch", [(), (200,)])
+@pytest.mark.lowest
 def test_a_users_map_runs_as_one_kernel(batch):
     def run(a):
         return jl.spectrum(lambda x: [1 - a * x[0] ** 2 + x[1], 0.3 * x[0]], [0, 0], steps=1e4)
@@ -60,6 +61,7 @@ def test_a_users_map_runs_as_one_kernel(batch):
     assert "xla_cpu_small_call" in text and entry.count(" while(") <= len(batch)
 
 
+@pytest.mark.lowest
 def test_the_logarithm():
     rng = np.random.default_rng(0)
     x = np.append(np.exp(rng.uniform(-700, 700, 10_000)), 1 + rng.uniform(-0.5, 1, 10_000) ** 9)

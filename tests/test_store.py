@@ -56,6 +56,7 @@ def count_tiles(monkeypatch):
     return tiles
 
 
+@pytest.mark.slow
 def test_it_resumes_after_ctrl_c_and_after_kill_9(tmp_path, monkeypatch):
     path, parts, kept = tmp_path / "long.nc", tmp_path / "long.nc.parts", 0
     for number in (signal.SIGINT, signal.SIGKILL):
@@ -176,6 +177,7 @@ def as_if_made_by_another_jax(path):
 
 
 @pytest.mark.parametrize("name", sweeps())
+@pytest.mark.lowest
 def test_released_stores_of_every_kind_still_open(tmp_path, monkeypatch, name):
     path = shutil.copy(ROOT / "tests" / "data" / "released" / f"{name}.nc", tmp_path)
     tiles = count_tiles(monkeypatch)
@@ -189,6 +191,7 @@ def test_released_stores_of_every_kind_still_open(tmp_path, monkeypatch, name):
 
 
 @pytest.mark.filterwarnings("ignore:.*another version of jax")
+@pytest.mark.lowest
 def test_a_released_store_with_a_computed_grid_resumes(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "tests" / "data" / "released", tmp_path, dirs_exist_ok=True)
     settings, tiles = sweeps()["computed"], count_tiles(monkeypatch)

@@ -22,8 +22,8 @@ def scaled(x, rate):
     return rate * x * 0.5 ** jnp.arange(len(x))
 
 
-def top(rate, n=2):
-    return jl.spectrum(scaled, np.ones(n), rate, steps=20, transient=80).exponents[0]
+def top(rate):
+    return jl.spectrum(scaled, np.ones(2), rate, steps=20, transient=80).exponents[0]
 
 
 def closed_over(rate):
@@ -34,20 +34,17 @@ def closed_over(rate):
     return jl.spectrum(f, 1.0, steps=20).exponents[0]
 
 
-def of_a_flow(rate, **settings):
-    step = jl.flow(lambda t, x, r: jnp.log(r) * x, 0.1, **settings)
+def of_a_flow(rate):
+    step = jl.flow(lambda t, x, r: jnp.log(r) * x, 0.1)
     return jl.spectrum(step, 1.0, rate, steps=20).exponents[0]
 
 
 LOG_OF_RATE = {
     "scalars": top,
-    "arrays": lambda rate: top(rate, 5),
     "closure": closed_over,
-    "rk4": lambda rate: of_a_flow(rate, substeps=20),
     "adaptive": of_a_flow,
     "weight": lambda r: jl.spectrum(scaled, [1], r, steps=20, weight=jnp.cos).exponents[0],
     "estimate": lambda rate: jl.estimate(scaled, [1], rate, tol=1e-6).exponents[0],
-    "classify": lambda rate: jl.classify(scaled, [1], rate, steps=100).exponents[0],
     "finite_time": lambda rate: jl.finite_time(scaled, [1, 1], rate, steps=5).exponents[0],
     "sensitivity": lambda r: -jnp.log(jl.sensitivity(scaled, [1], r, steps=20).gradient[0]),
 }

@@ -9,7 +9,7 @@ import jax
 
 from . import timing
 
-SUITES = ("maps", "flows", "gradients", "sweeps", "large", "fresh")
+SUITES = ("maps", "flows", "adaptive", "gradients", "sweeps", "large", "fresh")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")

@@ -10,6 +10,7 @@ from .._base.checks import count
 from .._base.labels import Label, unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
+from .._engine.units import in_balanced_units
 from .._measures.evidence import Evidence, gather_evidence
 from .._measures.result import Result
 from .._measures.weighting import read_weights
@@ -90,7 +91,7 @@ def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
 
 @compiled
 def _classify(problem: Problem, weights: Any, steps: int, transient: int) -> Classification:
-    seen = gather_evidence(problem, weights, steps, transient)
+    seen = gather_evidence(in_balanced_units(problem), weights, steps, transient)
     regime, found = _decide(problem, seen, steps), seen.exponents
     weight = (regime == "quasiperiodic_shear").astype(int)
     digits = unless_failed(found.status, -jnp.log10(jnp.max(seen.phase_error)))

@@ -15,6 +15,7 @@ from .._dynamics.problem import Problem, pose, run_length
 from .._dynamics.stepper import choose
 from .._engine.compiled import compiled
 from .._engine.spaces import generic_frame
+from .._engine.units import in_balanced_units
 from .._errors.stages import Stage, combine, finite
 from .._measures.averages import average_stretches
 from .._measures.result import Result
@@ -45,6 +46,7 @@ class Estimate(Result):
 def _estimate(
     problem: Problem, weights: Any, tol: Array, first: int, most: int, transient: int
 ) -> Estimate:
+    problem = in_balanced_units(problem)
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
 
     def is_unfinished(found: Estimate) -> Bool[Array, ""]:
@@ -83,6 +85,7 @@ def _estimate(
         status=Status._first("tol_not_met"),
     )  # fmt: skip
     frame = jnp.asarray(generic_frame(n, k).T, dtype)
+    frame = frame if problem.unit is None else frame * problem.unit[:, None]
     # Under vmap the orbits stay in step, so that they share their weights.
     return jax.lax.while_loop(
         lambda carry: (carry[0] < most) & unvmap_any(is_unfinished(carry[-1])),

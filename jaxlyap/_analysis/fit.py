@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.checks import count, unknown
 from .._base.leaves import as_arrays, restore
 from .._base.progress import progress_bar
-from .._dynamics.parameters import select, split, with_equations
+from .._dynamics.parameters import equations_of, select, split, with_equations
 from .._dynamics.problem import default_x0
 from .._dynamics.state import read_state
 from .._dynamics.stepper import Stepper, choose
@@ -96,7 +96,7 @@ def fit(
     if of_ensemble and method == "autodiff":
         raise ValueError(f'`{next(iter(of_ensemble))}` needs method="sensitivity".')
     is_flow = params is None and isinstance(f, Stepper)
-    original = f.vector_field if is_flow else f if params is None else params  # type: ignore[attr-defined]
+    original = equations_of(f) if is_flow else f if params is None else params  # type: ignore[arg-type]
     layout, vector = read_state(x0(original) if callable(x0) else default_x0(f, x0))
     original = as_arrays(original, layout.dtype)
     moving, fixed = split(original, select(original, wrt))

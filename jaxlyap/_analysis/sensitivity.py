@@ -23,6 +23,7 @@ from .._dynamics.stepper import choose
 from .._engine import loop
 from .._engine.accumulator import Accumulator, Sums
 from .._engine.compiled import compiled
+from .._engine.units import in_balanced_units
 from .._engine.window import Window
 from .._errors.exponents import Exponents, by_exponent, read_exponents
 from .._errors.solution import solve
@@ -104,15 +105,20 @@ def _respond(run: _Run, end: loop.End, radii: Array, members: int, key: Array) -
     def along(item: tuple[Array, Array]) -> response.Response:
         index, radii = item
 
-        def member(x0: Array, shift: Array) -> tuple[Array, Array]:
+        def member(x0: Array, shift: Array, number: Array) -> tuple[Array, Array]:
             moved = run.at(run.theta.at[index].add(shift))
             start = moved.start + run.transient + run.steps
-            moved = dataclasses.replace(moved, x0=x0, start=start)
+            moved = dataclasses.replace(
+                moved, x0=x0, start=start, stepper=moved.stepper._reseeded(number)
+            )
             found = average_stretches(moved, run.weight, run.steps, run.steps, run.transient)
             return found.value, found.error
 
         def respond(radius: Array) -> response.Response:
-            pairs, tile = (starts, radius * offsets), tuning.tile(len(end.x), problem.k)
+            pairs, tile = (
+                (starts, radius * offsets, jnp.arange(members)),
+                tuning.tile(len(end.x), problem.k),
+            )
             value, error = map_in_tiles(lambda pair: member(*pair), pairs, tile)
             return response.regress(value, error, radius)
 
@@ -133,6 +139,7 @@ def _sensitivity(
     members: int,
     key: PRNGKeyArray,
 ) -> Sensitivity:
+    problem = in_balanced_units(problem)
     moving, fixed = split(parameters_of(problem), selected)
     theta, unravel = ravel_pytree(moving)
     run = _Run(

@@ -10,6 +10,7 @@ from .._base.checks import count
 from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
+from .._engine.units import in_balanced_units, in_users_units
 from .._measures.averages import average_stretches
 from .._measures.result import Result
 from .._measures.weighting import WeightLike, read_weights
@@ -38,8 +39,11 @@ class Spectrum(Result):
 def _spectrum(
     problem: Problem, weight: Any, steps: int, transient: int, truncate: int | None
 ) -> Spectrum:
+    problem = in_balanced_units(problem)
     found = average_stretches(problem, weight, steps, steps, transient, truncate)
-    x, frame = unless_failed(found.status, (found.end.x, found.end.frame))
+    x, frame = unless_failed(
+        found.status, (found.end.x, in_users_units(problem, found.end.x, found.end.frame))
+    )
     stop = problem.start + (transient + steps) * problem.every
     size = problem.stepper._dimension(problem.layout.size)
     return Spectrum(

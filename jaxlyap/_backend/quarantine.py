@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from . import rules
 from .batching import batch_size, pinned
 from .modes import default_promotion
 from .tiles import FlatFunction
@@ -54,7 +54,7 @@ def quarantined(fast: FlatFunction, plain: FlatFunction) -> Callable[..., list[A
 
     @default_promotion()
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
-        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        moving = rules.moving(tangents)
 
         def of_moving(*values: Array) -> list[Array]:
             changed = dict(zip(moving, values, strict=True))

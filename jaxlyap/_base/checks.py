@@ -16,7 +16,8 @@ _OURS = ("jaxlyap.", "jax.", "contextlib")
 COUNTERS = (
     "Every entry of the state is a real number with an exponent of its own, so a counter or a PRNG "
     "key cannot be part of `x0`. Pass one for each step through `inputs`, as in "
-    "inputs=jnp.arange(transient + steps) or inputs=jax.random.split(key, transient + steps)."
+    "inputs=jnp.arange(transient + steps) or inputs=jax.random.split(key, transient + steps), or "
+    "use jaxlyap.random_map."
 )
 _NEEDS_INTEGER = (
     r"[Ii]ndexer must have integer|must (be|have) (an? )?integer|PRNG ?key|uint32"

@@ -82,7 +82,7 @@ class Status(Label):
     meanings: ClassVar[dict[str, str]] = {
         "ok": "",
         "escaped": "the orbit escaped to infinity. Start inside the basin of an attractor, or "
-        "change the parameters; for a flow, also try more substeps.",
+        "change the parameters; for a flow, also try more substeps or intervals.",
         "nan": "the state became NaN. Check x0 and the parameters, and look in the map for a "
         "root or logarithm of a negative number, or for 0/0.",
         "bad_jacobian": "the state is finite but its Jacobian is NaN or overflows. Look for a "
@@ -91,8 +91,9 @@ class Status(Label):
         "bad_observable": "the observable was NaN or infinite somewhere on the orbit.",
         "bad_weight": "a weight is not finite or sums to zero. Check its parameters, or run "
         "more steps.",
-        "solver_failed": "the ODE solver ran out of steps or its step size collapsed. Raise "
-        "max_steps, shorten dt, or use a stiff solver; the solution may also blow up.",
+        "solver_failed": "the integrator ran out of steps, or its step size collapsed. If the "
+        "system is stiff, give an implicit solver: solver=diffrax.Kvaerno5(). Else shorten dt or "
+        "raise max_steps; the solution may also blow up, or leave the field's domain.",
         "no_crossing": "the orbit did not come back to the section. Raise max_time, or check "
         "the section and its direction.",
         "singular": "a step was singular to working precision, and this analysis needs every "
@@ -111,6 +112,17 @@ class Status(Label):
         'regular, or use method="auto".',
         "incomplete": "the exponents given sum to more than zero, so the value is only a lower "
         "bound. Raise k.",
+        "chatter": "switches or events come infinitely often in a finite time, as when a ball "
+        "comes to rest. End the run before that, or model the contact, as by a stiff spring.",
+        "multiple_sliding": "the orbit slides on two switching surfaces at once, where the field "
+        "does not decide the motion. Smooth one of them, as in tanh(v / width) for sign(v).",
+        "unfollowed_jump": "the orbit met a jump in the field that cannot be followed: in a delay, "
+        "noisy or Hamiltonian system, under `solver=`, or inside a loop or a custom derivative. "
+        "Use jaxlyap.flow with its own integrator and a plain jnp.where, or smooth the jump, as "
+        "in tanh(v / width) for sign(v).",
+        "too_coarse": "the fixed steps are too long for this system or this length of run. Raise "
+        "`intervals` for a delay equation, or else `substeps`. For a conservative system use "
+        "jaxlyap.hamiltonian, or leave `substeps` out.",
     }
 
     def _or(self, **cases: Bool[ArrayLike, "..."]) -> "Status":

@@ -1,8 +1,8 @@
 """A delay equation as a map on its history."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,27 +12,48 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.checks import count, positive
-from .._base.leaves import UNDESCRIBED
+from .._base.labels import Status
+from .._base.leaves import UNDESCRIBED, namespace
 from .._tracing.traced import Function
-from .field import bind, check_callable, trace_field
-from .runge_kutta import rk4
+from .field import bind, check_callable, plain, trace_field
+from .integrator import runge_kutta
+from .integrator.watching import Watch
 from .state import Layout, gather
-from .stepper import Call, Growth, Point, Stepper, Usage
+from .stepper import Call, Growth, Point, Stepper, Usage, VectorMap
+
+_STABLE = 2.78
+"""RK4 is unstable once its step times a rate of decay exceeds this."""
 
 
-@functools.cache
 def _stencils(
-    intervals: int, cuts: int, order: int
-) -> tuple[Int[np.ndarray, "time node"], Float[np.ndarray, "time node"]]:
-    """Lagrange interpolation to `cuts` times in each interval, never reaching past the ends,
-    where the solution may have a kink."""
-    times = np.arange(intervals * cuts + 1) / cuts
-    first = np.clip(np.floor(times).astype(int) - order // 2 + 1, 0, intervals + 1 - order)
-    nodes = first[:, None] + np.arange(order)
-    weights = np.ones(nodes.shape)
-    for i, j in np.argwhere(~np.eye(order, dtype=bool)):
-        weights[:, i] *= (times - nodes[:, j]) / (i - j)
-    return nodes, weights
+    positions: Any, last: Any, order: int
+) -> tuple[Int[Array, "*time node"], Float[Array, "*time node"]]:
+    """Lagrange interpolation to `positions` on a grid from 0 to `last`, never reaching past it."""
+    xp = namespace(positions, last)
+    first = xp.clip(xp.floor(positions).astype(int) - order // 2 + 1, 0, last + 1 - order)
+    nodes = first[..., None] + np.arange(order)
+    weights = [
+        math.prod((positions - nodes[..., j]) / (i - j) for j in range(order) if j != i)
+        for i in range(order)
+    ]
+    return nodes, xp.stack(weights, axis=-1)
+
+
+def _interpolated(history: Float[Array, "grid n"], stencil: Any) -> Float[Array, "*time n"]:
+    nodes, weights = stencil
+    return jnp.sum(history[nodes] * weights[..., None].astype(history.dtype), axis=-2)
+
+
+def _fastest_rate(field: VectorMap, x: Float[Array, " n"]) -> Float[Array, ""]:
+    """The size of the Jacobian's largest eigenvalue, by a few steps of the power method."""
+
+    def push(v: Array, _: None) -> tuple[Array, Array]:
+        v = jax.jvp(field, (x,), (v,))[1]
+        size = jnp.max(abs(v))
+        return v / jnp.where(size > 0, size, 1), size
+
+    first = jnp.asarray(np.cos(2.4 * np.arange(len(x))), x.dtype)
+    return jnp.prod(jax.lax.scan(push, first, length=10)[1][4:] ** (1 / 6))
 
 
 def _instant(layout: Layout) -> Layout:
@@ -41,10 +62,10 @@ def _instant(layout: Layout) -> Layout:
 
 
 class DelayMap(Stepper):
-    """The map that advances a history by one delay. Make one with `jaxlyap.delay`."""
+    """The map that advances a history by its longest delay. Make one with `jaxlyap.delay`."""
 
     vector_field: Function
-    _tau: Float[ArrayLike, ""] | None
+    _tau: Float[ArrayLike, "*delay"] | None
     """None if it is the field's own `tau`, so that a sweep or a gradient finds it only once."""
     intervals: int = eqx.field(static=True)
     _is_refined: bool = eqx.field(static=True, default=False)
@@ -56,14 +77,14 @@ class DelayMap(Stepper):
         return getattr(self.vector_field, "x0", None)
 
     @property
-    def tau(self) -> Float[ArrayLike, ""]:
+    def tau(self) -> Float[ArrayLike, "*delay"]:
         if self._place_of_tau is not None:
-            return self.vector_field.fields[self._place_of_tau]  # type: ignore[attr-defined]
-        return self.vector_field.tau if self._tau is None else self._tau  # type: ignore[attr-defined]
+            return self.vector_field.fields[self._place_of_tau]  # type: ignore[union-attr]
+        return self.vector_field.tau if self._tau is None else self._tau  # type: ignore[union-attr]
 
     @property
     def _duration(self) -> Float[ArrayLike, ""]:
-        return self.tau
+        return jnp.max(self.tau) if jnp.ndim(self.tau) else self.tau
 
     def _refined(self) -> Self:
         return dataclasses.replace(self, _is_refined=True)
@@ -82,7 +103,11 @@ class DelayMap(Stepper):
 
     def _traced(self, usage: Usage) -> Self:
         usage = usage._replace(layout=_instant(usage.layout))
-        field = trace_field(self.vector_field, usage, ("x", "x_delayed"))
+        delayed = jax.tree.map(
+            lambda leaf: leaf.update(shape=(*np.shape(self.tau), *leaf.shape)),
+            usage.layout.example(),
+        )
+        field = trace_field(self.vector_field, usage, (delayed,))
         place = next((i for i, leaf in enumerate(field.fields) if leaf is self.tau), None)
         tau = self.tau if place is None else None
         return dataclasses.replace(self, vector_field=field, _tau=tau, _place_of_tau=place)
@@ -91,39 +116,102 @@ class DelayMap(Stepper):
         return self._next_history(x, call)
 
     def _next_history(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        instant = call._replace(layout=_instant(call.layout))
-        field = bind(self.vector_field, instant)
-        history = jax.vmap(instant.layout.flatten)(call.layout.unflatten(x))
+        return self._solve(x, call)[0]
+
+    def _field(self, traced: Any, call: Call) -> Callable[[Array, Array, Array], Array]:
+        return bind(traced, call._replace(layout=_instant(call.layout)))
+
+    def _solve(self, x: Float[Array, " n"], call: Call) -> tuple[Float[Array, " n"], Any]:
+        """The next history by the method of steps; and the times, states and delayed states."""
+        field, instant = self._field(self.vector_field, call), _instant(call.layout)
+        history = jax.vmap(instant.flatten)(call.layout.unflatten(x))
         split, order = (2, 6) if self._is_refined else (1, 4)
-        nodes, weights = _stencils(self.intervals, 2 * split, order)
-        past = jnp.sum(history[nodes] * weights[..., None].astype(x.dtype), axis=1)
         steps = self.intervals * split
-        h = jnp.asarray(self.tau / steps, x.dtype)
+        if split > 1:
+            finer = _stencils(np.arange(steps + 1) / split, self.intervals, order)
+            history = _interpolated(history, finer)
+        h = jnp.asarray(self._duration / steps, x.dtype)
         times = (call.clock * steps + jnp.arange(steps)).astype(x.dtype) * h
+        # Where each stage reads the past, on a grid that goes on from the history to the new part.
+        stages = np.arange(steps)[:, None] + np.array([0, 0.5, 1])
+        past: Any
+        has_one_delay = not jnp.ndim(self.tau)
+        if has_one_delay:
+            past = _interpolated(history, _stencils(stages, steps, order))
+            known = None
+        else:
+            places = stages[..., None].astype(x.dtype) + (steps - jnp.asarray(self.tau) / h)
+            # The solution may have a kink where the history ends.
+            last = jnp.where(places <= steps, steps, steps + np.arange(steps)[:, None, None])
+            past = _stencils(places, last, order)
+            known = jnp.concatenate([history, jnp.zeros_like(history[1:])])
 
-        def substep(now: Array, item: Any) -> tuple[Array, Array]:
-            t, *delayed = item
-            now = rk4(lambda part, y: field(t + part * h, y, delayed[int(2 * part)]), now, h)
-            return now, now
+        def substep(carry: Any, item: Any) -> tuple[Any, Any]:
+            (now, known), (index, t, past) = carry, item
+            delayed = past if has_one_delay else _interpolated(known, past)
 
-        _, new = jax.lax.scan(substep, history[-1], (times, past[:-1:2], past[1::2], past[2::2]))
-        new = jnp.concatenate([history[-1:], new[split - 1 :: split]])
-        return call.layout.flatten(instant.layout.unflatten(new))
+            def slope(part: float, y: Array) -> Array:
+                return field(t + part * h, y, delayed[int(2 * part)])
+
+            new, _ = runge_kutta.step(runge_kutta.RK4, slope, now, h)
+            known = None if has_one_delay else known.at[steps + index + 1].set(new)
+            return (new, known), (new, delayed[-1])
+
+        _, (new, delayed) = jax.lax.scan(
+            substep, (history[-1], known), (np.arange(steps), times, past)
+        )
+        grid = jnp.concatenate([history[-1:], new[split - 1 :: split]])
+        return call.layout.flatten(instant.unflatten(grid)), (times + h, new, delayed)
+
+    def _failure(self, x: Float[Array, " n"], call: Call) -> Int[Array, ""]:
+        field, instant = self._field(plain(self.vector_field), call), _instant(call.layout)
+        history = jax.vmap(instant.flatten)(call.layout.unflatten(x))
+        h, n = self._duration / self.intervals, history.shape[1]
+        oldest = jnp.broadcast_to(history[0], (*jnp.shape(self.tau), n))
+        t = jnp.asarray(call.clock * self._duration, x.dtype)
+        rate = _fastest_rate(lambda y: field(t, y, oldest), history[-1])
+        is_coarse = ((rate * h > _STABLE) & (rate < jnp.inf)) | (jnp.min(self.tau) < h * (1 - 1e-6))
+        status = Status._first("ok", too_coarse=is_coarse)
+        watch = Watch(
+            lambda t, y: field(t, y[:n], y[n:].reshape(oldest.shape)),
+            jnp.append(history[-1], oldest),
+        )
+        if not watch.is_needed:
+            return status.code
+        times, new, delayed = self._solve(x, call)[1]
+        states = jnp.concatenate([new, delayed.reshape(len(new), -1)], axis=1)
+        return jnp.where(is_coarse, status.code, watch.failure(times, states))
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
-        return call.space.lift(lambda x: self._next_history(x, call), point), growth
+        growth = growth.failing(self._failure(call.space.state(point), call))
+        point = call.space.lift(lambda x: self._next_history(x, call), point)
+        x = jax.tree.map(lambda leaf: jnp.where(growth.failure == 0, leaf, jnp.nan), point.x)
+        return point._replace(x=x), growth
 
 
 def delay(
-    vector_field: Callable[..., Any], tau: Float[ArrayLike, ""], *, intervals: int = 64
+    vector_field: Callable[..., Any],
+    tau: Float[ArrayLike, "*delay"] | Sequence[float],
+    *,
+    intervals: int = 64,
 ) -> DelayMap:
     """Make a map of x'(t) = vector_field(t, x(t), x(t - tau), params), for any analysis.
 
-    One step advances `tau`, by RK4 with cubic interpolation, and rates are per unit time. The
-    state is the history over one delay, oldest first, along a leading axis of `intervals + 1`. An
-    `x0` without that axis stands for a constant history. `k` defaults to 8.
+    One step advances the longest delay, by RK4 with cubic interpolation, and rates are per unit
+    time. The state is the history over that delay, oldest first, along a leading axis of
+    `intervals + 1`. An `x0` without that axis stands for a constant history. `k` defaults to 8.
+
+    Args:
+        vector_field: `params` may be left out if there are none.
+        tau: One delay, or a list. With a list, `x_delayed` has a leading axis, one entry for each.
+        intervals: The steps in the longest delay. Each must be no longer than the shortest delay
+            and the fastest decay, or the status is `too_coarse`.
     """
     check_callable("vector_field", vector_field)
-    positive("tau", tau)
     is_own = tau is getattr(vector_field, "tau", None)
-    return DelayMap(vector_field, None if is_own else tau * 1.0, count("intervals", intervals, 8))
+    if isinstance(tau, list | tuple):
+        tau, is_own = namespace(*tau).asarray(tau), False
+    positive("tau", tau)
+    if np.ndim(tau) > 1 or not np.size(tau):
+        raise ValueError(f"`tau` must be one delay or a list of them, not {tau!r}.")
+    return DelayMap(vector_field, None if is_own else tau * 1.0, count("intervals", intervals, 8))  # type: ignore[operator]

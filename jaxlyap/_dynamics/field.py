@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base.checks import accepts
 from .._base.leaves import restore
@@ -18,37 +18,44 @@ Field = Callable[..., Float[Array, " n"]]
 
 
 def trace_field(
-    vector_field: Any, usage: Usage, states: tuple[str, ...] = ("x",), name: str = "vector_field"
+    vector_field: Any, usage: Usage, delayed: tuple[PyTree, ...] = (), name: str = "vector_field"
 ) -> Traced:
-    """Trace a function of the time, `states`, and any parameters and input."""
-    function, extras, leading = restore(vector_field), usage.params + usage.inputs, 1 + len(states)
+    """Trace a function of the time, the state, any `delayed` state, and any parameters and input."""
+    function, extras, leading = restore(vector_field), usage.params + usage.inputs, 2 + len(delayed)
     if not usage.params and not accepts(function, leading + len(extras)):
         extras = (None, *extras)  # As in Diffrax, which always passes its `args`.
     if not accepts(function, leading + len(extras)):
-        names = ", ".join(["t", *states, "params", *["input"] * len(usage.inputs)])
+        names = ", ".join(
+            ["t", "x", *["x_delayed"] * len(delayed), "params", *["input"] * len(usage.inputs)]
+        )
         raise TypeError(
             f"`{name}` is called as {name}({names}), which it does not accept. Time comes first, "
             "and the parameters are one object such as a dict."
         )
     time, state = jax.ShapeDtypeStruct((), usage.layout.dtype), usage.layout.example()
     try:
-        return trace(name, vector_field, (time, *[state] * len(states), *extras), slice(1, leading))
+        return trace(name, vector_field, (time, state, *delayed, *extras), slice(1, leading))
     except (TypeError, AttributeError) as error:
         if usage.params or "NoneType" not in str(error):
             raise
         raise TypeError(f"`{name}` uses `params`, but none were given.") from error
 
 
-def bind(traced: Callable[..., Any], call: Call) -> Field:
+def plain(traced: Any) -> Traced:
+    """Without the wrapper for custom derivatives, which would hide its switches."""
+    return traced._replace(derivative=None)
+
+
+def bind(traced: Any, call: Call, name: str = "vector_field") -> Field:
     def field(t: ArrayLike, *xs: Float[Array, " n"]) -> Float[Array, " n"]:
         t, states = jnp.asarray(t, call.layout.dtype), map(call.layout.unflatten, xs)
         slope = traced(t, *states, call.params, call.inputs)
-        return jnp.asarray(call.layout.flatten(slope, "vector_field"))
+        return jnp.asarray(call.layout.flatten(slope, name))
 
     return field
 
 
-def is_forced(field: Field, x: Float[Array, " n"]) -> bool:
+def is_forced(field: Callable[..., Any], x: Float[Array, " n"]) -> bool:
     """Whether the field reads the time."""
     traced = jax.make_jaxpr(field)(jnp.zeros((), x.dtype), x).jaxpr
     _, is_read = dce_jaxpr(traced, [True] * len(traced.outvars))

@@ -2,99 +2,178 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base.checks import count, positive
+from .._base.leaves import UNDESCRIBED
 from .._tracing.traced import Function
-from . import adaptive
-from .field import Field, bind, check_callable, is_forced, trace_field
-from .runge_kutta import rk4
+from .event import Event, traced_event, trigger
+from .field import bind, check_callable, is_forced, plain, trace_field
+from .integrator import diffrax_frame, equal_steps, runge_kutta
+from .integrator.course import Course
+from .integrator.hybrid import Hybrid, Trigger
+from .integrator.integrate import integrate
+from .integrator.pace import default_tolerance, first_pace
+from .integrator.switches import Switches
 from .state import Layout
 from .stepper import Call, Growth, Point, Space, Stepper, Usage
 
-# A stable RK4 step stretches no two directions by a ratio much over 10, so this many keep the
-# frame well within float64.
-_MOST_SUBSTEPS_PER_QR = 10
+_MOST_KINKS_IN_AN_ARRAY = 16
+"""Equal steps do not stop for the kinks of a larger array, such as a network's ReLUs."""
 
 
-class Flow(Stepper):
+class Timed(Stepper):
+    """A stepper that advances the time by its field `dt`."""
+
+    @property
+    def x0(self) -> Any:
+        return getattr(getattr(self, self._equations_field), "x0", None)
+
+    @property
+    def _duration(self) -> Float[ArrayLike, ""]:
+        return self.dt  # type: ignore[attr-defined]
+
+
+def hybrid_of(
+    traced: Any, triggers: Sequence[Trigger], x: Array, call: Call, most_kinks: float = math.inf
+) -> Hybrid | None:
+    """None for a smooth field with no events."""
+    field = bind(plain(traced), call)
+    switches = Switches(
+        lambda t, x: (field(t, x), [e.level(t, x) for e in triggers]), x, most_kinks
+    )
+    return Hybrid(switches, triggers, call.space) if switches.are_in_field or triggers else None
+
+
+class Flow(Timed):
     """The map that advances an ODE by `dt`. Make one with `jaxlyap.flow`."""
 
     vector_field: Function
     dt: Float[ArrayLike, ""]
     t0: Float[ArrayLike, ""]
     substeps: int | None = eqx.field(static=True)
-    _solver: adaptive.Solver | None = eqx.field(static=True)
+    _solver: diffrax_frame.Solver | None = eqx.field(static=True)
+    events: tuple[Event, ...] = eqx.field(default=(), metadata=UNDESCRIBED)
+    _max_steps: int = eqx.field(static=True, default=4096, metadata=UNDESCRIBED)
+    _own_events: int = eqx.field(static=True, default=0, metadata=UNDESCRIBED)
+    """Once traced: how many of the last events are methods of the field, and share its fields."""
 
     @property
-    def x0(self) -> Any:
-        return getattr(self.vector_field, "x0", None)
+    def _reports_its_error(self) -> bool:
+        return self.substeps is None
 
     @property
-    def _duration(self) -> Float[ArrayLike, ""]:
-        return self.dt
+    def _is_diffrax(self) -> bool:
+        return self._solver is not None and not self._solver.is_ours
 
     def _traced(self, usage: Usage) -> Self:
-        return dataclasses.replace(self, vector_field=trace_field(self.vector_field, usage))
+        own = self.vector_field._events() if hasattr(self.vector_field, "_events") else ()
+        return dataclasses.replace(
+            self,
+            vector_field=trace_field(self.vector_field, usage),
+            events=tuple(traced_event(event, usage) for event in (*self.events, *own)),
+            _own_events=len(own),
+        )
 
-    def _refined(self) -> Self | None:
-        if self.substeps is None:
-            return None
-        return dataclasses.replace(self, substeps=3 * self.substeps)
+    def _triggers(self, call: Call) -> list[Trigger]:
+        def shared(event: Any) -> Event:
+            fields = self.vector_field.fields  # type: ignore[union-attr]
+            when, reset = (part._replace(fields=fields) for part in (event.when, event.reset))
+            return Event(when, reset, event.direction)
 
-    def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        return bind(self.vector_field, call)(jnp.sum(x), x)  # At a time as arbitrary as x.
+        given = len(self.events) - self._own_events
+        return [trigger(e, call) for e in (*self.events[:given], *map(shared, self.events[given:]))]
+
+    def _first_memory(self, x: PyTree) -> PyTree:
+        return first_pace(x)
+
+    def _refined(self) -> Self:
+        if self.substeps is not None:
+            return dataclasses.replace(self, substeps=3 * self.substeps)
+        assert self._solver is not None
+        return dataclasses.replace(self, _solver=self._solver.tightened())
+
+    def _functions(self, t: Array, x: Float[Array, " n"], call: Call) -> list[PyTree]:
+        events = [(e.level(t, x), e.reset and e.reset(t, x)) for e in self._triggers(call)]
+        return [bind(self.vector_field, call)(t, x), *events]
+
+    def _equations(self, x: Float[Array, " n"], call: Call) -> PyTree:
+        return self._functions(jnp.sum(x), x, call)  # At a time as arbitrary as x.
+
+    def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        return bind(self.vector_field, call)(self._time(call), x)
 
     def _clock(self, x: Float[Array, " n"], layout: Layout, params: list[Array]) -> str:
-        field = bind(self.vector_field, Call(Space(), layout, params, [], 0))
-        return "forced" if is_forced(field, x) else "autonomous"
+        call = Call(Space(), layout, params, [], 0)
+        return (
+            "forced"
+            if is_forced(functools.partial(self._functions, call=call), x)
+            else "autonomous"
+        )
 
     def _time(self, call: Call) -> Float[Array, ""]:
         return jnp.asarray(self.t0 + call.clock * self.dt, call.layout.dtype)
 
+    def _hybrid(self, x: Float[Array, " n"], call: Call) -> Hybrid | None:
+        most_kinks = _MOST_KINKS_IN_AN_ARRAY if self.substeps else math.inf
+        return hybrid_of(self.vector_field, self._triggers(call), x, call, most_kinks)
+
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         field, t, space = bind(self.vector_field, call), self._time(call), call.space
-        dt = jnp.asarray(self.dt, call.layout.dtype)
-        if self._solver is None:
-            assert self.substeps is not None
-            return _fixed_steps(field, space, point, growth, t, dt, self.substeps)
-        point, growth = space.orthonormalise(point, growth)  # `every` may have skipped it.
-        x, Q = space.state(point), space.frame(point)
-        end = adaptive.solve(self._solver, field, x, Q, t, dt, self.substeps, growth.R is not None)
-        return space.pack(end.x, end.Q), space.grown(growth, end.growth)
+        dt, memory = jnp.asarray(self.dt, call.layout.dtype), point.memory
+        if self._is_diffrax:
+            assert self._solver is not None
+            point, growth = space.orthonormalise(point, growth)  # `every` may have skipped it.
+            x, Q, keeps_R = space.state(point), space.frame(point), growth.R is not None
+            end = diffrax_frame.solve(
+                self._solver, field, x, Q, t, dt, self.substeps, keeps_R, None, space.units()
+            )
+            point, growth = space.pack(end.x, end.Q), space.grown(growth, end.growth)
+        elif self.substeps is None or self._hybrid(space.state(point), call):
+            return integrate(_course, (self, call), point, growth)[:2]
+        else:
+            h = dt / self.substeps
+
+            def substep(index: ArrayLike, carry: equal_steps.Carry) -> equal_steps.Carry:
+                def slope(fraction: float, y: Point) -> Point:
+                    time = t + (jnp.asarray(index, h.dtype) + fraction) * h
+                    return space.lift(functools.partial(field, time), y)
+
+                return runge_kutta.step(runge_kutta.RK4, slope, carry[0], h)[0], carry[1]
+
+            point, growth = equal_steps.repeat(
+                substep, self.substeps, space, (point._replace(memory=()), growth)
+            )
+        return point._replace(memory=memory), growth
 
 
-def _fixed_steps(
-    field: Field, space: Space, point: Point, growth: Growth, t: Array, dt: Array, substeps: int
-) -> tuple[Point, Growth]:
-    """RK4 on the state and its tangents together, which is the exact derivative of RK4."""
-    h = dt / substeps
-    group = max(size for size in range(1, _MOST_SUBSTEPS_PER_QR + 1) if substeps % size == 0)
+def _course(point: Point, flow: Flow, call: Call) -> Course:
+    x, dtype, solver = call.space.state(point), call.layout.dtype, flow._solver
+    # A field that does not read the time is spared its rounding.
+    t = flow._time(call) * is_forced(functools.partial(flow._functions, call=call), x)
+    return Course(
+        bind(flow.vector_field, call),
+        flow._hybrid(x, call),
+        call.space,
+        t,
+        jnp.asarray(flow.dt, dtype),
+        flow.substeps,
+        solver.max_steps if solver else flow._max_steps,
+        default_tolerance(dtype) / (solver.tightening if solver else 1),
+    )
 
-    def substep(index: ArrayLike, y: Point) -> Point:
-        def slope(fraction: float, y: Point) -> Point:
-            time = t + (jnp.asarray(index, h.dtype) + fraction) * h
-            return space.lift(functools.partial(field, time), y)
 
-        return rk4(slope, y, h)
-
-    def run_group(first: ArrayLike, y: Point) -> Point:
-        return lax.fori_loop(0, group, lambda i, y: substep(first + i, y), y)
-
-    if group == substeps:
-        return (substep(0, point) if group == 1 else run_group(0, point)), growth
-
-    def factor_and_run(index: Array, carry: tuple[Point, Growth]) -> tuple[Point, Growth]:
-        y, so_far = space.orthonormalise(*carry)
-        return run_group(index * group, y), so_far
-
-    return lax.fori_loop(0, substeps // group, factor_and_run, (point, growth))
+def _read_events(events: Any) -> tuple[Event, ...]:
+    events = (events,) if isinstance(events, Event) else events
+    if not isinstance(events, list | tuple) or not all(isinstance(e, Event) for e in events):
+        raise TypeError(f"`events` must be a list of jaxlyap.Event(when, reset), not {events!r}.")
+    return tuple(events)
 
 
 def flow(
@@ -102,6 +181,7 @@ def flow(
     dt: Float[ArrayLike, ""],
     *,
     substeps: int | None = None,
+    events: Sequence[Event] = (),
     solver: Any = None,
     stepsize_controller: Any = None,
     max_steps: int = 4096,
@@ -110,27 +190,37 @@ def flow(
     """Make a map of an ODE, for any analysis. One step advances `dt`; rates are per unit time.
 
     With `dt` equal to a forcing period it is the stroboscopic map. The frame is kept orthonormal
-    within a step, so `dt` may be long. With neither `substeps` nor `solver`, it is accurate
-    rather than fast: Diffrax's Dopri8 at a tolerance of 1e-13.
+    within a step, so `dt` may be long. By default the steps are adaptive, of order 8, at a
+    tolerance of 5e-13. Switches in the field (comparisons, sign, abs, floor, mod) are found and
+    followed without being declared.
 
     Args:
         vector_field: `vector_field(t, x, params)`; `params` may be left out if there are none.
         dt: The time of one step of the map.
-        substeps: Take this many equal steps, with classical RK4 unless `solver` is given. RK4
-            is many times faster than any Diffrax solver.
-        solver: A Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff system.
+        substeps: Take this many equal steps, with classical RK4 unless `solver` is given.
+        events: A list of `Event`s: resets, impacts and kicks.
+        solver: A Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff system. Diffrax follows
+            neither switches nor events.
         stepsize_controller: A Diffrax controller, such as `PIDController(rtol=1e-8, atol=1e-8)`.
-        max_steps: The most steps that Diffrax may take within one `dt`.
+        max_steps: The most steps within one `dt`. Our own integrator then goes on for three times
+            as many at a looser tolerance, which shows in the error.
         t0: The time at `x0`.
     """
     check_callable("vector_field", vector_field)
     positive("dt", dt)
+    events, max_steps = _read_events(events), count("max_steps", max_steps, 1)
     if substeps is not None:
         substeps = count("substeps", substeps, 1)
         if stepsize_controller is not None:
             raise ValueError("Give `substeps` for equal steps or `stepsize_controller`, not both.")
     is_rk4 = substeps is not None and solver is None
     settings = (
-        None if is_rk4 else adaptive.configure(solver, stepsize_controller, max_steps, substeps)
+        None
+        if is_rk4
+        else diffrax_frame.configure(solver, stepsize_controller, max_steps, substeps)
     )
-    return Flow(vector_field, dt * 1.0, t0 * 1.0, substeps, settings)
+    if (events or hasattr(vector_field, "_events")) and settings and not settings.is_ours:
+        raise ValueError(
+            "`events` need our own integrator. Leave out `solver` and `stepsize_controller`."
+        )
+    return Flow(vector_field, dt * 1.0, t0 * 1.0, substeps, settings, events, max_steps)

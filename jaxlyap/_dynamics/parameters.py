@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from .._base.leaves import as_arrays
 from .._base.paths import find
 from .problem import Problem, as_stepper
-from .stepper import Map, Stepper
+from .stepper import Stepper
 
 
 def users_parameters(f: Any, params: Any, dtype: np.dtype) -> PyTree:
@@ -26,15 +26,11 @@ def parameters_of(problem: Problem) -> list[Array]:
 
 def equations_of(stepper: Stepper) -> Any:
     """The user's own function inside a stepper."""
-    return getattr(stepper, _field_name(stepper))
-
-
-def _field_name(stepper: Stepper) -> str:
-    return "f" if isinstance(stepper, Map) else "vector_field"
+    return getattr(stepper, stepper._equations_field)
 
 
 def with_equations(stepper: Stepper, equations: Any) -> Stepper:
-    return dataclasses.replace(stepper, **{_field_name(stepper): equations})
+    return dataclasses.replace(stepper, **{stepper._equations_field: equations})
 
 
 def with_parameters(problem: Problem, arrays: list[Array]) -> Problem:

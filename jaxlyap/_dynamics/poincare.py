@@ -12,8 +12,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._base.checks import accepts, positive
 from .._tracing.staged import staged
 from .._tracing.traced import Function, arrays_of, trace
-from . import adaptive
-from .field import Field, bind, check_callable, is_forced, trace_field
+from .field import bind, check_callable, is_forced, trace_field
+from .flow import hybrid_of
+from .integrator import diffrax_frame
+from .integrator.course import Course
+from .integrator.hybrid import Trigger
+from .integrator.integrate import Arrival, integrate
+from .integrator.pace import default_tolerance, first_pace, largest
 from .state import Layout, read_state
 from .stepper import Call, Growth, Point, Space, Stepper, Usage
 
@@ -25,7 +30,7 @@ class PoincareMap(Stepper):
     section: Function
     max_time: Float[ArrayLike, ""]
     direction: int = eqx.field(static=True)
-    _solver: adaptive.Solver = eqx.field(static=True)
+    _solver: diffrax_frame.Solver = eqx.field(static=True)
 
     @property
     def x0(self) -> Any:
@@ -57,37 +62,52 @@ class PoincareMap(Stepper):
 
         return level
 
-    def _solve(
-        self, field: Field, x: Array, Q: Array, call: Call, keeps_R: bool
-    ) -> adaptive.Solved:
-        section = adaptive.Section(self._level(call), self.direction)
-        start, span = jnp.zeros((), x.dtype), jnp.asarray(self.max_time, x.dtype)
-        if is_forced(field, x):
+    def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        return bind(self.vector_field, call)(0.0, x)
+
+    def _first_memory(self, x: PyTree) -> PyTree:
+        return first_pace(x)
+
+    @property
+    def _reports_its_error(self) -> bool:
+        return True
+
+    def _refined(self) -> Self:
+        return dataclasses.replace(self, _solver=self._solver.tightened())
+
+    def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+        return self._arrive(point, growth, call)[:2]
+
+    def _arrive(self, point: Point, growth: Growth, call: Call) -> Arrival:
+        if is_forced(bind(self.vector_field, call), call.space.state(point)):
             raise ValueError(
                 "`vector_field` depends on t, so the state alone does not fix its return. Use "
                 "jaxlyap.flow with dt equal to the period, or make time a coordinate."
             )
-        return adaptive.solve(self._solver, field, x, Q, start, span, None, keeps_R, section)
+        if self._solver.is_ours:
+            return integrate(_course, (self, call), point, growth)
+        return self._with_diffrax(point, growth, call)
 
-    def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
-        field, space = bind(self.vector_field, call), call.space
+    def _with_diffrax(self, point: Point, growth: Growth, call: Call) -> Arrival:
+        field, space, unit = bind(self.vector_field, call), call.space, call.space.units()
         x, Q = space.state(point), space.frame(point)
-        if not len(Q):
-            end = self._solve(field, x, Q, call, False)
-            return space.pack(end.x, Q), space.grown(growth, end.growth)
-        # With the direction of the flow put first, the other vectors grow as they do across it,
-        # and cannot collapse onto it however strongly the return contracts.
-        basis, R = jnp.linalg.qr(jnp.vstack([field(0.0, x), Q]).T)
-        R = R[1:, 1:]
-        logs = jnp.log(abs(jnp.diagonal(R)))
-        growth = space.grown(growth, Growth(logs, jnp.zeros_like(logs), R, 0))
-        end = self._solve(field, x, basis.T, call, growth.R is not None)
-        logs, noise, R_along, failure = end.growth
-        across = Growth(logs[1:], noise[1:], None if R_along is None else R_along[1:, 1:], failure)
+        section = diffrax_frame.Section(self._level(call), self.direction)
+        start, span = jnp.zeros((), x.dtype), jnp.asarray(self.max_time, x.dtype)
+        if len(Q):
+            # With the direction of the flow put first, the other vectors grow as they do across
+            # it, and cannot collapse onto it however strongly the return contracts.
+            basis, R = jnp.linalg.qr((jnp.vstack([field(0.0, x), Q]) / unit).T)
+            logs, Q = jnp.log(abs(jnp.diagonal(R)[1:])), basis.T * unit
+            growth = space.grown(growth, Growth(logs, jnp.zeros_like(logs), R[1:, 1:], 0))
+        x, Q, (logs, noise, along, failure), elapsed = diffrax_frame.solve(
+            self._solver, field, x, Q, start, span, None, growth.R is not None, section, unit
+        )
+        across = Growth(logs[1:], noise[1:], None if along is None else along[1:, 1:], failure)
         # Nearby orbits arrive a little earlier or later: slide them along the flow to the section.
-        velocity, normal = field(0.0, end.x), jax.grad(self._level(call))(end.x)
-        Q = end.Q[1:] - jnp.outer(end.Q[1:] @ normal / (velocity @ normal), velocity)
-        return space.pack(end.x, Q), space.grown(growth, across)
+        velocity, normal = field(0.0, x), jax.grad(section.level)(x)
+        Q = Q[1:] - jnp.outer(Q[1:] @ normal / (velocity @ normal), velocity)
+        point = space.pack(x, Q)._replace(memory=point.memory)
+        return Arrival(point, space.grown(growth, across).failing(failure), elapsed)
 
     def return_time(self, x: PyTree, params: PyTree = None) -> Float[Array, ""]:
         """The time from `x` to its next crossing; NaN if there is none.
@@ -99,11 +119,41 @@ class PoincareMap(Stepper):
         return _return_time(traced, vector, layout, arrays_of(params))
 
 
+def _course(point: Point, section: PoincareMap, call: Call) -> Course:
+    field, level, x = (
+        bind(section.vector_field, call),
+        section._level(call),
+        call.space.state(point),
+    )
+    start, span = jnp.zeros((), x.dtype), jnp.asarray(section.max_time, x.dtype)
+    # A start on the section counts as just past it.
+    height, normal = jax.value_and_grad(level)(x)
+    velocity, eps = field(start, x), jnp.finfo(x.dtype).eps
+    bend = jax.jvp(lambda x: field(start, x), (x,), (velocity,))[1]
+    rate, speed = abs(jnp.sum(normal * velocity)), largest(velocity)
+    moment = eps**0.5 * jnp.minimum(largest(x) / speed, speed / largest(bend))
+    is_on_it = abs(height) < rate * moment + 100 * eps * jnp.sum(abs(normal * x))
+    lead = jnp.where(is_on_it & (rate > 0), 2 * abs(height) / rate + eps**2, 0)
+    triggers = [Trigger(lambda _, x: level(x), None, section.direction)]
+    hybrid, solver = hybrid_of(section.vector_field, triggers, x, call), section._solver
+    tolerance = default_tolerance(x.dtype) / solver.tightening
+    return Course(
+        field,
+        hybrid,
+        call.space,
+        start,
+        span,
+        None,
+        solver.max_steps,
+        tolerance,
+        jax.lax.stop_gradient(lead),
+    )
+
+
 @staged
 def _return_time(section: PoincareMap, x: Any, layout: Layout, params: list[Array]) -> Array:
     call = Call(Space(), layout, params, [], 0)
-    Q = call.space.frame(Point(x, ()))
-    end = section._solve(bind(section.vector_field, call), x, Q, call, False)
+    end = section._arrive(Point(x, (), first_pace(x)), call.space.no_growth(), call)
     return jnp.where(end.growth.failure == 0, end.elapsed, jnp.nan)
 
 
@@ -134,5 +184,5 @@ def poincare(
     positive("max_time", max_time)
     if direction not in (1, -1):
         raise ValueError(f"`direction` must be 1 (rising) or -1 (falling), not {direction!r}.")
-    settings = adaptive.configure(solver, stepsize_controller, max_steps, None)
+    settings = diffrax_frame.configure(solver, stepsize_controller, max_steps, None)
     return PoincareMap(vector_field, section, max_time * 1.0, int(direction), settings)

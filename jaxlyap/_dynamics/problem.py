@@ -30,11 +30,19 @@ class Problem:
     k: int = dataclasses.field(metadata={"static": True})
     every: int = dataclasses.field(metadata={"static": True})
     """Steps between QR factorisations. The engine takes that many as one."""
+    unit: Float[Array, " n"] | None = None
+    """Of each coordinate, for measuring tangent vectors. None for the user's own."""
 
     @property
     def duration(self) -> Float[Array, ""]:
         """The time that one of the engine's steps stands for."""
         return self.stepper._duration * self.every  # type: ignore[return-value]
+
+    def without_gradient(self) -> "Problem":
+        def stopped(leaf: Any) -> Any:
+            return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
+
+        return jax.tree.map(stopped, self)
 
 
 def as_stepper(f: Any) -> Stepper:

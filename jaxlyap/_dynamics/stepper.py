@@ -1,8 +1,9 @@
 """The contract between a kind of dynamics and the engine."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -23,19 +24,25 @@ class Point(NamedTuple):
 
     x: PyTree
     Q: PyTree
+    memory: PyTree = ()
+    """What a stepper has learnt that makes it faster, such as the length of its steps."""
 
 
 class Growth(NamedTuple):
     """What the QR factorisations have taken out of the tangent vectors during one step."""
 
     logs: PyTree
-    """ln R_jj, or 0 where `noise` marks it as lost."""
+    """ln R_jj; only a guess where `noise` marks it as lost."""
     noise: PyTree
     """An estimate of the numerical error of each log."""
     R: Float[Array, "k k"] | None
     """The product of the triangular factors, if the space keeps it."""
     failure: Int[ArrayLike, ""]
     """The code of a `Status` if the step itself failed, else 0."""
+
+    def failing(self, code: Int[ArrayLike, ""]) -> "Growth":
+        """With `code` as its failure, unless it already has one."""
+        return self._replace(failure=jnp.where(self.failure != 0, self.failure, code))
 
 
 class Space:
@@ -55,13 +62,23 @@ class Space:
         return jnp.zeros((0, len(point.x)), point.x.dtype)
 
     def no_growth(self) -> Growth:
-        return Growth((), (), None, 0)
+        return Growth((), (), None, jnp.int8(0))
 
     def grown(self, growth: Growth, more: Growth) -> Growth:
         """`growth` followed by `more`, whose logs and noise may be arrays in any space."""
         return growth
 
-    def orthonormalise(self, point: Point, growth: Growth) -> tuple[Point, Growth]:
+    def units(self) -> Float[ArrayLike, "#n"]:
+        """The frame is orthonormal once each coordinate is divided by its unit."""
+        return 1.0
+
+    def in_units(self, Q: PyTree) -> PyTree:
+        return Q
+
+    def orthonormalise(
+        self, point: Point, growth: Growth, may_collapse: Array | None = None
+    ) -> tuple[Point, Growth]:
+        """With `may_collapse`, a vector that has vanished is taken to have done so exactly."""
         return point, growth
 
 
@@ -90,6 +107,15 @@ class Usage(NamedTuple):
 
 class Stepper(eqx.Module):
     """A map that knows how to advance tangent vectors along with its state."""
+
+    _equations_field: ClassVar[str] = "vector_field"
+    """The field that holds the user's function, whose own fields are the parameters."""
+    _is_random: ClassVar[bool] = False
+
+    @property
+    def _reports_its_error(self) -> bool:
+        """Whether its `noise` covers the error of the stretches, as an adaptive solver's does."""
+        return False
 
     @abc.abstractmethod
     def _traced(self, usage: Usage) -> Self:
@@ -123,9 +149,21 @@ class Stepper(eqx.Module):
         """How time enters: "discrete", or for a flow "autonomous" or "forced"."""
         return "discrete"
 
+    def _first_memory(self, x: PyTree) -> PyTree:
+        """For a point with the state `x`."""
+        return ()
+
     def _refined(self) -> Self | None:
-        """A far more accurate version of a fixed-step scheme, to gauge its error by."""
+        """A far more accurate version of an integrator, to gauge its error by."""
         return None
+
+    def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"] | None:
+        """dx/dt, for a flow: a cheap stand-in for its step."""
+        return None
+
+    def _reseeded(self, index: Int[Array, ""]) -> Self:
+        """The same system, with noise of its own for each `index`."""
+        return self
 
     def __call__(self, x: PyTree, *args: Any) -> PyTree:
         """The state one step after `x`; NaN if the step fails."""
@@ -139,8 +177,8 @@ def _step(
     stepper: Stepper, x: Any, layout: Layout, params: list[Array], inputs: list[Array]
 ) -> Any:
     space = Space()
-    call = Call(space, layout, params, inputs, 0)
-    return layout.unflatten(stepper._advance(space.pack(x, None), space.no_growth(), call)[0].x)
+    call, point = Call(space, layout, params, inputs, 0), Point(x, (), stepper._first_memory(x))
+    return layout.unflatten(stepper._advance(point, space.no_growth(), call)[0].x)
 
 
 class Map(Stepper):
@@ -148,18 +186,27 @@ class Map(Stepper):
 
     f: Function
 
-    def _traced(self, usage: Usage) -> "Map":
-        names = ["x", *["params"] * len(usage.params), *["input"] * len(usage.inputs)]
-        if not accepts(restore(self.f), len(names)):
+    _equations_field: ClassVar = "f"
+
+    def _arguments(self, usage: Usage) -> dict[str, Any]:
+        named = {"x": (usage.layout.example(),), "params": usage.params, "input": usage.inputs}
+        return {name: value for name, values in named.items() for value in values[:1]}
+
+    def _traced(self, usage: Usage) -> Self:
+        arguments = self._arguments(usage)
+        if not accepts(restore(self.f), len(arguments)):
             raise TypeError(
-                f"`f` is called as f({', '.join(names)}), which it does not accept. Give `params` "
-                "if and only if `f` takes them, as one object such as a dict. A vector field "
-                "f(t, x, params) goes through jaxlyap.flow first."
+                f"`f` is called as f({', '.join(arguments)}), which it does not accept. Give "
+                "`params` if and only if `f` takes them, as one object such as a dict. A vector "
+                "field f(t, x, params) goes through jaxlyap.flow first."
             )
-        return Map(trace("f", self.f, (usage.layout.example(), *usage.params, *usage.inputs)))
+        return dataclasses.replace(self, f=trace("f", self.f, tuple(arguments.values())))
+
+    def _extras(self, call: Call) -> tuple[PyTree, ...]:
+        return call.params, call.inputs
 
     def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        image = self.f(call.layout.unflatten(x), call.params, call.inputs)
+        image = self.f(call.layout.unflatten(x), *self._extras(call))
         return jnp.asarray(call.layout.flatten(image))
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:

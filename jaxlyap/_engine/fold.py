@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Int, PyTree
 
+from .._dynamics.problem import Problem
 from .._dynamics.stepper import choose
+from . import loop
 from .recorder import Recorder
 
 
@@ -40,3 +42,12 @@ class Fold(NamedTuple):
 
     def finish(self, total: PyTree) -> tuple[PyTree, PyTree]:
         return total[0], Recorder(self.steps).finish(total[1])
+
+
+def mean(
+    problem: Problem, observe: Callable[[loop.Step], PyTree], zero: PyTree, steps: Any
+) -> PyTree:
+    """The plain mean of `observe`, which is shaped like `zero`, over a short run."""
+    fold = Fold(lambda total, seen: jax.tree.map(jax.numpy.add, total, seen), zero, zero, steps)
+    total, _ = loop.run(problem, observe, fold, steps, 0).total
+    return jax.tree.map(lambda leaf: leaf / jax.numpy.asarray(steps, leaf.dtype), total)

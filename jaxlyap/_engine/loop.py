@@ -49,6 +49,7 @@ class End(NamedTuple):
     total: PyTree
     x: Float[Array, " n"]
     frame: Float[Array, "n k"]
+    """Orthonormal in the problem's units."""
     status: Status
 
 
@@ -74,8 +75,10 @@ def tangent_step(
 def _first_point(problem: Problem, space: ArraySpace) -> Point:
     if problem.frame is None:
         Q = jnp.asarray(generic_frame(space.n, space.k), space.dtype)
-        return space.pack(problem.x0, Q)
-    return space.factor(space.pack(problem.x0, problem.frame.T))[0]
+        point = space.pack(problem.x0, Q * space.units())
+    else:
+        point = space.factor(space.pack(problem.x0, problem.frame.T))[0]
+    return point._replace(memory=problem.stepper._first_memory(point.x))
 
 
 def _truncated(point: Point, t: Array, interval: int | None) -> Point:

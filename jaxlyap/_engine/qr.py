@@ -20,9 +20,11 @@ from .._backend.log import log
 
 Vector = tuple[Float[Array, ""], ...]
 
-# A lost vector is recorded as a huge noise. The marks are so far apart that a sum over any run
+# A lost vector is recorded as a large noise. The marks are so far apart that a sum over any run
 # still tells honest noise, an unresolved step and an exactly singular one from each other.
 _UNRESOLVED, _SINGULAR = 1e12, 1e25
+_DOUBTFUL = 18.0
+"""The noise of a vector that was lost by ill luck: what its stretch may be off by."""
 _MOST_NOISE = 0.1
 
 
@@ -35,9 +37,14 @@ class Factors(NamedTuple):
     rounding: Float[Array, ""]
 
 
-def is_lost(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-    """Whether a vector was lost in the step, or in any of the steps, that `noise` sums over."""
-    return noise >= _UNRESOLVED / 2
+def is_lost(noise: PyTree, stretch: PyTree) -> Bool[Array, " k"]:
+    """Whether each vector was lost in one step. A solver's noise is a share of the stretch."""
+    return jnp.asarray(noise) >= _DOUBTFUL / 2 + 1e-3 * abs(jnp.asarray(stretch))
+
+
+def is_unresolved(total: Float[Array, " k"], steps: Array, value: Float[Array, " k"]) -> Array:
+    """Whether a run lost it beyond repair, or in more than about one step in a hundred."""
+    return (total >= _UNRESOLVED / 2) | is_lost(50 * total / steps, 50 * value)
 
 
 def is_singular(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
@@ -83,8 +90,9 @@ _inverse.defjvps(lambda dot, out, _: -out * (out * dot))
 
 
 def grade(factors: Factors) -> tuple[PyTree, PyTree]:
-    """ln |R_jj| (finite, and meaningless for a lost vector), and the noise of each."""
+    """ln |R_jj| (finite, and a guess for a lost vector), and the noise of each."""
     inverses, rounding = factors.inverses, factors.rounding
+    eps = float(jnp.finfo(rounding.dtype).eps)
     lost = jax.tree.map(lambda i: (i == 0) | (abs(rounding) * i > _MOST_NOISE), inverses)
     rest_lost: PyTree
     if isinstance(lost, tuple):
@@ -94,11 +102,32 @@ def grade(factors: Factors) -> tuple[PyTree, PyTree]:
 
     def noise(inverse: Array, lost: Array, rest_lost: Array) -> Array:
         # Only trailing vectors belong to -inf; an earlier one is lost because it had aligned.
-        mark = jnp.where((rounding <= 0) & rest_lost, _SINGULAR, _UNRESOLVED).astype(inverse.dtype)
-        return lax.stop_gradient(jnp.where(lost, mark, abs(rounding) * inverse))
+        is_exact = (rounding <= 0) & rest_lost
+        # In float64 only a huge Jacobian loses a vector by chance. Else it has a lower rank.
+        is_chance = (abs(rounding) > eps**0.75) | ((eps > 1e-10) & (inverse > 0))
+        mark = jnp.where(is_exact, _SINGULAR, jnp.where(is_chance, _DOUBTFUL, _UNRESOLVED))
+        return lax.stop_gradient(
+            jnp.where(lost, mark.astype(inverse.dtype), abs(rounding) * inverse)
+        )
 
-    logs = jax.tree.map(lambda inverse: jnp.where(inverse == 0, 0, -log(inverse)), inverses)
-    return logs, jax.tree.map(noise, inverses, lost, rest_lost)
+    def stretch(inverse: Array) -> Array:
+        """One with no direction left is put at the size of the rounding."""
+        most = jnp.maximum(abs(rounding), jnp.finfo(inverse.dtype).tiny)
+        return jnp.where(inverse == 0, 1, -1) * log(jnp.where(inverse == 0, most, inverse))
+
+    return jax.tree.map(stretch, inverses), jax.tree.map(noise, inverses, lost, rest_lost)
+
+
+def with_collapse(logs: PyTree, noise: PyTree, may_collapse: Array) -> PyTree:
+    """Mark what has vanished as exactly singular, if that can be: at a reset, or sticking."""
+    least = 0.75 * np.log(jnp.finfo(logs[0].dtype).eps) + jnp.maximum(logs[0], 0)
+
+    def marked(stretch: Array, noise: Array) -> Array:
+        return jnp.where(
+            may_collapse & ((stretch < least) | is_lost(noise, stretch)), _SINGULAR, noise
+        )
+
+    return jax.tree.map(marked, logs, noise)
 
 
 def _total(terms: Iterable[Array]) -> Array:

@@ -18,15 +18,21 @@ from . import qr
 from .qr import Factors, grade
 
 
+def _static(**settings: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **settings)
+
+
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ArraySpace(Space):
     """x is (n,) and Q is (k, n). The Jacobian only ever multiplies these k vectors."""
 
-    n: int
-    k: int
-    dtype: np.dtype
-    qr: Callable[[Any, Any], tuple[Any, Factors]]
-    keeps_R: bool = False
+    n: int = _static()
+    k: int = _static()
+    dtype: np.dtype = _static()
+    qr: Callable[[Any, Any], tuple[Any, Factors]] = _static()
+    keeps_R: bool = _static(default=False)
+    unit: Float[Array, " n"] | None = None
 
     def pack(self, x: Any, Q: Any) -> Point:
         return Point(x, Q if self.k else ())
@@ -52,27 +58,43 @@ class ArraySpace(Space):
         added = (self._per_vector(more.logs), self._per_vector(more.noise))
         logs, noise = jax.tree.map(operator.add, (growth.logs, growth.noise), added)
         R = None if growth.R is None else more.R @ growth.R  # type: ignore[operator]
-        failure = jnp.where(growth.failure != 0, growth.failure, more.failure)
-        return Growth(logs, noise, R, failure)
+        return Growth(logs, noise, R, growth.failure).failing(more.failure)
+
+    def units(self) -> Any:
+        return 1.0 if self.unit is None else self.unit
+
+    def _times(self, Q: PyTree, factors: Float[Array, " n"]) -> PyTree:
+        return Q * factors
+
+    def in_units(self, Q: PyTree) -> PyTree:
+        return Q if self.unit is None else self._times(Q, 1 / self.unit)
 
     def factor(self, point: Point) -> tuple[Point, Factors | None]:
         if not self.k:
             return point, None
         spare = self.pack(np.zeros(self.n), generic_frame(self.n, self.k).astype(self.dtype)).Q
-        Q, factors = self.qr(point.Q, spare)
-        return Point(point.x, Q), factors
+        Q, factors = self.qr(self.in_units(point.Q), spare)
+        return point._replace(Q=Q if self.unit is None else self._times(Q, self.unit)), factors
 
-    def with_factors(self, growth: Growth, factors: Factors | None) -> Growth:
+    def with_factors(
+        self, growth: Growth, factors: Factors | None, may_collapse: Array | None = None
+    ) -> Growth:
         if factors is None:
             return growth
         logs, noise = grade(factors)
+        if may_collapse is not None:
+            noise = qr.with_collapse(logs, noise, may_collapse)
         return self.grown(growth, Growth(logs, noise, factors.R, 0))
 
-    def orthonormalise(self, point: Point, growth: Growth) -> tuple[Point, Growth]:
+    def orthonormalise(
+        self, point: Point, growth: Growth, may_collapse: Array | None = None
+    ) -> tuple[Point, Growth]:
         point, factors = self.factor(point)
-        return point, self.with_factors(growth, factors)
+        return point, self.with_factors(growth, factors, may_collapse)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class ScalarSpace(ArraySpace):
     """Every coordinate is a scalar of its own. XLA removes the stacking around a user's map."""
 
@@ -95,14 +117,17 @@ class ScalarSpace(ArraySpace):
     def _per_vector(self, values: Any) -> PyTree:
         return tuple(values)
 
+    def _times(self, Q: PyTree, factors: Float[Array, " n"]) -> PyTree:
+        return tuple(tuple(map(operator.mul, q, factors)) for q in Q)
+
 
 def space_for(problem: Problem, keeps_R: bool) -> ArraySpace:
     """The fastest way to hold and factor the frame of `problem`."""
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
     if tuning.fits_scalars(n, k):
-        return ScalarSpace(n, k, dtype, qr.scalar_gram_schmidt, keeps_R)
+        return ScalarSpace(n, k, dtype, qr.scalar_gram_schmidt, keeps_R, problem.unit)
     method = qr.householder if tuning.prefers_library_qr(k) else qr.array_gram_schmidt
-    return ArraySpace(n, k, dtype, method, keeps_R)
+    return ArraySpace(n, k, dtype, method, keeps_R, problem.unit)
 
 
 @functools.lru_cache(maxsize=8)

@@ -11,9 +11,9 @@ from .._base.labels import Status, unless_failed
 from .._dynamics.problem import Problem
 from .._engine import loop
 from .._engine.accumulator import Accumulator, Sums
-from .._engine.qr import is_lost, is_singular
+from .._engine.qr import is_singular, is_unresolved
 from .._engine.window import Window
-from . import sources
+from . import drain, sources
 from .bias import bias
 from .solution import solve
 
@@ -50,7 +50,7 @@ def _read(window: Window, sums: Sums) -> _Reading:
     # Shear makes vectors grow like t, which adds 1/t to the stretch even where noise hides it.
     value, error = jax.vmap(lambda s: solution.average(s, hidden_drift=age))(signal)
     is_finite = jnp.all(jnp.isfinite(value))
-    singular, lost = is_singular(noise), is_lost(noise)
+    singular, lost = is_singular(noise), is_unresolved(noise, window.steps, value)
     value = jnp.where(lost, -jnp.inf, value)
     error = error + sources.rounding_in_steps(noise, window.steps)
     error = jnp.where(lost, jnp.where(singular, 0, jnp.inf), error)
@@ -79,14 +79,17 @@ def read_exponents(
     reading = accumulator.finish(
         end.total, lambda window, sums: _read(window, sums._replace(signal=stretches(sums.signal)))
     )
+    extra, drained = bias(problem, end, taken), drain.drain(problem, taken)
     status = end.status._or(
+        too_coarse=extra.is_too_coarse | (drained is not None and drained > drain.MOST_DRAIN),
         bad_weight=jnp.any(reading.bad_weight),
         bad_jacobian=jnp.any(reading.bad_jacobian),
         ill_conditioned=jnp.any(reading.ill_conditioned),
     )
-    extra = bias(problem, end, taken)
     value = jnp.where(extra.is_superstable, -jnp.inf, reading.value)
     error = jnp.where(extra.is_superstable, 0, reading.error + jnp.isfinite(value) * extra.size)
+    if drained is not None:
+        error = error + drain.GAIN * drained * jnp.where(jnp.isfinite(value), abs(value), 0)
     value, error = unless_failed(status, (value / problem.duration, error / problem.duration))
     size = jnp.asarray(extra.size / problem.duration)
     return Exponents(value, jax.lax.stop_gradient(error), size, reading.weight_sum, status, end)

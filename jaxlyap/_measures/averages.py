@@ -15,6 +15,8 @@ from .._dynamics.state import gather
 from .._engine import loop
 from .._engine.accumulator import Accumulator, Observed, Sums
 from .._engine.window import Window
+from .._errors import drain
+from .._errors.bias import integrator_in_averages
 from .._errors.exponents import Exponents, read_exponents
 from .._errors.solution import solve
 from .._tracing.traced import Traced, trace
@@ -73,7 +75,15 @@ def average(
     end = loop.run(problem, lambda step: Observed(observe(step)), accumulator, steps, transient)
     value, error, is_valid = like(weight, accumulator.finish(end.total, read))
     finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(value)])
-    status = end.status._or(bad_weight=~jnp.all(is_valid), bad_observable=~jnp.all(finite))
+    if (moved := integrator_in_averages(problem, observe, end, transient + steps)) is not None:
+        error = jax.tree.map(jnp.add, error, moved)
+    if (drained := drain.drain(problem, transient + steps)) is not None:
+        error = jax.tree.map(lambda e, v: e + drained * abs(jax.lax.stop_gradient(v)), error, value)
+    status = end.status._or(
+        too_coarse=drained is not None and drained > drain.MOST_DRAIN,
+        bad_weight=~jnp.all(is_valid),
+        bad_observable=~jnp.all(finite),
+    )
     value, error = unless_failed(status, (value, error))
     return Averages(value, error, status, end)
 

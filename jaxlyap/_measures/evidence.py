@@ -62,7 +62,7 @@ def _waves(x: Float[Array, " n"]) -> list[Array]:
 
 
 def _recurs(problem: Problem, end: loop.End, taken: int) -> Bool[Array, ""]:
-    onward = dataclasses.replace(problem, x0=end.x, k=0, start=problem.start + taken)
+    onward = dataclasses.replace(problem, x0=end.x, k=0, unit=None, start=problem.start + taken)
     states = record(onward, state_of, min(taken, _LONGEST_PERIOD) + 1, 0).values
     distances = jnp.max(abs(states[1:] - states[0]), axis=1)
     tolerance = jnp.finfo(states.dtype).eps ** 0.7 * jnp.max(abs(states))

@@ -36,4 +36,4 @@ def state_of(step: loop.Step) -> Float[Array, " n"]:
 
 def stretch_of(step: loop.Step) -> Float[Array, " k"]:
     logs, noise = jnp.asarray(step.growth.logs), jnp.asarray(step.growth.noise)
-    return jnp.where(step.is_well, jnp.where(is_lost(noise), -jnp.inf, logs), jnp.nan)
+    return jnp.where(step.is_well, jnp.where(is_lost(noise, logs), -jnp.inf, logs), jnp.nan)

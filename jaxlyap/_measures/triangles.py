@@ -16,7 +16,7 @@ from .._engine.qr import is_lost
 
 def triangle_of(step: loop.Step) -> tuple[Any, Bool[Array, ""]]:
     """R, and whether the step lost any vector."""
-    return step.growth.R, jnp.any(is_lost(jnp.asarray(step.growth.noise)))
+    return step.growth.R, jnp.any(is_lost(step.growth.noise, step.growth.logs))
 
 
 def fold_triangles(

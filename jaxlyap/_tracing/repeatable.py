@@ -64,9 +64,9 @@ def check_repeatable(name: str, first: Recording, again: Callable[[], Recording]
         raise ValueError(
             f"`{name}` is a different function each time it is called: it draws NumPy or Python "
             "random numbers, or reads a counter or a clock. JAX runs its Python only once, so one "
-            "draw would be used at every step. Pass noise or a drive through `inputs`, as in "
-            "inputs=rng.normal(size=transient + steps) with f(x, noise); draw what should stay "
-            "fixed outside the function."
+            "draw would be used at every step. For noise use jaxlyap.random_map or jaxlyap.sde, or "
+            "pass it through `inputs`, as in inputs=rng.normal(size=transient + steps) with "
+            "f(x, noise). Draw what should stay fixed outside the function."
         )
     if len(_checked) >= _REMEMBERED:
         with contextlib.suppress(KeyError, RuntimeError):  # Another thread may be here too.

@@ -160,6 +160,8 @@ class _Reader:
             self.words.append(digest(value.tobytes()))
         else:
             self.words.append(type(value).__name__)
+            if hasattr(value, "expand"):  # An operation as an object, such as jax 0.12's einsum.
+                self.setting(sorted(getattr(value, "params", {}).items()))
             self.objects.append(value if isinstance(value, Hashable) else _Same(value))
 
 

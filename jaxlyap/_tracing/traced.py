@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._backend import meshes
+from .._backend.rules import jvp_by_moving, moving
 from .._base.checks import tracing
 from .._base.leaves import restore
 from .program import Program, record
@@ -75,20 +76,11 @@ def _with_rules(
         return program(constants, operands)
 
     def rule(primals: Any, tangents: Any) -> Any:
-        leaves, structure = jax.tree.flatten(primals)
-        dots = jax.tree.leaves(tangents)
-        moving = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
-        if set(moving) <= set(state):
-            along = [dots[i] if i in moving else jnp.zeros_like(leaves[i]) for i in state]
-            return slopes(primals[2], [*primals[0], *along])
-
-        def of_moving(changed: dict[int, Array]) -> PyTree:
-            moved = (changed.get(index, leaf) for index, leaf in enumerate(leaves))
-            return value(*jax.tree.unflatten(structure, moved))
-
-        return jax.jvp(
-            of_moving, ({i: leaves[i] for i in moving},), ({i: dots[i] for i in moving},)
-        )
+        if not set(moving(tangents)) <= set(state):
+            return jvp_by_moving(value, primals, tangents)
+        pairs = ((primals[0][i], tangents[0][i]) for i in state)
+        along = [jnp.zeros_like(x) if isinstance(dot, SymbolicZero) else dot for x, dot in pairs]
+        return slopes(primals[2], [*primals[0], *along])
 
     function = jax.custom_jvp(value)
     function.defjvp(rule, symbolic_zeros=True)

@@ -5,12 +5,13 @@ Analyses treat them exactly as they treat a user's own function.
 """
 
 from ._dissipative import DiscreteLorenz, Henon, Logistic, SkewTent, StrangeNonchaotic, Tinkerbell
-from ._flows import DoubleGyre, Duffing, HenonHeiles, Lorenz63, Rossler
+from ._flows import Chua, DoubleGyre, Duffing, HenonHeiles, Izhikevich, Lorenz63, Rossler
 from ._large import CoupledMapLattice, Lorenz96, MackeyGlass
 from ._toral import Cat, DerivedFromAnosov, SkinnyBaker, Standard, Torus, VolumePreserving
 
 __all__ = [
     "Cat",
+    "Chua",
     "CoupledMapLattice",
     "DerivedFromAnosov",
     "DiscreteLorenz",
@@ -18,6 +19,7 @@ __all__ = [
     "Duffing",
     "Henon",
     "HenonHeiles",
+    "Izhikevich",
     "Logistic",
     "Lorenz63",
     "Lorenz96",

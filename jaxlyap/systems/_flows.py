@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._dynamics.event import Event
 from ._base import TURN, Scalar, VectorField, parameter
 
 
@@ -90,3 +91,54 @@ class DoubleGyre(VectorField):
         g, slope = jnp.pi * (e * x**2 + (1 - 2 * e) * x), 2 * e * x + 1 - 2 * e
         u, v = -jnp.sin(g) * jnp.cos(jnp.pi * y), jnp.cos(g) * jnp.sin(jnp.pi * y) * slope
         return jnp.array([u, v]) * jnp.pi * self.amplitude
+
+
+class Chua(VectorField):
+    """x' = alpha (y - x - g(x)), y' = x - y + z, z' = -beta y: Chua's circuit.
+
+    g is continuous, with the slope `inner` for |x| < 1 and `outer` beyond. The defaults give the
+    double scroll.
+    """
+
+    alpha: Scalar = parameter(15.6)
+    beta: Scalar = parameter(28.0)
+    inner: Scalar = parameter(-8 / 7)
+    outer: Scalar = parameter(-5 / 7)
+    x0: ClassVar = (0.7, 0.0, 0.0)
+    dt: ClassVar = 0.1
+    substeps: ClassVar = 10
+
+    def __call__(self, t: Scalar, state: Float[Array, "3"], _: Any = None) -> Float[Array, "3"]:
+        x, y, z = state
+        g = self.outer * x + jnp.subtract(self.inner, self.outer) * jnp.clip(x, -1, 1)
+        return jnp.array([self.alpha * (y - x - g), x - y + z, -y * self.beta])
+
+
+class Izhikevich(VectorField):
+    """v' = 0.04 v² + 5 v + 140 - u + current, u' = a (b v - u): Izhikevich's spiking neuron.
+
+    At v = 30, v becomes c and u rises by d; `jaxlyap.flow` adds that event itself. The defaults
+    are chaotic.
+    """
+
+    a: Scalar = parameter(0.2)
+    b: Scalar = parameter(2.0)
+    c: Scalar = parameter(-56.0)
+    d: Scalar = parameter(-16.0)
+    current: Scalar = parameter(-99.0)
+    x0: ClassVar = (-60.0, -110.0)
+    dt: ClassVar = 1.0
+    substeps: ClassVar = 100
+
+    def __call__(self, t: Scalar, state: Float[Array, "2"], _: Any = None) -> Float[Array, "2"]:
+        v, u = state
+        return jnp.array([0.04 * v**2 + 5 * v + 140 - u + self.current, self.a * (self.b * v - u)])
+
+    def _above_peak(self, t: Scalar, state: Float[Array, "2"], _: Any = None) -> Float[Array, ""]:
+        return state[0] - 30
+
+    def _reset(self, t: Scalar, state: Float[Array, "2"], _: Any = None) -> Float[Array, "2"]:
+        return jnp.array([self.c, state[1] + self.d])
+
+    def _events(self) -> tuple[Event, ...]:
+        return (Event(self._above_peak, self._reset),)

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._base.checks import count
-from .._base.leaves import lifted
-from .field import Field
-from .stepper import Growth
+from ..._base.checks import count
+from ..._base.leaves import UNDESCRIBED, lifted
+from ..field import Field
+from ..stepper import Growth
+from .watching import Watch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,13 @@ class Solver:
     controller: Any
     """None for the default, which depends on the precision."""
     max_steps: int
+    is_ours: bool = dataclasses.field(default=False, metadata=UNDESCRIBED)
+    """Whether the user chose nothing, so that our own integrator runs the method."""
+    tightening: float = dataclasses.field(default=1.0, metadata=UNDESCRIBED)
+    """What the tolerances are divided by."""
+
+    def tightened(self) -> "Solver":
+        return dataclasses.replace(self, tightening=10.0, max_steps=2 * self.max_steps)
 
 
 class Section(NamedTuple):
@@ -46,6 +54,7 @@ class Solved(NamedTuple):
 def configure(method: Any, controller: Any, max_steps: int, substeps: int | None) -> Solver:
     import diffrax
 
+    is_ours = method is None and controller is None
     method = diffrax.Dopri8() if method is None else method
     if not isinstance(method, diffrax.AbstractSolver):
         raise TypeError(
@@ -59,7 +68,7 @@ def configure(method: Any, controller: Any, max_steps: int, substeps: int | None
     is_constant = isinstance(controller, diffrax.ConstantStepSize)
     if substeps is None and (is_constant or not isinstance(method, diffrax.AbstractAdaptiveSolver)):
         raise ValueError("This `solver` cannot choose its own steps. Give `substeps` alone.")
-    return Solver(method, controller, count("max_steps", max_steps, 1))
+    return Solver(method, controller, count("max_steps", max_steps, 1), is_ours)
 
 
 def _triangle(half: Float[Array, "k k"]) -> Float[Array, "k k"]:
@@ -103,12 +112,19 @@ def solve(
     substeps: int | None = None,
     keeps_R: bool = False,
     section: Section | None = None,
+    unit: Any = 1.0,
 ) -> Solved:
-    """Advance from time `t` by `span`, or until the section is met. Q must be orthonormal."""
+    """Advance from time `t` by `span`, or until the section is met. Q is orthonormal in `unit`s."""
     from . import diffrax_solve
 
+    users_field, users_section = field, section
+    field, x, Q = (lambda t, x: users_field(t, x * unit) / unit), x / unit, Q / unit
+    section = users_section and users_section._replace(
+        level=lambda x: users_section.level(x * unit)
+    )
+
     settings = diffrax_solve.settle(
-        solver.method, solver.controller, solver.max_steps, substeps, x.dtype
+        solver.method, solver.controller, solver.max_steps, substeps, x.dtype, solver.tightening
     )
     controller, N = settings.controller, jnp.eye(len(Q), dtype=x.dtype) if keeps_R else None
     y0, unravel = ravel_pytree((x, Q, jnp.zeros(len(Q), x.dtype), N))
@@ -131,10 +147,23 @@ def solve(
         span * is_alive,
         (rate_values, height_values),
     )
+    # The jumps at known times that a controller was told of do not concern the tangents.
+    is_told = diffrax_solve.has_absolute_times(controller)
+    watch = Watch(lambda s, x: field(t if is_told else origin + s, x), x)
+    if watch.is_needed:
+        reach = jnp.where(failure == 0, elapsed, span) * is_alive
+        frozen, values = lifted(lambda s, x: field(origin + s, x), t, x)
+        values, *start = jax.lax.stop_gradient(
+            (values, jnp.where(is_alive, x, 0), t - origin, reach)
+        )
+        jump = watch.failure(
+            *diffrax_solve.samples(settings, lambda *at: frozen(values, *at), *start)
+        )
+        failure = jnp.where(jump != 0, jump, failure)
     x, Q, logs, N = unravel(jnp.where(is_alive & (failure == 0), y, jnp.nan))
     # Each step may err by the tolerance. Fixed steps have none, and are gauged by a finer twin.
     relative, absolute = (getattr(controller, name, 0.0) for name in ("rtol", "atol"))
     relative += jnp.finfo(x.dtype).eps
     noise = jax.lax.stop_gradient(taken * (absolute + relative * (1 + abs(logs))))
     R = None if N is None else jnp.exp(logs)[:, None] * N
-    return Solved(x, Q, Growth(logs, noise.astype(x.dtype), R, failure), elapsed)
+    return Solved(x * unit, Q * unit, Growth(logs, noise.astype(x.dtype), R, failure), elapsed)

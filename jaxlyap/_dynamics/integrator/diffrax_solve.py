@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, Float, Int
 
-from .._backend.batching import pinned
-from .._base.labels import Status
+from ..._backend.batching import pinned
+from ..._base.labels import Status
+
+_SAMPLES = 512
 
 
 class Settings(NamedTuple):
@@ -29,20 +31,60 @@ class Outcome(NamedTuple):
 
 
 def settle(
-    method: Any, controller: Any, max_steps: int, substeps: int | None, dtype: Any
+    method: Any,
+    controller: Any,
+    max_steps: int,
+    substeps: int | None,
+    dtype: Any,
+    tightening: float,
 ) -> Settings:
     """Fill in the defaults, which depend on the precision."""
-    tolerance = 1e-13 if dtype == jnp.float64 else 1e-5
-    controller = controller or diffrax.PIDController(tolerance, tolerance)
     is_implicit = isinstance(method, diffrax.AbstractImplicitSolver)
+    # Newton's method on a stiff field cannot reach the last digits.
+    tolerance = max(1e-13 if dtype == jnp.float64 else 1e-5, 1e-7 * is_implicit) / tightening
+    if tightening != 1 and isinstance(controller, diffrax.PIDController):
+        tighter = (controller.rtol / tightening, controller.atol / tightening)
+        controller = eqx.tree_at(lambda c: (c.rtol, c.atol), controller, tighter)
+    controller = controller or diffrax.PIDController(tolerance, tolerance)
     if is_implicit and not isinstance(method.root_finder.rtol, float):
         # Unless the user chose one: Diffrax's default gives up so early on the frame's equations
-        # that it takes a hundred times the steps.
+        # that it takes a hundred times the steps, and the chord method can stall.
         rtol, atol = (getattr(controller, name, tolerance) for name in ("rtol", "atol"))
-        method = eqx.tree_at(lambda m: m.root_finder, method, optimistix.Chord(rtol, atol))
+        method = eqx.tree_at(lambda m: m.root_finder, method, optimistix.Newton(rtol, atol))
     if substeps is None:
         return Settings(method, controller, max_steps, None)
     return Settings(method, diffrax.ConstantStepSize(), substeps + 1, substeps)
+
+
+def samples(
+    settings: Settings, field: Callable[[Array, Array], Array], x: Array, start: Array, span: Array
+) -> tuple[Float[Array, " t"], Float[Array, "t n"]]:
+    """The orbit alone, at close times. After a failure, it stays where it got to."""
+    times = start + span * jnp.linspace(0, 1, _SAMPLES, dtype=x.dtype)
+    found = diffrax.diffeqsolve(
+        _term(settings, lambda t, y, _: field(t, y)),
+        settings.method,
+        start,
+        times[-1],
+        None if settings.substeps is None else span / settings.substeps,
+        x,
+        saveat=diffrax.SaveAt(ts=times),
+        stepsize_controller=settings.controller,
+        adjoint=diffrax.ForwardMode(),
+        max_steps=settings.max_steps,
+        throw=False,
+    )
+    last = jnp.sum(jnp.isfinite(found.ts)) - 1
+    # One more step of Euler's shows a jump that the solver could not get past.
+    beyond = found.ys[last] + 2 * span / _SAMPLES * field(times[last], found.ys[last])
+    return times, jnp.where(jnp.isfinite(found.ts)[:, None], found.ys, beyond)
+
+
+def _term(settings: Settings, rates: Callable[..., Array]) -> Any:
+    term: Any = diffrax.ODETerm(rates)
+    if getattr(settings.method.term_structure, "__origin__", None) is diffrax.MultiTerm:
+        return diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: 0 * y), term)
+    return term
 
 
 def has_absolute_times(controller: Any) -> bool:
@@ -85,9 +127,7 @@ def solve(
     values: Any,
 ) -> Outcome:
     """Solve y' = rates(values, t, y) for `span`, or until height(values, t, y) rises through 0."""
-    term: Any = diffrax.ODETerm(lambda t, y, values: rates(values, t, y))
-    if getattr(settings.method.term_structure, "__origin__", None) is diffrax.MultiTerm:
-        term = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: 0 * y), term)
+    term = _term(settings, lambda t, y, values: rates(values, t, y))
     event = None
     if height is not None:
         tolerance = 100 * float(jnp.finfo(y0.dtype).eps) ** 0.9

@@ -1,0 +1,158 @@
+"""Hamilton's equations by the Gauss-Legendre method of order 6, which is symplectic for any H."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from .._base.checks import accepts, count, positive
+from .._base.labels import Status
+from .._base.leaves import restore
+from .._tracing.traced import Function, trace
+from .field import check_callable, plain
+from .flow import Timed
+from .integrator import equal_steps
+from .integrator.pace import largest
+from .integrator.runge_kutta import combination, moved
+from .integrator.watching import Watch
+from .state import Layout
+from .stepper import Call, Growth, Point, Space, Usage, VectorMap, choose
+
+_ROOT = 15**0.5
+_ROWS = (
+    (5 / 36, 2 / 9 - _ROOT / 15, 5 / 36 - _ROOT / 30),
+    (5 / 36 + _ROOT / 24, 2 / 9, 5 / 36 - _ROOT / 24),
+    (5 / 36 + _ROOT / 30, 2 / 9 + _ROOT / 15, 5 / 36),
+)
+_WEIGHTS = (5 / 18, 4 / 9, 5 / 18)
+_MOST_ITERATIONS = 64
+
+
+def _gauss_step(field: VectorMap, space: Space, y: Point, h: Array) -> tuple[Point, Array]:
+    """One step, and whether the iteration for its implicit stages converged.
+
+    It goes on until rounding stops it, since any fixed tolerance would make the energy drift.
+    """
+    eps = jnp.finfo(h.dtype).eps
+
+    def improve(carry: Any) -> Any:
+        slopes, last, before_last, is_moving = carry
+        new = [space.lift(field, moved(y, h, combination(row, slopes))) for row in _ROWS]
+        scale = largest(space.state(y) / space.units())
+        scale += abs(h) * largest(space.state(new[1]) / space.units()) + jnp.finfo(h.dtype).tiny
+        changes = [
+            (space.state(change) / space.units() / scale, space.in_units(change.Q))
+            for change in combination((1, -1), (new, slopes))
+        ]
+        miss = lax.stop_gradient(abs(h) * largest(changes))
+        # Positions and momenta take turns to improve, and the first guesses may not.
+        goes_on = (miss > eps / 16) & ((miss < before_last) | (miss > eps**0.5))
+        return choose(is_moving, (new, miss, last, goes_on), carry)
+
+    def unless_settled(carry: Any, _: None) -> tuple[Any, None]:
+        return lax.cond(unvmap_any(carry[-1]), improve, lambda same: same, carry), None
+
+    never, zero = jnp.full_like(h, jnp.inf), jax.tree.map(jnp.zeros_like, y)
+    first = ([zero] * len(_ROWS), never, never, jnp.array(True))
+    (slopes, miss, *_), _ = lax.scan(unless_settled, first, length=_MOST_ITERATIONS)
+    return moved(y, h, combination(_WEIGHTS, slopes)), miss < eps**0.5
+
+
+class HamiltonianMap(Timed):
+    """The map that advances Hamilton's equations by `dt`. Make one with `jaxlyap.hamiltonian`."""
+
+    H: Function
+    dt: Float[ArrayLike, ""]
+    substeps: int = eqx.field(static=True)
+
+    _equations_field: ClassVar = "H"
+
+    def _traced(self, usage: Usage) -> Self:
+        shapes, extras = usage.layout.shapes, usage.params + usage.inputs
+        if (
+            len(shapes) != 1
+            or len(shapes[0]) != 1
+            or shapes[0][0] % 2
+            or usage.layout.is_complex[0]
+        ):
+            raise ValueError(
+                "`x0` must be one real vector of even length: the positions, then the momenta."
+            )
+        if not usage.params and not accepts(restore(self.H), 1 + len(extras)):
+            extras = (None, *extras)
+        if not accepts(restore(self.H), 1 + len(extras)):
+            raise TypeError(
+                "`H` is called as H(x, params), which it does not accept. It takes no time, and x "
+                "is one vector: the positions, then the momenta."
+            )
+        return dataclasses.replace(self, H=trace("H", self.H, (usage.layout.example(), *extras)))
+
+    def _field(self, H: Any, call: Call) -> VectorMap:
+        def energy(x: Float[Array, " n"]) -> Float[Array, ""]:
+            value = H(call.layout.unflatten(x), call.params, call.inputs)
+            if not eqx.is_array(value) or value.size != 1:
+                raise ValueError("`H` must return one number, the energy.")
+            return value.reshape(()).astype(x.dtype)
+
+        def field(x: Float[Array, " n"]) -> Float[Array, " n"]:
+            by_position, by_momentum = jnp.split(jax.grad(energy)(x), 2)
+            return jnp.concatenate([by_momentum, -by_position])
+
+        return field
+
+    def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        return self._field(self.H, call)(x)
+
+    def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        return self._slope(x, call)
+
+    def _clock(self, x: Float[Array, " n"], layout: Layout, params: list[Array]) -> str:
+        return "autonomous"
+
+    def _refined(self) -> Self:
+        return dataclasses.replace(self, substeps=2 * self.substeps)
+
+    def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+        field, space = self._field(self.H, call), call.space
+        h = jnp.asarray(self.dt / self.substeps, call.layout.dtype)
+        watch = Watch(lambda _, x: self._field(plain(self.H), call)(x), space.state(point))
+
+        def substep(_: Any, carry: equal_steps.Carry) -> equal_steps.Carry:
+            before, growth = carry
+            after, has_converged = _gauss_step(field, space, before, h)
+            if watch.is_needed:
+                ends = jnp.stack([space.state(before), space.state(after)])
+                growth = growth.failing(watch.failure(jnp.zeros(2, h.dtype), ends))
+            # A field that has no value at the start is not the step's fault.
+            is_coarse = ~has_converged & jnp.all(jnp.isfinite(field(space.state(before))))
+            growth = growth.failing(Status._first("ok", too_coarse=is_coarse).code)
+            x = jax.tree.map(lambda leaf: jnp.where(growth.failure == 0, leaf, jnp.nan), after.x)
+            return after._replace(x=x), growth
+
+        return equal_steps.repeat(substep, self.substeps, space, (point, growth))
+
+
+def hamiltonian(
+    H: Callable[..., Any], dt: Float[ArrayLike, ""], *, substeps: int = 1
+) -> HamiltonianMap:
+    """Make a symplectic map of Hamilton's equations, for any analysis. Rates are per unit time.
+
+    The energy does not drift, however long the run, and the exponents come in pairs ±μ. The method
+    is implicit and of order 6, so H need not split into kinetic and potential parts.
+
+    Args:
+        H: `H(x, params)`, where x is one vector: the positions, then the momenta. `params` may be
+            left out if there are none.
+        dt: The time of one step of the map.
+        substeps: How many equal steps to take in `dt`. A tenth of the shortest period will do;
+            steps that are far too long give the status `too_coarse`.
+    """
+    check_callable("H", H)
+    positive("dt", dt)
+    return HamiltonianMap(H, dt * 1.0, count("substeps", substeps, 1))

@@ -1,0 +1,1 @@
+"""The explicit integrator under every kind of flow, and the bridge to Diffrax's solvers."""

@@ -1,0 +1,140 @@
+"""What to integrate, and the two things that can be done on the way: a step, or a crossing.
+
+The tangent vectors go through the same stages as the state, so they are its exact derivative.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..._backend.fence import fenced
+from ..stepper import Growth, Point, Space, choose
+from . import runge_kutta
+from .hybrid import Hybrid, Region, lead_time
+from .switches import Time, Vector
+
+PATIENCE = 4
+"""After `max_steps` trials it gives up digits, and after this many times as many it fails."""
+NOTHING, STEP = -2, -1
+"""What a pass did, unless it crossed the gap of that number."""
+
+
+class Course(NamedTuple):
+    """What to integrate, and how."""
+
+    field: Callable[[Time, Vector], Vector]
+    hybrid: Hybrid | None
+    space: Space
+    start: Time
+    span: Time
+    substeps: int | None
+    """None for adaptive steps."""
+    max_steps: int
+    tolerance: float
+    lead: Time | None = None
+    """For a return map, whose span has no end worth landing on: how far past x0 to begin."""
+
+    @property
+    def most_trials(self) -> int:
+        return PATIENCE * self.max_steps + 2 * (self.substeps or 0)
+
+    @property
+    def end_lead(self) -> Time:
+        """A crossing this close after the end of a span belongs to it, and not to the next."""
+        return lead_time(self.start + self.span, self.span) * (self.lead is None)
+
+
+class Place(NamedTuple):
+    """All that a derivative passes through."""
+
+    point: Point
+    growth: Growth
+    elapsed: Time
+    region: Region | None
+
+
+class Action(NamedTuple):
+    kind: Int[Array, ""]
+    share: Time
+    """Of the span, at the end of the step."""
+    scale: Time
+    """A typical time, for a crossing."""
+
+
+class Outcome(NamedTuple):
+    has_fired: Bool[Array, ""]
+    is_final: Bool[Array, ""]
+    failure: Int[Array, ""]
+
+
+def first_place(course: Course, point: Point, growth: Growth) -> Place:
+    region = None
+    if course.hybrid:
+        lead = lead_time(course.start, course.span) if course.lead is None else course.lead
+        region = course.hybrid.enter(course.start, course.space.state(point), lead)
+    return Place(point, growth, jnp.zeros_like(course.span), region)
+
+
+def trial(
+    course: Course,
+    place: Place,
+    share: Time,
+    count: Array | None = None,
+    is_spelt_out: bool = False,
+) -> tuple[Point, Any, Time]:
+    """The point at `share` of the span, its error per unit time, and the length of the step."""
+    h = share * course.span - place.elapsed
+
+    def slope(fraction: Any, y: Point) -> Point:
+        t = course.start + (place.elapsed + fraction * h)
+        if course.hybrid and place.region:
+            return course.hybrid.lifted(place.region, t, y)
+        return course.space.lift(functools.partial(course.field, t), y)
+
+    def apart(fraction: Any, y: Point) -> Point:
+        return (
+            slope(fraction, y) if count is None else fenced(lambda y: slope(fraction, y), y, count)
+        )
+
+    tableau = runge_kutta.RK4 if course.substeps else runge_kutta.dopri8()
+    step = runge_kutta.step if is_spelt_out else runge_kutta.step_in_a_loop
+    return *step(tableau, apart, place.point, h), h
+
+
+def _across_the_flow(course: Course, place: Place, keep: Array) -> Point:
+    """Take the direction of the flow out of the frame, which could otherwise collapse onto it."""
+    assert course.hybrid and place.region
+    x, t = course.space.state(place.point), course.start + place.elapsed
+    slope = course.hybrid.equations(place.region, t, x)[0]
+    dual = slope / course.space.units() ** 2
+    overlap = jnp.sum(dual * slope)
+    dual = dual / jnp.where(keep | (overlap == 0), jnp.inf, overlap)
+    return course.space.lift(lambda y: y - slope * jnp.sum(dual * (y - x)), place.point)
+
+
+def act(course: Course, place: Place, moved: Point, action: Action) -> tuple[Place, Outcome]:
+    """Carry out an action, given the point that its step would reach."""
+    new, no = place._replace(point=moved, elapsed=action.share * course.span), jnp.array(False)
+    events, crosses = Outcome(no, no, jnp.int8(0)), action.kind >= 0
+
+    def cross() -> tuple[Place, Outcome]:
+        assert course.hybrid and place.region
+        t, gap = course.start + place.elapsed, jnp.maximum(action.kind, -1)
+        point, shift, region, *rest = course.hybrid.cross(
+            place.region, gap, t, place.point, action.scale
+        )
+        crossed = Place(point, place.growth, place.elapsed + shift, region), Outcome(*rest)
+        return choose(crosses, crossed, (new, events))
+
+    if course.hybrid:
+        new, events = lax.cond(unvmap_any(crosses), cross, lambda: (new, events))
+    point = new.point if course.lead is None else _across_the_flow(course, new, events.is_final)
+    point, growth = course.space.orthonormalise(
+        point, new.growth, crosses if course.hybrid else None
+    )
+    return choose(action.kind != NOTHING, new._replace(point=point, growth=growth), place), events

@@ -1,0 +1,176 @@
+"""Finding the switches in the trace of a field."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from ..._tracing.program import Body, bind, evaluate
+from .jumps import COMPARISONS, KINKS, is_switch
+
+_LONGEST_LOOP = 32
+_NARROW = 1e-3
+"""A band |u| < c around a singularity is a guard if c is a plain number up to this."""
+_KEEP_VALUE = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy")
+_FOLDED = {"add": operator.add, "mul": operator.mul, "abs": abs}
+_STEPWISE = ("sign", "floor", "ceil", "round")
+_SINGULAR = ("div", "log", "rsqrt", "sqrt", "pow", "integer_pow")
+
+
+def _is_search(eqn: JaxprEqn) -> bool:
+    """From jax 0.12, jnp.searchsorted is one operation until it is compiled."""
+    return type(eqn.params.get("_prim")).__name__ == "SearchSorted"
+
+
+def _holds_a_switch(eqn: JaxprEqn) -> bool:
+    inner = (part for jaxpr in jaxprs_in_params(eqn.params) for part in jaxpr.eqns)
+    return is_switch(eqn) or _is_search(eqn) or any(map(_holds_a_switch, inner))
+
+
+def _run(traced: Any, operands: Sequence[Any]) -> list[Any]:
+    closed = traced if isinstance(traced, ClosedJaxpr) else ClosedJaxpr(traced, ())
+    return evaluate(Body.of(closed), iter(closed.consts), operands, _spelt_out, inlines=False)
+
+
+def _is_unmapped(inner: Any, outer: Any) -> bool:
+    return inner.ndim == outer.aval.ndim
+
+
+def _unrolled(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    """A scan, whose operands are its constants, its carry and then what it maps over."""
+    body, length = eqn.params["jaxpr"], eqn.params["length"]
+    fixed = sum(map(_is_unmapped, body.in_avals, eqn.invars))
+    kept = sum(map(_is_unmapped, body.out_avals, eqn.outvars))
+    carry, outputs, way = operands[fixed - kept : fixed], [], -1 if eqn.params["reverse"] else 1
+    for i in range(length)[::way]:
+        results = _run(body, [*operands[: fixed - kept], *carry, *(x[i] for x in operands[fixed:])])
+        carry = results[:kept]
+        outputs.append(results[kept:])
+    return [*carry, *map(jnp.stack, zip(*outputs[::way], strict=True))]
+
+
+def _spelt_out(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    """Open up the calls, branches and short loops that hide a switch."""
+    name, settings = eqn.primitive.name, eqn.params
+    if name in ("jit", "remat2", "checkpoint"):
+        return _run(settings["jaxpr"], operands)
+    if _is_search(eqn):
+        return _run(jax.make_jaxpr(lambda *xs: settings["_prim"].expand(*xs))(*operands), operands)
+    if not _holds_a_switch(eqn):
+        return bind(eqn, operands)
+    # Any other custom derivative is the user's word on the matter.
+    if name == "custom_jvp_call" and settings["call_jaxpr"].jaxpr.debug_info.func_name in (
+        "relu",
+        "relu6",
+    ):
+        return _run(settings["call_jaxpr"], operands)
+    if name == "cond":
+        outcomes = zip(*(_run(way, operands[1:]) for way in settings["branches"]), strict=True)
+        return [jax.lax.select_n(operands[0], *outcome) for outcome in outcomes]
+    if name == "scan" and 0 < settings["length"] <= _LONGEST_LOOP:
+        return _unrolled(eqn, operands)
+    return bind(eqn, operands)
+
+
+def flattened(function: Callable[..., Any], *examples: Any) -> tuple[ClosedJaxpr, Any]:
+    """The trace as one list of operations, with the shapes of its results."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    return jax.make_jaxpr(lambda *arguments: _run(traced, arguments))(*examples), shapes
+
+
+def _is_real(aval: Any) -> bool:
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+class _Facts:
+    """What is known of each value, from one pass over the operations."""
+
+    def __init__(self, body: Body):
+        self.depends: set[Any] = set(body.arguments)
+        self.varies = set(self.depends)
+        """Of the values that depend on the arguments, those that move while modes are frozen."""
+        self.numbers: dict[Any, float] = {}
+        self.magnitudes: set[Any] = set()
+        """Never negative, such as an absolute value or a sum of squares."""
+        self.singular: set[Any] = set()
+        self.bands: dict[Any, set[int]] = {}
+        """For a truth value, the tests for a narrow band that it comes from."""
+        self.guards: set[int] = set()
+        self.tests_for_zero: dict[Any, Any] = {}
+        self.idle: set[int] = set()
+        """Each where(x == 0, 0, x), as in jnp.interp. It hides x's motion on the surface."""
+        for eqn in body.operations:
+            self._learn(eqn)
+
+    def number(self, atom: Any) -> float:
+        if isinstance(atom, Literal):
+            return float(atom.val) if atom.aval.dtype.kind in "fi" else math.nan  # type: ignore[attr-defined]
+        return self.numbers.get(atom, math.nan)
+
+    def _band(self, eqn: JaxprEqn) -> float:
+        """The c of an operation on a magnitude and c; NaN for any other."""
+        for a, b in (eqn.invars, eqn.invars[::-1]):
+            if not isinstance(a, Literal) and a in self.magnitudes:
+                return self.number(b)
+        return math.nan
+
+    def _learn(self, eqn: JaxprEqn) -> None:
+        name, inputs = eqn.primitive.name, [a for a in eqn.invars if not isinstance(a, Literal)]
+        if not self.depends.intersection(inputs):
+            if name in _KEEP_VALUE or name in _FOLDED:
+                fold: Any = _FOLDED.get(name, float)
+                self.numbers[eqn.outvars[0]] = fold(*map(self.number, eqn.invars))
+            return
+        self.depends.update(eqn.outvars)
+        if self.varies.intersection(inputs) and name not in _STEPWISE:
+            self.varies.update(v for v in eqn.outvars if _is_real(v.aval))
+        is_even = name == "integer_pow" and eqn.params["y"] % 2 == 0
+        is_square = name in ("mul", "dot_general") and eqn.invars[0] is eqn.invars[1]
+        keeps = name in ("add", "reduce_sum", *_KEEP_VALUE) and self.magnitudes.issuperset(inputs)
+        if name in ("abs", "square", "sqrt") or is_even or is_square or keeps:
+            self.magnitudes.update(eqn.outvars)
+        if self.singular.intersection(inputs) or (name in _SINGULAR and self._can_blow_up(eqn)):
+            self.singular.update(eqn.outvars)
+        if name == "eq" and self.number(eqn.invars[1]) == 0:
+            self.tests_for_zero[eqn.outvars[0]] = eqn.invars[0]
+        elif name == "select_n" and self.tests_for_zero.get(inputs[0]) is eqn.invars[1]:
+            self.idle |= {id(eqn)} if self.number(eqn.invars[2]) == 0 else set()
+        bands = set().union(*(self.bands.get(atom, ()) for atom in inputs))
+        if name == "select_n" and eqn.outvars[0] in self.singular:
+            self.guards |= bands
+        elif name in (*COMPARISONS, "max", "min") and 0 <= (c := self._band(eqn)) <= _NARROW:
+            bands = {id(eqn)}
+            self.guards |= bands if c == 0 or name in KINKS else set()
+        if getattr(eqn.outvars[0].aval, "dtype", None) == jnp.bool or name in _KEEP_VALUE:
+            self.bands[eqn.outvars[0]] = bands
+
+    def _can_blow_up(self, eqn: JaxprEqn) -> bool:
+        atom = eqn.invars[eqn.primitive.name == "div"]
+        return not isinstance(atom, Literal) and atom in self.varies and eqn.params.get("y", -1) < 0
+
+
+def find(body: Body, most_kinks: float) -> tuple[set[int], set[int]]:
+    """The ids of the operations that depend on the arguments, matter to the results, and switch.
+
+    Stopping on a guard would evaluate the field right at the singularity that it keeps away from.
+    Also gives the ids of selections that merely pass on their first case.
+    """
+    facts, found = _Facts(body), set()
+    needed = {atom for atom in body.results if not isinstance(atom, Literal)}
+    for eqn in reversed(body.operations):
+        inputs, name = {a for a in eqn.invars if not isinstance(a, Literal)}, eqn.primitive.name
+        is_guard = id(eqn) in facts.guards
+        if needed.isdisjoint(eqn.outvars):
+            continue
+        if not is_guard:
+            needed |= inputs
+            is_kept = name not in KINKS or eqn.outvars[0].aval.size <= most_kinks  # type: ignore[attr-defined]
+            if is_switch(eqn) and is_kept and inputs & facts.varies:
+                found.add(id(eqn))
+        elif name in KINKS:
+            needed |= inputs
+    return found, facts.idle

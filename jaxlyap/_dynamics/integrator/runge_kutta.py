@@ -1,0 +1,85 @@
+"""One explicit Runge-Kutta step, on any pytree."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+State = TypeVar("State")
+
+
+class Tableau(NamedTuple):
+    nodes: Sequence[float]
+    rows: Sequence[Sequence[float]]
+    """How each stage starts from the earlier ones."""
+    weights: Sequence[float]
+    errors: Sequence[float] | None = None
+    """The weights, less those of a method of lower order."""
+
+
+MIDPOINT = Tableau((0, 0.5), ((), (0.5,)), (0, 1))
+RK4 = Tableau((0, 0.5, 0.5, 1), ((), (0.5,), (0, 0.5), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6))
+
+
+@functools.cache
+def dopri8() -> Tableau:
+    """Without the last stage, which only Diffrax's interpolation reads."""
+    import diffrax
+
+    table = diffrax.Dopri8.tableau
+    rows: list[list[float]] = [[], *(row.tolist() for row in table.a_lower[:-1])]
+    nodes = [0, *table.c[:-1].tolist()]
+    return Tableau(nodes, rows, table.b_sol[:-1].tolist(), table.b_error[:-1].tolist())
+
+
+def combination(factors: Sequence[float], terms: Sequence[State]) -> State:
+    """The sum of the terms whose factors are not zero, of which there must be one."""
+
+    def of_leaves(*leaves: Any) -> Any:
+        pairs = zip(factors, leaves, strict=True)
+        return functools.reduce(operator.add, (a * leaf for a, leaf in pairs if a))
+
+    return jax.tree.map(of_leaves, *terms)
+
+
+def moved(y: State, h: ArrayLike, rate: State) -> State:
+    return jax.tree.map(lambda value, change: value + h * change, y, rate)
+
+
+def step(
+    tableau: Tableau, slope: Callable[[Any, State], State], y: State, h: ArrayLike
+) -> tuple[State, State | None]:
+    """The state after `h`, and its error over `h`. `slope` is given the fraction of the step."""
+    slopes = [slope(0, y)]
+    for node, row in zip(tableau.nodes[1:], tableau.rows[1:], strict=True):
+        slopes.append(slope(node, moved(y, h, combination(row, slopes))))
+    error = None if tableau.errors is None else combination(tableau.errors, slopes)
+    return moved(y, h, combination(tableau.weights, slopes)), error
+
+
+def step_in_a_loop(
+    tableau: Tableau, slope: Callable[[Any, State], State], y: State, h: ArrayLike
+) -> tuple[State, State | None]:
+    """`step`, with one copy of `slope`: slower, but far quicker to compile."""
+    count, dtype = len(tableau.nodes), jax.tree.leaves(y)[0].dtype
+    rows = np.array([[*row, *[0] * (count - len(row))] for row in tableau.rows], dtype)
+
+    def mixed(factors: Any, slopes: State) -> State:
+        factors = jnp.asarray(factors, dtype)
+        return jax.tree.map(lambda leaf: jnp.sum(leaf.T * factors, axis=-1).T, slopes)
+
+    def stage(slopes: State, item: Any) -> tuple[State, None]:
+        index, node, row = item
+        new = slope(node, moved(y, h, mixed(row, slopes)))
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(put, slopes, new), None
+
+    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), dtype), y)
+    slopes, _ = jax.lax.scan(stage, empty, (np.arange(count), np.array(tableau.nodes, dtype), rows))
+    error = None if tableau.errors is None else mixed(tableau.errors, slopes)
+    return moved(y, h, mixed(tableau.weights, slopes)), error

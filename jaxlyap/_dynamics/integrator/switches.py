@@ -1,0 +1,145 @@
+"""A field evaluated with its switches frozen.
+
+Each comparison and each floor is a *mode*: 0 or 1, or the whole number. While the modes are frozen
+the field is smooth, and each mode has a *gap* that stays positive for as long as the mode is right.
+A floor has two, one to each side.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, Bool, Float
+
+from ..._tracing.program import Body, bind, evaluate
+from .finding import find, flattened
+from .jumps import JUMPS, KINKS
+
+Modes = Float[Array, " mode"]
+Vector = Float[Array, " n"]
+Time = Float[Array, ""]
+
+
+@jax.custom_jvp
+def _soon(value: Array, lead: Array) -> Array:
+    """Under `jax.jvp` along the flow, the value a time `lead` from now.
+
+    Moving the state instead would round so short a move away.
+    """
+    return value
+
+
+@_soon.defjvp
+def _soon_along(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    change = primals[1] * tangents[0]
+    return primals[0] + jnp.where(jnp.isfinite(change), change, 0), jnp.zeros_like(change)
+
+
+class _Decisions:
+    """Takes the decisions of one evaluation in turn: the `given` ones where `is_held`."""
+
+    def __init__(self, dtype: Any, given: Modes | None, is_held: Any, lead: Modes | None):
+        self._dtype, self._given, self._is_held, self._lead = dtype, given, is_held, lead
+        self._count = 0
+        self.modes: list[Array] = []
+        self.gaps: list[Array] = []
+        self.upper_gaps: list[Array] = []
+        self.floors: list[int] = []
+
+    def _mode(self, value: Array, outcome: Callable[[Array], Array]) -> Array:
+        place = slice(self._count, self._count + value.size)
+        self._count = place.stop
+
+        def own(vector: Any) -> Array:
+            return vector[place].reshape(value.shape)
+
+        if self._is_held is True:
+            mode = own(self._given)
+        else:
+            seen = value if self._lead is None else _soon(value, own(self._lead))
+            mode = lax.stop_gradient(outcome(seen).astype(self._dtype))
+            if self._given is not None:
+                mode = jnp.where(own(self._is_held), own(self._given), mode)
+        self.modes.append(mode.ravel())
+        return mode
+
+    def below(self, a: Any, b: Any, or_equal: bool = False) -> Array:
+        room = jnp.asarray(b - a, self._dtype)
+        holds = self._mode(room, lambda room: room >= 0 if or_equal else room > 0) > 0
+        self.gaps.append(jnp.where(holds, room, -room).ravel())
+        return holds
+
+    def floor(self, a: Array) -> Array:
+        self.floors += range(self._count, self._count + a.size)
+        base = lax.stop_gradient(jnp.floor(a))
+        whole = self._mode((a - base).astype(self._dtype), lambda rest: base + jnp.floor(rest))
+        self.gaps.append((a - whole).ravel())
+        self.upper_gaps.append((whole + 1 - a).ravel())
+        return whole.astype(a.dtype)
+
+
+class Switches:
+    """Of `function(t, x)`, which gives a slope and the levels of any events.
+
+    The last modes say whether each of those levels is positive.
+    """
+
+    def __init__(
+        self, function: Callable[[Time, Vector], Any], x: Vector, most_kinks: float = np.inf
+    ):
+        examples = (jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype))
+        self._traced, shapes = flattened(function, *examples)
+        self._body, self._structure = Body.of(self._traced), jax.tree.structure(shapes)
+        self._found, self._idle = find(self._body, most_kinks)
+        self.are_in_field = bool(self._found)
+
+    def _evaluate(
+        self, t: Time, x: Vector, given: Any = None, is_held: Any = False, lead: Any = None
+    ) -> tuple[Vector, _Decisions]:
+        decisions = _Decisions(x.dtype, given, is_held, lead)
+
+        def apply(eqn: JaxprEqn, operands: list[Any]) -> Any:
+            if id(eqn) in self._idle:
+                return operands[1:2]
+            if id(eqn) not in self._found:
+                return bind(eqn, operands)
+            rule, aval = (JUMPS | KINKS)[eqn.primitive.name], eqn.outvars[0].aval
+            result = rule(decisions, *map(jnp.asarray, operands), **eqn.params)
+            return [jnp.broadcast_to(result, aval.shape).astype(aval.dtype)]  # type: ignore[attr-defined]
+
+        results = evaluate(self._body, iter(self._traced.consts), (t, x), apply, inlines=False)
+        slope, levels = jax.tree.unflatten(self._structure, map(jnp.asarray, results))
+        for level in levels:
+            decisions.below(0, level)
+        return slope, decisions
+
+    def frozen(self, modes: Modes, t: Time, x: Vector) -> tuple[Vector, Float[Array, " gap"]]:
+        """The slope and the gaps. A gap that is not a number, as in an unused branch, is 1."""
+        slope, decisions = self._evaluate(t, x, modes, True)
+        gaps = jnp.concatenate(decisions.gaps + decisions.upper_gaps)
+        return slope, jnp.where(jnp.isfinite(gaps), gaps, 1)
+
+    def natural(self, t: Time, x: Vector) -> tuple[Vector, Modes]:
+        """The slope and the modes of the field as it was written."""
+        slope, decisions = self._evaluate(t, x)
+        return slope, jnp.concatenate(decisions.modes)
+
+    def ahead(
+        self, t: Time, x: Vector, slope: Vector, lead: Any, given: Modes, is_held: Bool[Array, " m"]
+    ) -> Modes:
+        """The modes a time `lead` on along `slope`."""
+        t, x, slope, lead = lax.stop_gradient((t, x, slope, jnp.broadcast_to(lead, given.shape)))
+
+        def modes(t: Time, x: Vector) -> Modes:
+            return jnp.concatenate(self._evaluate(t, x, given, is_held, lead)[1].modes)
+
+        return jax.jvp(modes, (t, x), (jnp.ones_like(t), slope))[0]
+
+    def owners(self, t: Time, x: Vector) -> np.ndarray:
+        """The mode that each gap belongs to."""
+        decisions = self._evaluate(t, x)[1]
+        return np.array([*range(sum(map(len, decisions.modes))), *decisions.floors])

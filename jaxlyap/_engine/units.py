@@ -1,0 +1,83 @@
+"""Units for the coordinates, in which the Jacobian has no needlessly large entry.
+
+Exponents do not depend on units, but the rounding of a QR does. A coordinate gets a larger unit if
+it changes far faster than tangent vectors grow, which is what balancing a matrix does. Only a few
+products with the Jacobian are needed.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._dynamics.problem import Problem
+from .._dynamics.stepper import Call, Space, choose
+from .spaces import space_for
+
+_ROUNDS = 16
+_SLACK = 4
+"""An entry may exceed the rate of growth by this factor."""
+_HARMLESS = 100
+"""Units that differ by less are left as the user gave them."""
+
+
+def _balanced(problem: Problem) -> Float[Array, " n"]:
+    stepper, n, dtype = problem.stepper, problem.layout.size, problem.layout.dtype
+    call = Call(
+        Space(), problem.layout, problem.params, [u[0] for u in problem.inputs], problem.start
+    )
+
+    def local_step(x: Array) -> tuple[Array, Array]:
+        slope = stepper._slope(x, call)
+        if slope is None:
+            return stepper._equations(x, call), jnp.array(False)
+        return slope * stepper._duration, jnp.array(True)
+
+    def improve(carry: Any, index: Any) -> tuple[Any, None]:
+        x, growing, growth, unit = carry
+        # Scattered signs keep the entries of a row from cancelling.
+        signs = 4 * ((index * 0.618034 + 0.414214) * np.arange(1, n + 1).astype(dtype) % 1) - 2
+        push = jax.vmap(lambda v: jax.jvp(local_step, (x,), (v * signs,), has_aux=True))
+        images, sizes, is_flow = push(jnp.stack([growing, unit]))
+        growing = growing + abs(sizes[0])
+        factor = jnp.max(growing)
+        growth = jnp.sqrt(growth * factor)
+        needed = jnp.maximum(abs(sizes[1]) / (_SLACK * growth), jnp.maximum(unit / 8, 1))
+        x = jnp.where(is_flow[0], x + images[0] / (_SLACK * jnp.maximum(growth, factor)), images[0])
+        new = (x, growing / factor, growth, jnp.sqrt(unit) * jnp.sqrt(needed))
+        return choose(jnp.isfinite(factor + jnp.sum(needed)), new, carry), None
+
+    ones = jnp.ones(n, dtype)
+    unit = lax.scan(improve, (problem.x0, ones, ones[0], ones), np.arange(_ROUNDS, dtype=dtype))[0][
+        -1
+    ]
+    return jnp.where(jnp.max(unit) > _HARMLESS * jnp.min(unit), unit, 1)
+
+
+def in_balanced_units(problem: Problem) -> Problem:
+    """For an analysis whose result does not depend on how lengths are measured."""
+    if problem.layout.size == 1:
+        return problem
+    return dataclasses.replace(problem, unit=_balanced(problem.without_gradient()))
+
+
+def in_users_units(problem: Problem, x: Array, frame: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """An orthonormal frame with the same spans."""
+    if problem.unit is None:
+        return frame
+    space, is_scaled = (
+        space_for(dataclasses.replace(problem, unit=None), False),
+        jnp.any(problem.unit != 1),
+    )
+
+    def orthonormal() -> Array:
+        # The vectors are nearly parallel, so one factorisation is not enough.
+        point = lax.fori_loop(0, 2, lambda _, point: space.factor(point)[0], space.pack(x, frame.T))
+        return jnp.where(is_scaled, space.frame(point).T, frame)
+
+    return lax.cond(unvmap_any(is_scaled), orthonormal, lambda: frame)

@@ -1,0 +1,63 @@
+"""RK4's slow drain of a conservative system.
+
+Each step loses a little energy, and nothing restores it, so a long run ends on another orbit than
+it began on. The conserved quantity is unknown, but phase volume is lost along with it, and that can
+be measured against finer steps. It is measured at the start, before the orbit has cooled.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._dynamics.flow import Flow
+from .._dynamics.problem import Problem
+from .._dynamics.stepper import Call, Point, Space
+from .._engine import loop
+from .._engine.fold import mean
+
+MOST_DRAIN = 0.1
+"""Beyond this no error bar is honest."""
+GAIN = 4
+"""An exponent may change by this many times the drain, in proportion."""
+_MOST_COORDINATES = 16
+_BOUNDED = 3
+"""In coordinates that are not canonical, volume swells and shrinks by up to this logarithm."""
+
+
+def drain(problem: Problem, taken: Any) -> Float[Array, ""] | None:
+    """The logarithm of the volume that RK4 has lost by the end, if the flow itself keeps volume."""
+    problem = problem.without_gradient()
+    flow, call = problem.stepper, Call(Space(), problem.layout, problem.params, [], 0)
+    if not isinstance(flow, Flow) or flow._solver is not None or problem.inputs:
+        return None
+    if not 1 < problem.layout.size <= _MOST_COORDINATES or flow._hybrid(problem.x0, call):
+        return None
+    assert flow.substeps is not None
+    # With one substep for a step, determinants stay near 1 and keep their digits.
+    single = dataclasses.replace(flow, dt=flow.dt / flow.substeps, substeps=1)
+    first, length = problem.start * flow.substeps, taken * problem.every * flow.substeps
+    pilot = dataclasses.replace(
+        problem, stepper=single, k=0, frame=None, unit=None, every=1, start=first
+    )
+    steps = (min if isinstance(length, int) else jnp.minimum)(length // 200 + 50, 20_000)
+
+    def volumes(step: loop.Step) -> Array:
+        def log_volume(stepper: Flow) -> Array:
+            def image(x: Array) -> Array:
+                here = call._replace(clock=first + step.t)
+                return stepper._advance(Point(x, ()), here.space.no_growth(), here)[0].x
+
+            return jnp.log(abs(jnp.linalg.det(jax.jacfwd(image)(step.space.state(step.before)))))
+
+        coarse, fine = log_volume(single), log_volume(single._refined())
+        return jnp.stack([coarse - fine, fine, abs(fine)])
+
+    lost, own, swing = abs(mean(pilot, volumes, jnp.zeros(3, problem.layout.dtype), steps))
+    rounding = 4 * problem.layout.size * jnp.finfo(lost.dtype).eps
+    keeps_volume = (own * steps < _BOUNDED) & (own < swing / 4 + lost + rounding)
+    return jnp.where(
+        keeps_volume, jnp.maximum(lost - rounding / steps**0.5, 0) * (first + length), 0
+    )
