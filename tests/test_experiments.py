@@ -6,8 +6,9 @@ import pytest
 
 from experiments.report import Report
 
-PAPER = ["weights", "parameter", "attractors", "shear", "tinkerbell", "unpictured"]
+PAPER = ["weights", "parameter", "attractors", "tinkerbell"]
 OTHERS = {
+    "paper": ["shear", "unpictured"],
     "design": ["derivatives", "neimark_sacker", "prescribed_chaos", "network"],
     "tangent": ["angles", "indicators", "double_gyre", "mackey_glass"],
 }

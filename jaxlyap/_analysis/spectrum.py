@@ -41,9 +41,7 @@ def _spectrum(
 ) -> Spectrum:
     problem = in_balanced_units(problem)
     found = average_stretches(problem, weight, steps, steps, transient, truncate)
-    x, frame = unless_failed(
-        found.status, (found.end.x, in_users_units(problem, found.end.x, found.end.frame))
-    )
+    x, frame = unless_failed(found.status, (found.end.x, in_users_units(problem, found.end.frame)))
     stop = problem.start + (transient + steps) * problem.every
     size = problem.stepper._dimension(problem.layout.size)
     return Spectrum(

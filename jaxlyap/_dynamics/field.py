@@ -20,7 +20,7 @@ Field = Callable[..., Float[Array, " n"]]
 def trace_field(
     vector_field: Any, usage: Usage, delayed: tuple[PyTree, ...] = (), name: str = "vector_field"
 ) -> Traced:
-    """Trace a function of the time, the state, any `delayed` state, and any parameters and input."""
+    """Trace a function of the time and the state, then any `delayed` state, params and input."""
     function, extras, leading = restore(vector_field), usage.params + usage.inputs, 2 + len(delayed)
     if not usage.params and not accepts(function, leading + len(extras)):
         extras = (None, *extras)  # As in Diffrax, which always passes its `args`.

@@ -4,18 +4,28 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, Float, PyTree
 
 from .._backend import tuning
+from .._backend.fence import fenced
 from .._dynamics.problem import Problem
 from .._dynamics.stepper import Growth, Point, Space, VectorMap
 from . import qr
 from .qr import Factors, grade
+
+
+class _Scales(NamedTuple):
+    unit: PyTree
+    reciprocal: PyTree
+    """Of each coordinate, held as a state is."""
+    matters: Array
+    """Whether any is not 1, in any orbit of a batch."""
 
 
 def _static(**settings: Any) -> Any:
@@ -32,7 +42,7 @@ class ArraySpace(Space):
     dtype: np.dtype = _static()
     qr: Callable[[Any, Any], tuple[Any, Factors]] = _static()
     keeps_R: bool = _static(default=False)
-    unit: Float[Array, " n"] | None = None
+    scales: _Scales | None = None
 
     def pack(self, x: Any, Q: Any) -> Point:
         return Point(x, Q if self.k else ())
@@ -61,20 +71,21 @@ class ArraySpace(Space):
         return Growth(logs, noise, R, growth.failure).failing(more.failure)
 
     def units(self) -> Any:
-        return 1.0 if self.unit is None else self.unit
+        return 1.0 if self.scales is None else self.state(Point(self.scales.unit, ()))
 
-    def _times(self, Q: PyTree, factors: Float[Array, " n"]) -> PyTree:
+    def _times(self, Q: PyTree, factors: PyTree) -> PyTree:
         return Q * factors
 
     def in_units(self, Q: PyTree) -> PyTree:
-        return Q if self.unit is None else self._times(Q, 1 / self.unit)
+        return Q if self.scales is None else self._times(Q, self.scales.reciprocal)
 
     def factor(self, point: Point) -> tuple[Point, Factors | None]:
         if not self.k:
             return point, None
         spare = self.pack(np.zeros(self.n), generic_frame(self.n, self.k).astype(self.dtype)).Q
         Q, factors = self.qr(self.in_units(point.Q), spare)
-        return point._replace(Q=Q if self.unit is None else self._times(Q, self.unit)), factors
+        Q = Q if self.scales is None else self._times(Q, self.scales.unit)
+        return point._replace(Q=Q), factors
 
     def with_factors(
         self, growth: Growth, factors: Factors | None, may_collapse: Array | None = None
@@ -117,17 +128,30 @@ class ScalarSpace(ArraySpace):
     def _per_vector(self, values: Any) -> PyTree:
         return tuple(values)
 
-    def _times(self, Q: PyTree, factors: Float[Array, " n"]) -> PyTree:
+    def _times(self, Q: PyTree, factors: PyTree) -> PyTree:
         return tuple(tuple(map(operator.mul, q, factors)) for q in Q)
+
+    def in_units(self, Q: PyTree) -> PyTree:
+        if self.scales is None:
+            return Q
+        return fenced(functools.partial(ArraySpace.in_units, self), Q, self.scales.matters)
 
 
 def space_for(problem: Problem, keeps_R: bool) -> ArraySpace:
     """The fastest way to hold and factor the frame of `problem`."""
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
-    if tuning.fits_scalars(n, k):
-        return ScalarSpace(n, k, dtype, qr.scalar_gram_schmidt, keeps_R, problem.unit)
-    method = qr.householder if tuning.prefers_library_qr(k) else qr.array_gram_schmidt
-    return ArraySpace(n, k, dtype, method, keeps_R, problem.unit)
+    kind: type[ArraySpace] = ScalarSpace
+    method: Any = qr.scalar_gram_schmidt
+    if not tuning.fits_scalars(n, k):
+        kind = ArraySpace
+        method = qr.householder if tuning.prefers_library_qr(k) else qr.array_gram_schmidt
+    space = kind(n, k, dtype, method, keeps_R)
+    if problem.unit is None:
+        return space
+    unit, reciprocal = (space.pack(part, None).x for part in (problem.unit, 1 / problem.unit))
+    return dataclasses.replace(
+        space, scales=_Scales(unit, reciprocal, unvmap_any(jnp.any(problem.unit != 1)))
+    )
 
 
 @functools.lru_cache(maxsize=8)

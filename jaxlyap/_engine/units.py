@@ -17,7 +17,6 @@ from jaxtyping import Array, Float
 
 from .._dynamics.problem import Problem
 from .._dynamics.stepper import Call, Space, choose
-from .spaces import space_for
 
 _ROUNDS = 16
 _SLACK = 4
@@ -66,18 +65,14 @@ def in_balanced_units(problem: Problem) -> Problem:
     return dataclasses.replace(problem, unit=_balanced(problem.without_gradient()))
 
 
-def in_users_units(problem: Problem, x: Array, frame: Float[Array, "n k"]) -> Float[Array, "n k"]:
+def in_users_units(problem: Problem, frame: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """An orthonormal frame with the same spans."""
     if problem.unit is None:
         return frame
-    space, is_scaled = (
-        space_for(dataclasses.replace(problem, unit=None), False),
-        jnp.any(problem.unit != 1),
+    is_scaled = jnp.any(problem.unit != 1)
+    # Householder's method, since the vectors may be parallel to within rounding.
+    return lax.cond(
+        unvmap_any(is_scaled),
+        lambda: jnp.where(is_scaled, jnp.linalg.qr(frame)[0], frame),
+        lambda: frame,
     )
-
-    def orthonormal() -> Array:
-        # The vectors are nearly parallel, so one factorisation is not enough.
-        point = lax.fori_loop(0, 2, lambda _, point: space.factor(point)[0], space.pack(x, frame.T))
-        return jnp.where(is_scaled, space.frame(point).T, frame)
-
-    return lax.cond(unvmap_any(is_scaled), orthonormal, lambda: frame)

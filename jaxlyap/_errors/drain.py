@@ -42,7 +42,7 @@ def drain(problem: Problem, taken: Any) -> Float[Array, ""] | None:
     pilot = dataclasses.replace(
         problem, stepper=single, k=0, frame=None, unit=None, every=1, start=first
     )
-    steps = (min if isinstance(length, int) else jnp.minimum)(length // 200 + 50, 20_000)
+    steps = (min if isinstance(length, int) else jnp.minimum)(length // 400 + 50, 20_000)
 
     def volumes(step: loop.Step) -> Array:
         def log_volume(stepper: Flow) -> Array:

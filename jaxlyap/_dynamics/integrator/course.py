@@ -97,8 +97,11 @@ def trial(
         return course.space.lift(functools.partial(course.field, t), y)
 
     def apart(fraction: Any, y: Point) -> Point:
+        # A loop's count is never negative, which XLA does not know.
         return (
-            slope(fraction, y) if count is None else fenced(lambda y: slope(fraction, y), y, count)
+            slope(fraction, y)
+            if count is None
+            else fenced(lambda y: slope(fraction, y), y, count >= 0)
         )
 
     tableau = runge_kutta.RK4 if course.substeps else runge_kutta.dopri8()

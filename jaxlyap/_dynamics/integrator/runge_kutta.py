@@ -57,7 +57,10 @@ def step(
     """The state after `h`, and its error over `h`. `slope` is given the fraction of the step."""
     slopes = [slope(0, y)]
     for node, row in zip(tableau.nodes[1:], tableau.rows[1:], strict=True):
-        slopes.append(slope(node, moved(y, h, combination(row, slopes))))
+        if any(row[:-1]):
+            slopes.append(slope(node, moved(y, h, combination(row, slopes))))
+        else:  # This saves RK4 a product for each coordinate.
+            slopes.append(slope(node, moved(y, row[-1] * h, slopes[-1])))
     error = None if tableau.errors is None else combination(tableau.errors, slopes)
     return moved(y, h, combination(tableau.weights, slopes)), error
 
