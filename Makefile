@@ -3,10 +3,10 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
-PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal --durations 10
 PYTEST := $(VENV)/$(PYTEST_IN_VENV)
 
-.PHONY: demo test test-slow test-lowest environment lint paper experiments bench notebooks test-notebooks clean
+.PHONY: demo test test-slow test-exhaustive test-lowest environment lint paper experiments bench notebooks test-notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-package
@@ -15,13 +15,16 @@ demo: $(VENV)/has-package
 environment: $(VENV)/has-test
 
 test: $(VENV)/has-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not exhaustive"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m "slow or lowest"
+	$(PYTEST) -m "(slow or lowest) and not exhaustive"
+
+test-exhaustive: $(VENV)/has-test
+	$(PYTEST) -m exhaustive
 
 test-lowest: .venv-lowest/has-test
-	.venv-lowest/$(PYTEST_IN_VENV) -m lowest -W ignore::DeprecationWarning
+	.venv-lowest/$(PYTEST_IN_VENV) -m "lowest and not exhaustive" -W ignore::DeprecationWarning
 
 test-notebooks: $(VENV)/has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/execute.py

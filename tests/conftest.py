@@ -1,5 +1,8 @@
+import re
+
 import jax
 import matplotlib
+import pytest
 from hypothesis import settings
 
 import jaxlyap  # noqa: F401  Before the first computation, so that it can configure XLA.
@@ -8,3 +11,32 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# Nearly all of a test's time is compiling, so the tiers are set by what fits: ten minutes for
+# `make test`, and forty for CI. Patterns are searched for in the tests' ids.
+TIERS = {
+    "slow": [
+        r"test_(tangent_space|shear|estimate|hard_flows|noise|switches|large_and_driven)\.py",
+        r"test_experiments\.py",
+        r"snippets.*(flows|sweeps|derivatives)\.md",
+        r"test_store\.py.*(custom_analysis|late_times|another_process|rounding_is_no|full_disk)",
+        r"test_two_processes|test_the_lorenz_circle|test_averages_and_rotation",
+    ],
+    # More cases of a kind that CI already tests.
+    "exhaustive": [
+        r"claims_hold.*(unpictured|shear|network|indicators|derivatives|prescribed|mackey)",
+        r"test_autodiff.*(test_flows|return_map|qr_path\[(array|lapack))",
+        r"known_kind\[f(?![0-3]-)|short_runs_are|honest_on_regular",
+        r"strict_modes_under_vmap\[(?!spectrum|weights|switch|delay|average)",
+        r"rossler_per_return|KenCarp4|keeps_every_exponent\[(fixed|controller)",
+        r"lorenz63_obeys|ensembles_error|test_lorenz96|lower_for_cuda.*\[(Lorenz|Coupled)",
+        r"a_matrix_of_noise|sensitivity_of_an_sde|clock_in_a_sweep|switch_makes\[(thermo|chua)",
+        r"lorenz63_in_any_units\[\{'|gradient_of_a_hamiltonian|depends_on_when",
+    ],
+}
+
+
+def pytest_itemcollected(item):
+    for tier, patterns in TIERS.items():
+        if any(re.search(pattern, item.nodeid) for pattern in patterns):
+            item.add_marker(getattr(pytest.mark, tier))

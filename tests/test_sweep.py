@@ -24,15 +24,15 @@ def fixed_point_exponents(a, b):
     return np.stack([top, np.log(b) - top], axis=-1)
 
 
-def plane(a, b, **settings):
+def plane(a, b, steps=300):
     over = {"a": a, "b": b}
-    return jl.sweep(henon, [0.1, 0.1], HENON, over=over, steps=300, transient=500, **settings)
+    return jl.sweep(henon, [0.1, 0.1], HENON, over=over, steps=steps, transient=500)
 
 
 def test_a_plane_is_labelled_right_and_compiled_once_for_any_size():
     a, b = np.append(np.linspace(0.1, 0.25, 132), 30), [0.1, 0.2, 0.3]
     with compilations() as names:
-        small, data = plane([0.2], [0.3]), plane(a, b)
+        small, data = plane([0.2], [0.3], 301), plane(a, b, 301)  # No other test's length.
     assert sum("sweep" in name or "spectrum" in name for name in names) == 1
     assert data.exponents.dims == data.error.dims == ("a", "b", "exponent")
     assert_allclose(
@@ -42,7 +42,7 @@ def test_a_plane_is_labelled_right_and_compiled_once_for_any_size():
     assert data.ok[:-1].all() and not data.ok[-1].any() and data.exponents[-1].isnull().all()
     assert data.status.flag_meanings.split()[data.status[-1, 0].item()] == "escaped"
     assert (data.steps, data.transient, data.weight, data.jax_version) == (
-        300,
+        301,
         500,
         "wba",
         jax.__version__,

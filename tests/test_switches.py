@@ -127,6 +127,7 @@ SQUARE_WAVES = {
     "searchsorted": (lambda t: jnp.searchsorted(TIMES**2, t), 19 / 8),
     "cond": (lambda t: jax.lax.cond(t > 1, lambda: sgn(t - 3), lambda: t), 7 / 16),
     "copysign": (lambda t: jnp.copysign(1, t - 3), 1 / 4),
+    "arctan2": (lambda t: jnp.arctan2(jnp.sin(t), jnp.cos(t)), (32 - 2 * np.pi * (8 - np.pi)) / 8),
     "argmax": (lambda t: jnp.argmax(jnp.array([3, t, 2 * t - 5])), 1),
     "relu and clip": (lambda t: jax.nn.relu(t - 6) + jnp.clip(t, 1, 2), 1 / 4 + 29 / 16),
     "root": (lambda t: jnp.maximum(t - 4, 0) ** 1.5 + jnp.maximum(4 - t, 0) ** 1.5, 3.2),
@@ -135,7 +136,6 @@ SQUARE_WAVES = {
 
 @pytest.mark.parametrize("name", SQUARE_WAVES)
 @pytest.mark.slow
-@pytest.mark.lowest
 def test_every_way_to_write_a_switch(name):
     """The time is the first coordinate, and the second sums the wave over 8 units."""
     wave, mean = SQUARE_WAVES[name]
@@ -210,6 +210,18 @@ def test_derivatives_through_a_crossing_are_exact():
     for derivative in (jax.jacrev, jax.hessian):
         found, truth = (derivative(f, (0, 1))(1.0, 1.1) for f in (end, exact))
         assert_allclose(found, truth, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_batched_gradients_with_equal_steps_through_sliding():
+    """x reaches 0 at the time 1 / (1 - push) and stays there, and y sums it."""
+
+    def end(push):
+        step = jl.flow(lambda t, x, push: [push - sgn(x[0]), x[0]], 3.0, substeps=7)
+        return step([1.0, 0.0], push)[1]
+
+    pushes = jnp.array([0.1, 0.45])
+    assert_allclose(jax.vmap(jax.grad(end))(pushes), 0.5 / (1 - pushes) ** 2)
 
 
 def bouncing(restitution, dt, floor=0.0):
@@ -314,8 +326,9 @@ def test_a_jump_that_is_not_followed_has_a_status_and_a_kink_has_none(kind):
 
 @pytest.mark.slow
 def test_a_jump_that_the_trace_hides_and_chatter():
-    hidden = jl.flow(lambda t, x: [x[1], -x[0] - 0.2 * x[1] + hidden_sign(x[1])], 1.0)
-    assert jl.spectrum(hidden, [1, 0.5], steps=20).status == "unfollowed_jump"
+    for substeps in (None, 20):
+        hidden = jl.flow(lambda t, x: [x[1], hidden_sign(x[1]) - x[0]], 1.0, substeps=substeps)
+        assert jl.spectrum(hidden, [1, 0.5], steps=20).status == "unfollowed_jump"
     twisting = jl.flow(lambda t, x: [x[1], -2 * sgn(x[0]) - sgn(x[1])], 1.0)
     assert jl.spectrum(twisting, [1, 0], steps=20).status in ("chatter", "multiple_sliding")
 

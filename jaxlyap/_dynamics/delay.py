@@ -15,7 +15,7 @@ from .._base.checks import count, positive
 from .._base.labels import Status
 from .._base.leaves import UNDESCRIBED, namespace
 from .._tracing.traced import Function
-from .field import bind, check_callable, plain, trace_field
+from .field import bind, check_callable, trace_field
 from .integrator import runge_kutta
 from .integrator.watching import Watch
 from .state import Layout, gather
@@ -164,7 +164,7 @@ class DelayMap(Stepper):
         return call.layout.flatten(instant.unflatten(grid)), (times + h, new, delayed)
 
     def _failure(self, x: Float[Array, " n"], call: Call) -> Int[Array, ""]:
-        field, instant = self._field(plain(self.vector_field), call), _instant(call.layout)
+        field, instant = self._field(self.vector_field, call), _instant(call.layout)
         history = jax.vmap(instant.flatten)(call.layout.unflatten(x))
         h, n = self._duration / self.intervals, history.shape[1]
         oldest = jnp.broadcast_to(history[0], (*jnp.shape(self.tau), n))

@@ -21,6 +21,7 @@ from .integrator.hybrid import Hybrid, Trigger
 from .integrator.integrate import integrate
 from .integrator.pace import default_tolerance, first_pace
 from .integrator.switches import Switches
+from .integrator.watching import Watch
 from .state import Layout
 from .stepper import Call, Growth, Point, Space, Stepper, Usage
 
@@ -73,7 +74,11 @@ class Flow(Timed):
         return self._solver is not None and not self._solver.is_ours
 
     def _traced(self, usage: Usage) -> Self:
-        own = self.vector_field._events() if hasattr(self.vector_field, "_events") else ()
+        own = (
+            self.vector_field._catalogue_events()
+            if hasattr(self.vector_field, "_catalogue_events")
+            else ()
+        )
         return dataclasses.replace(
             self,
             vector_field=trace_field(self.vector_field, usage),
@@ -125,32 +130,50 @@ class Flow(Timed):
         return hybrid_of(self.vector_field, self._triggers(call), x, call, most_kinks)
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
-        field, t, space = bind(self.vector_field, call), self._time(call), call.space
-        dt, memory = jnp.asarray(self.dt, call.layout.dtype), point.memory
         if self._is_diffrax:
-            assert self._solver is not None
-            point, growth = space.orthonormalise(point, growth)  # `every` may have skipped it.
-            x, Q, keeps_R = space.state(point), space.frame(point), growth.R is not None
-            end = diffrax_frame.solve(
-                self._solver, field, x, Q, t, dt, self.substeps, keeps_R, None, space.units()
-            )
-            point, growth = space.pack(end.x, end.Q), space.grown(growth, end.growth)
-        elif self.substeps is None or self._hybrid(space.state(point), call):
+            after, growth = self._with_diffrax(point, growth, call)
+        elif self.substeps is None or self._hybrid(call.space.state(point), call):
             return integrate(_course, (self, call), point, growth)[:2]
         else:
-            h = dt / self.substeps
+            after, growth = self._with_equal_steps(point._replace(memory=()), growth, call)
+        return after._replace(memory=point.memory), growth
 
-            def substep(index: ArrayLike, carry: equal_steps.Carry) -> equal_steps.Carry:
-                def slope(fraction: float, y: Point) -> Point:
-                    time = t + (jnp.asarray(index, h.dtype) + fraction) * h
-                    return space.lift(functools.partial(field, time), y)
+    def _with_diffrax(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+        assert self._solver is not None
+        field, space = bind(self.vector_field, call), call.space
+        point, growth = space.orthonormalise(point, growth)  # `every` may have skipped it.
+        end = diffrax_frame.solve(
+            self._solver,
+            field,
+            space.state(point),
+            space.frame(point),
+            self._time(call),
+            jnp.asarray(self.dt, call.layout.dtype),
+            self.substeps,
+            keeps_R=growth.R is not None,
+            unit=space.units(),
+        )
+        return space.pack(end.x, end.Q), space.grown(growth, end.growth)
 
-                return runge_kutta.step(runge_kutta.RK4, slope, carry[0], h)[0], carry[1]
+    def _with_equal_steps(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+        assert self.substeps is not None
+        field, start, space = bind(self.vector_field, call), self._time(call), call.space
+        h = jnp.asarray(self.dt, call.layout.dtype) / self.substeps
+        watch = Watch(field, space.state(point))  # For a jump under a custom derivative.
 
-            point, growth = equal_steps.repeat(
-                substep, self.substeps, space, (point._replace(memory=()), growth)
-            )
-        return point._replace(memory=memory), growth
+        def substep(index: ArrayLike, carry: equal_steps.Carry) -> equal_steps.Carry:
+            def time(fraction: Any) -> Array:
+                return start + (jnp.asarray(index, h.dtype) + fraction) * h
+
+            def slope(fraction: float, y: Point) -> Point:
+                return space.lift(functools.partial(field, time(fraction)), y)
+
+            before, growth = carry
+            after, _ = runge_kutta.step(runge_kutta.RK4, slope, before, h)
+            times = time(jnp.arange(2, dtype=h.dtype))
+            return after, watch.over_step(growth, times, space.state(before), space.state(after))
+
+        return equal_steps.repeat(substep, self.substeps, space, (point, growth))
 
 
 def _course(point: Point, flow: Flow, call: Call) -> Course:
@@ -219,7 +242,7 @@ def flow(
         if is_rk4
         else diffrax_frame.configure(solver, stepsize_controller, max_steps, substeps)
     )
-    if (events or hasattr(vector_field, "_events")) and settings and not settings.is_ours:
+    if (events or hasattr(vector_field, "_catalogue_events")) and settings and not settings.is_ours:
         raise ValueError(
             "`events` need our own integrator. Leave out `solver` and `stepsize_controller`."
         )

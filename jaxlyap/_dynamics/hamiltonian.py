@@ -15,7 +15,7 @@ from .._base.checks import accepts, count, positive
 from .._base.labels import Status
 from .._base.leaves import restore
 from .._tracing.traced import Function, trace
-from .field import check_callable, plain
+from .field import check_callable
 from .flow import Timed
 from .integrator import equal_steps
 from .integrator.pace import largest
@@ -121,14 +121,14 @@ class HamiltonianMap(Timed):
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         field, space = self._field(self.H, call), call.space
         h = jnp.asarray(self.dt / self.substeps, call.layout.dtype)
-        watch = Watch(lambda _, x: self._field(plain(self.H), call)(x), space.state(point))
+        watch = Watch(lambda _, x: field(x), space.state(point))
 
         def substep(_: Any, carry: equal_steps.Carry) -> equal_steps.Carry:
             before, growth = carry
             after, has_converged = _gauss_step(field, space, before, h)
-            if watch.is_needed:
-                ends = jnp.stack([space.state(before), space.state(after)])
-                growth = growth.failing(watch.failure(jnp.zeros(2, h.dtype), ends))
+            growth = watch.over_step(
+                growth, jnp.zeros(2, h.dtype), *map(space.state, (before, after))
+            )
             # A field that has no value at the start is not the step's fault.
             is_coarse = ~has_converged & jnp.all(jnp.isfinite(field(space.state(before))))
             growth = growth.failing(Status._first("ok", too_coarse=is_coarse).code)

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.checks import count, positive, unknown
 from .._tracing.traced import Function
-from .field import bind, check_callable, plain, trace_field
+from .field import bind, check_callable, trace_field
 from .flow import Timed
 from .integrator import equal_steps, runge_kutta
 from .integrator.watching import Watch
@@ -154,24 +154,14 @@ class StochasticFlow(Timed):
 
             return runge_kutta.step(runge_kutta.RK4, slope, y, span)[0]
 
-        def both(t: Array, x: Array) -> Array:
-            parts = (
-                bind(plain(self.drift), call, "drift")(t, x),
-                _spread(plain(self.diffusion), call, t, x),
-            )
-            return jnp.concatenate([part.ravel() for part in parts])
-
-        watch = Watch(both, x)
+        watch = Watch(lambda t, x: jnp.append(drift(t, x), spread(t, x)), x)
 
         def substep(index: Any, carry: equal_steps.Carry) -> equal_steps.Carry:
             (before, growth), t = carry, start + index * h
             y = follow(stratonovich_drift, t, before, h / 2)
             y = follow(lambda _, x: kick(t + h / 2, increments[index], x), t, y, 1.0)
             y = follow(stratonovich_drift, t + h / 2, y, h / 2)
-            if watch.is_needed:
-                ends = jnp.stack([space.state(before), space.state(y)])
-                growth = growth.failing(watch.failure(jnp.stack([t, t]), ends))
-            return y, growth
+            return y, watch.over_step(growth, jnp.stack([t, t]), *map(space.state, (before, y)))
 
         return equal_steps.repeat(substep, steps, space, (point, growth))
 

@@ -52,9 +52,8 @@ def _balanced(problem: Problem) -> Float[Array, " n"]:
         return choose(jnp.isfinite(factor + jnp.sum(needed)), new, carry), None
 
     ones = jnp.ones(n, dtype)
-    unit = lax.scan(improve, (problem.x0, ones, ones[0], ones), np.arange(_ROUNDS, dtype=dtype))[0][
-        -1
-    ]
+    first, rounds = (problem.x0, ones, ones[0], ones), np.arange(_ROUNDS, dtype=dtype)
+    (*_, unit), _ = lax.scan(improve, first, rounds)
     return jnp.where(jnp.max(unit) > _HARMLESS * jnp.min(unit), unit, 1)
 
 

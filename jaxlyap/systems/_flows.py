@@ -140,5 +140,5 @@ class Izhikevich(VectorField):
     def _reset(self, t: Scalar, state: Float[Array, "2"], _: Any = None) -> Float[Array, "2"]:
         return jnp.array([self.c, state[1] + self.d])
 
-    def _events(self) -> tuple[Event, ...]:
+    def _catalogue_events(self) -> tuple[Event, ...]:
         return (Event(self._above_peak, self._reset),)

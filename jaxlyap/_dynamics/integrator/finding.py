@@ -1,5 +1,6 @@
 """Finding the switches in the trace of a field."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -31,55 +32,62 @@ def _holds_a_switch(eqn: JaxprEqn) -> bool:
     return is_switch(eqn) or _is_search(eqn) or any(map(_holds_a_switch, inner))
 
 
-def _run(traced: Any, operands: Sequence[Any]) -> list[Any]:
+def _run(traced: Any, operands: Sequence[Any], opens_rules: bool) -> list[Any]:
     closed = traced if isinstance(traced, ClosedJaxpr) else ClosedJaxpr(traced, ())
-    return evaluate(Body.of(closed), iter(closed.consts), operands, _spelt_out, inlines=False)
+    apply = functools.partial(_spelt_out, opens_rules=opens_rules)
+    return evaluate(Body.of(closed), iter(closed.consts), operands, apply, inlines=False)
 
 
 def _is_unmapped(inner: Any, outer: Any) -> bool:
     return inner.ndim == outer.aval.ndim
 
 
-def _unrolled(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _unrolled(eqn: JaxprEqn, operands: list[Any], run: Callable[..., list[Any]]) -> list[Any]:
     """A scan, whose operands are its constants, its carry and then what it maps over."""
     body, length = eqn.params["jaxpr"], eqn.params["length"]
     fixed = sum(map(_is_unmapped, body.in_avals, eqn.invars))
     kept = sum(map(_is_unmapped, body.out_avals, eqn.outvars))
     carry, outputs, way = operands[fixed - kept : fixed], [], -1 if eqn.params["reverse"] else 1
     for i in range(length)[::way]:
-        results = _run(body, [*operands[: fixed - kept], *carry, *(x[i] for x in operands[fixed:])])
+        results = run(body, [*operands[: fixed - kept], *carry, *(x[i] for x in operands[fixed:])])
         carry = results[:kept]
         outputs.append(results[kept:])
     return [*carry, *map(jnp.stack, zip(*outputs[::way], strict=True))]
 
 
-def _spelt_out(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+def _spelt_out(eqn: JaxprEqn, operands: list[Any], opens_rules: bool) -> Sequence[Any]:
     """Open up the calls, branches and short loops that hide a switch."""
     name, settings = eqn.primitive.name, eqn.params
+    run = functools.partial(_run, opens_rules=opens_rules)
     if name in ("jit", "remat2", "checkpoint"):
-        return _run(settings["jaxpr"], operands)
+        return run(settings["jaxpr"], operands)
     if _is_search(eqn):
-        return _run(jax.make_jaxpr(lambda *xs: settings["_prim"].expand(*xs))(*operands), operands)
+        return run(jax.make_jaxpr(lambda *xs: settings["_prim"].expand(*xs))(*operands), operands)
     if not _holds_a_switch(eqn):
         return bind(eqn, operands)
-    # Any other custom derivative is the user's word on the matter.
-    if name == "custom_jvp_call" and settings["call_jaxpr"].jaxpr.debug_info.func_name in (
-        "relu",
-        "relu6",
-    ):
-        return _run(settings["call_jaxpr"], operands)
+    if name == "custom_jvp_call":
+        is_relu = settings["call_jaxpr"].jaxpr.debug_info.func_name in ("relu", "relu6")
+        if is_relu or opens_rules:
+            return run(settings["call_jaxpr"], operands)
     if name == "cond":
-        outcomes = zip(*(_run(way, operands[1:]) for way in settings["branches"]), strict=True)
+        outcomes = zip(*(run(way, operands[1:]) for way in settings["branches"]), strict=True)
         return [jax.lax.select_n(operands[0], *outcome) for outcome in outcomes]
     if name == "scan" and 0 < settings["length"] <= _LONGEST_LOOP:
-        return _unrolled(eqn, operands)
+        return _unrolled(eqn, operands, run)
     return bind(eqn, operands)
 
 
-def flattened(function: Callable[..., Any], *examples: Any) -> tuple[ClosedJaxpr, Any]:
-    """The trace as one list of operations, with the shapes of its results."""
+def flattened(
+    function: Callable[..., Any], examples: Sequence[Any], opens_rules: bool
+) -> tuple[ClosedJaxpr, Any]:
+    """The trace as one list of operations, with the shapes of its results.
+
+    Opening a function with a custom derivative loses that derivative.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return jax.make_jaxpr(lambda *arguments: _run(traced, arguments))(*examples), shapes
+    return jax.make_jaxpr(lambda *arguments: _run(traced, arguments, opens_rules))(
+        *examples
+    ), shapes
 
 
 def _is_real(aval: Any) -> bool:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -140,15 +139,23 @@ class Hybrid:
             x = x if trigger.reset is None else jnp.where(has_fired, trigger.reset(t, x), x)
         return x
 
+    def _fired(self, old: Modes, new: Modes) -> list[Array]:
+        rises = (new - old)[len(old) - len(self._triggers) :]
+        pairs = zip(rises, self._triggers, strict=True)
+        return [(rise != 0) & (rise * trigger.direction >= 0) for rise, trigger in pairs]
+
+    def _modes_after_reset(
+        self, fired: list[Array], t: Time, x: Vector, lead: Time, count: int
+    ) -> Modes:
+        # An event that is about to fire too must not be stepped over.
+        looks_ahead = jnp.append(jnp.ones(count - len(fired), bool), jnp.array(fired))
+        return self.enter(t, x, lead * looks_ahead).modes
+
     def cross(self, region: Region, gap: Array, t: Time, point: Point, scale: Time) -> Crossed:
         """Pass through the surface on which `gap` closes. `scale` is a typical time."""
         point, shift, before, rate = self._onto_surface(region, gap, t, point)
-        t, x, one, eps = (
-            t + shift,
-            self._space.state(point),
-            jnp.ones_like(t),
-            jnp.finfo(t.dtype).eps,
-        )
+        t, x = t + shift, self._space.state(point)
+        one, eps = jnp.ones_like(t), jnp.finfo(t.dtype).eps
         gaps, change = jax.linearize(lambda *at: self.equations(region, *at)[1], t, x)
         miss = lax.stop_gradient(2 * abs(jnp.where(gap >= 0, gaps[gap], 0) / rate))
         lead, was_sliding = lead_time(t, scale) + miss, region.surface >= 0
@@ -158,24 +165,18 @@ class Hybrid:
         )
         is_exit = gap >= len(gaps) - 2
         modes = jnp.where(gap == len(gaps) - 1, region.beyond, modes)
-        places = len(modes) - len(self._triggers) + np.arange(len(self._triggers))
-        rises = [modes[place] - region.modes[place] for place in places]
-        fired = [
-            (rise != 0) & (rise * e.direction >= 0)
-            for rise, e in zip(rises, self._triggers, strict=True)
-        ]
+        fired = self._fired(region.modes, modes)
         has_fired, no = jnp.any(jnp.array(fired, bool)), jnp.array(False)
         is_final = next((f for f, e in zip(fired, self._triggers, strict=True) if not e.reset), no)
         # The new field is read a hair past the surface, where it surely has a value.
         hair = lax.stop_gradient((eps**0.83 * scale + miss) * before) * ~has_fired
         landing, is_dead = self._reset(fired, t, x) + hair, no
-        if any(trigger.reset for trigger in self._triggers):
-            # An event that is about to fire too must not be stepped over.
-            leads = jnp.full(modes.shape, lead).at[places].multiply(jnp.array(fired, t.dtype))
-            modes = jnp.where(has_fired, self.enter(t, landing, leads).modes, modes)
+        if can_reset := any(trigger.reset for trigger in self._triggers):
+            anew = self._modes_after_reset(fired, t, landing, lead, len(modes))
+            modes = jnp.where(has_fired, anew, modes)
         after = self._switches.frozen(modes, t, landing)[0]
         back = change(one, after)[gap]
-        if any(trigger.reset for trigger in self._triggers):
+        if can_reset:
             stays = abs(self.equations(region, t, landing)[1][gap]) <= lead * abs(rate)
             is_dead = has_fired & stays & (abs(back) < _DEAD_BOUNCE * abs(rate))
         slides = (back > 0) & ~has_fired & ~is_exit

@@ -38,6 +38,12 @@ def _bits(decide: Decide, a: Array, new_dtype: Any) -> Array:
     return _pick(decide.below(a, 0), bits | sign, bits & ~sign)
 
 
+def _angle(decide: Decide, y: Array, x: Array) -> Array:
+    """Continued past its cut, for as long as the side of y is frozen."""
+    laps = (y < 0).astype(y.dtype) - decide.below(y, 0).astype(y.dtype)
+    return jnp.arctan2(y, x) + 2 * np.pi * laps * (x < 0)
+
+
 def _place_of_most(decide: Decide, a: Array, axes: tuple[int], index_dtype: Any) -> Array:
     best, *others = jnp.moveaxis(a, axes[0], 0)
     place = jnp.zeros(best.shape, index_dtype)
@@ -72,6 +78,7 @@ JUMPS: dict[str, Rule] = COMPARISONS | {
     "ceil": lambda d, a: -d.floor(-a),
     "round": lambda d, a, **_: d.floor(a + 0.5),
     "rem": _remainder,
+    "atan2": _angle,
     "convert_element_type": lambda d, a, new_dtype, **_: _truncated(d, a).astype(new_dtype),
     "bitcast_convert_type": _bits,
     "argmax": _place_of_most,

@@ -89,10 +89,14 @@ class Switches:
     """
 
     def __init__(
-        self, function: Callable[[Time, Vector], Any], x: Vector, most_kinks: float = np.inf
+        self,
+        function: Callable[[Time, Vector], Any],
+        x: Vector,
+        most_kinks: float = np.inf,
+        opens_rules: bool = False,
     ):
         examples = (jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype))
-        self._traced, shapes = flattened(function, *examples)
+        self._traced, shapes = flattened(function, examples, opens_rules)
         self._body, self._structure = Body.of(self._traced), jax.tree.structure(shapes)
         self._found, self._idle = find(self._body, most_kinks)
         self.are_in_field = bool(self._found)

@@ -10,12 +10,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._base.labels import Status
+from ..stepper import Growth
 from .switches import Switches, Time, Vector
 
 
 class Watch:
     def __init__(self, field: Callable[[Time, Vector], Any], x: Vector):
-        self._switches = Switches(lambda t, x: (field(t, x), []), x, most_kinks=0)
+        self._switches = Switches(lambda t, x: (field(t, x), []), x, most_kinks=0, opens_rules=True)
         self.is_needed = self._switches.are_in_field
 
     def _jumps(self, ends: tuple[Float[Array, "2"], Float[Array, "2 n"]]) -> Array:
@@ -44,3 +45,7 @@ class Watch:
         t, x = lax.stop_gradient((t, x))
         pairs = tuple(jnp.stack([part[:-1], part[1:]], axis=1) for part in (t, x))
         return Status._first("ok", unfollowed_jump=jnp.any(lax.map(self._jumps, pairs))).code
+
+    def over_step(self, growth: Growth, t: Float[Array, "2"], a: Vector, b: Vector) -> Growth:
+        """`growth`, failing if the field jumps between `a` and `b`. A smooth one pays nothing."""
+        return growth.failing(self.failure(t, jnp.stack([a, b]))) if self.is_needed else growth
