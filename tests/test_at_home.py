@@ -17,8 +17,9 @@ from .reference import ROOT, compilations, python
 @pytest.mark.slow
 @pytest.mark.lowest
 def test_under_a_mesh():
-    code = "import sys, pytest; sys.exit(pytest.main(['-q', '--tb=short', sys.argv[1]]))"
-    child = python(code, ROOT / "tests" / "under_a_mesh.py", check=False, JAX_NUM_CPU_DEVICES="4")
+    options = ["-q", "--tb=short", "-Wignore::DeprecationWarning", ROOT / "tests/under_a_mesh.py"]
+    code = "import sys, pytest; sys.exit(pytest.main(sys.argv[1:]))"
+    child = python(code, *options, check=False, JAX_NUM_CPU_DEVICES="4")
     assert child.returncode == 0, child.stdout
 
 
