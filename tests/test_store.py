@@ -250,10 +250,10 @@ def test_a_custom_analysis_is_known_by_its_trace(tmp_path, analysis, others):
 
 
 def forced_by(table, threshold=70.0, in_a_branch=False):
-    drive = jax.jit(lambda t: jnp.interp(t, jnp.arange(100.0), table))
+    drive = jax.jit(lambda t: jnp.exp(-((t - jnp.arange(100.0)) ** 2)) @ table)
 
     def field(t, x, rate):
-        now = jax.lax.cond(t >= 0, drive, lambda t: t, t) if in_a_branch else drive(t)
+        now = jax.lax.cond(rate > 0, drive, lambda t: t, t) if in_a_branch else drive(t)
         return -(rate + now + jnp.tanh(t - threshold) ** 2) * x
 
     return {"f": jl.flow(field, 1.0, substeps=4), "x0": 1.0, "params": 0.1, "steps": 100}

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._backend.modes import default_promotion
 from .._base.checks import count, unknown
 from .._base.leaves import as_arrays, restore
 from .._base.progress import progress_bar
@@ -125,7 +126,8 @@ def fit(
             result = analyse(sensitivity, moving, state, wrt=wrt, **of_ensemble)
             value, pull = jax.value_and_grad(loss)(result.exponents)
             rows = [jnp.moveaxis(leaf, 0, -1) for leaf in jax.tree.leaves(result.gradient)]
-            leaves = [jnp.sum(choose(pull != 0, leaf * pull, 0), axis=-1) for leaf in rows]
+            with default_promotion():
+                leaves = [jnp.sum(choose(pull != 0, leaf * pull, 0), axis=-1) for leaf in rows]
             gradient = jax.tree.unflatten(jax.tree.structure(moving), leaves)
         updates, memory = optimizer.update(
             gradient, memory, moving, value=value, grad=gradient,

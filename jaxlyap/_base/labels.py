@@ -141,7 +141,8 @@ class Status(Label):
             "not_converged",
             "incomplete",
         )
-        return jnp.all(self.code[..., None] != np.array(list(map(self.code_of, usable))), axis=-1)
+        codes = np.array(list(map(self.code_of, usable)), self.code.dtype)
+        return jnp.all(self.code[..., None] != codes.reshape((1,) * self.code.ndim + (-1,)), -1)
 
 
 def unless_failed(status: Status, tree: PyTree) -> PyTree:
