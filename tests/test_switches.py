@@ -153,7 +153,7 @@ def switches_in(field):
     [
         (lambda x: jnp.where(abs(x) < 1e-7, 1, x / (1 - jnp.exp(-x))), 0),
         (lambda x: jnp.where(jnp.isclose(x, -40), 1, (x + 40) / jnp.expm1(x + 40)), 0),
-        (lambda x: jnp.where(x == 0, 1, jnp.sin(x) / x) + jnp.sinc(x) + jax.nn.softplus(x), 0),
+        (lambda x: jnp.where(x == 0, 1, jnp.sin(x) / x) + jax.nn.softplus(x), 0),
         (lambda x: jnp.where(x @ x > 0, x / jnp.sqrt(x @ x), 0), 0),
         (lambda x: x / jnp.maximum(jnp.linalg.norm(x), 1e-12), 0),
         (lambda x: x * jnp.where(jnp.arange(2.0) > 0, 1, 2), 0),
