@@ -254,3 +254,24 @@ def test_a_sweep_of_another_analysis(call, analysis, text):
 def test_a_mistake_gets_one_line(call, line, message):
     code, out, error = call(line)
     assert code == 2 and not out and error.count("\n") == 1 and message in error
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"step,loss\n1,0.5\n",
+        b"sample,status\nA,ok\n",
+        b"\nstep,x[0]\n0,1.0\n",
+        b" \n\n",
+        b"sample,ok,status\nA,True,frozen\n",
+        b"a,ok,status\n1,True,ok\nmy own remark\n",
+        b"step,x[0],my own column\n0,1.0,2\n",
+        "step,x[0]\n0,1.0\n".encode("utf-16"),
+    ],
+)
+def test_a_users_own_table_is_never_replaced(call, tmp_path, content):
+    (tmp_path / "lab.csv").write_bytes(content)
+    for line in ("orbit henon", "sweep henon a=1,1.1"):
+        code, _, complaint = call(f"{line} --steps 9 --out lab.csv")
+        assert code == 2 and "no table of jaxlyap's" in complaint
+    assert (tmp_path / "lab.csv").read_bytes() == content

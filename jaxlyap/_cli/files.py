@@ -1,9 +1,13 @@
 """The files that a command writes. Each name is checked before any work is done."""
 
+import csv
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+from .._base.labels import Status
 
 _STORES = ("", ".nc", ".nc4", ".netcdf", ".h5", ".hdf5")
 _HDF5 = b"\x89HDF"
@@ -29,6 +33,26 @@ def is_csv(path: Path | None) -> bool:
     return path is not None and path.suffix.lower() == ".csv"
 
 
+def _is_our_table(path: Path) -> bool:
+    """Whether its header and every row are such as `orbit` or `sweep` writes."""
+    with path.open(encoding="utf-8", newline="") as file:
+        rows = csv.reader(file)
+        header = next(rows, [])
+        if re.fullmatch(r"step(,time)?(,x\[\d+\])+", ",".join(header)):
+            return all(len(row) == len(header) and row[0].isdigit() for row in rows)
+        endings = [[str(name == "ok"), name] for name in Status.meanings]
+        return header[1:][-2:] == ["ok", "status"] and all(
+            len(row) == len(header) and row[-2:] in endings for row in rows
+        )
+
+
+def _may_replace(path: Path) -> bool:
+    try:
+        return path.is_file() and (not path.stat().st_size or _is_our_table(path))
+    except (UnicodeDecodeError, csv.Error):
+        return False
+
+
 def check_out(path: Path, may_be_store: bool) -> None:
     if not is_csv(path):
         if not (may_be_store and (path.suffix.lower() in _STORES or _is_store(path))):
@@ -36,15 +60,12 @@ def check_out(path: Path, may_be_store: bool) -> None:
             raise ValueError(f"--out needs a name ending in {endings}, not {path}.")
         return
     _check_folder(path, "--out")
-    header = _first_line(path).strip()
-    if header.startswith(_HDF5):
+    if _first_line(path).startswith(_HDF5):
         raise ValueError(
             f"{path} is a NetCDF store, whatever its name. Rename it to end in .nc, and give that "
             "to --reuse."
         )
-    if path.is_dir() or not (
-        header.startswith(b"step,") or header.endswith(b",status") or not header
-    ):
+    if path.exists() and not _may_replace(path):
         raise ValueError(f"{path} exists, and is no table of jaxlyap's. Choose another --out.")
 
 
