@@ -20,7 +20,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import jaxlyap as jl
-from jaxlyap._sweep.crews import executor, worker
+from jaxlyap._sweep.executors import executor, remote
 from jaxlyap._sweep.store import Store
 
 from .reference import clean_environment
@@ -132,11 +132,11 @@ def test_long_orbits_pass_between_workers_and_a_newcomer_gets_the_recipe(monkeyp
     def forgetful(order):
         paused.append(order.job.pause is not None)
         if len(paused) == 2:
-            worker._kernels.clear()
+            remote._kernels.clear()
         return sweep_job(order)
 
-    paused, sweep_job = [], worker.sweep_job
-    monkeypatch.setattr(worker, "sweep_job", forgetful)
+    paused, sweep_job = [], remote.sweep_job
+    monkeypatch.setattr(remote, "sweep_job", forgetful)
     monkeypatch.setattr(executor, "_ALWAYS_SENT", 0)
     monkeypatch.setattr(executor, "seconds_afar", lambda _: 0.02)
     with ThreadPoolExecutor(2) as pool:

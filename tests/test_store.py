@@ -19,7 +19,7 @@ import xarray as xr
 
 import jaxlyap as jl
 from jaxlyap._sweep import kernel, ledger
-from jaxlyap._sweep.crews.threads import Threads
+from jaxlyap._sweep.executors.threads import Threads
 from jaxlyap._sweep.store import Store
 
 from .reference import HENON, ROOT, clean_environment, henon, python

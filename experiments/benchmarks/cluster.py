@@ -14,7 +14,7 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import jaxlyap as jl
-from jaxlyap._sweep.crews import executor as crew
+from jaxlyap._sweep.executors import executor as executor_workers
 
 from .fresh import in_a_new_process, peak_megabytes
 from .timing import Job, race, row
@@ -42,7 +42,7 @@ def report_on_the_client(points: int, seconds_per_job: float = 1.0) -> None:
         plane(20_000, 200, executor=executor, store=f"{folder}/first.nc")
         before, started, jobs, submit = peak_megabytes(), time.process_time(), [], executor.submit
         executor.submit = lambda *job: jobs.append(None) or submit(*job)
-        with mock.patch.object(crew, "seconds_afar", lambda _: seconds_per_job):
+        with mock.patch.object(executor_workers, "seconds_afar", lambda _: seconds_per_job):
             plane(points, 200, executor=executor, store=f"{folder}/second.nc")
         print(json.dumps([len(jobs), time.process_time() - started, before, peak_megabytes()]))
 

@@ -11,9 +11,9 @@ from .._base.help import with_shared_arguments
 from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
-from .._measures.averages import average, read_observable, watch
-from .._measures.result import Result
-from .._measures.weighting import WeightLike, read_weights
+from .averages import average, read_observable, watch
+from .result import Result
+from .weighting import WeightLike, read_weights
 
 
 class BirkhoffAverage(Result):

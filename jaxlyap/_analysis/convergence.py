@@ -13,10 +13,10 @@ from .._base.help import with_shared_arguments
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
 from .._engine.survey import surveyed
-from .._measures.averages import average, average_stretches, read_observable, watch
-from .._measures.result import Result
-from .._measures.weighting import WeightLike, read_weights
 from ..weights import _name
+from .averages import average, average_stretches, read_observable, watch
+from .result import Result
+from .weighting import WeightLike, read_weights
 
 
 class Convergence(Result):

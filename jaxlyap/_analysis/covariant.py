@@ -14,10 +14,10 @@ from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine import loop
 from .._engine.compiled import compiled
-from .._measures.result import Result
-from .._measures.series import record, state_of
-from .._measures.triangles import triangle_of
+from .._engine.series import record, state_of
 from .._tracing.staged import staged
+from .result import Result
+from .triangles import triangle_of
 
 
 class CovariantVectors(Result):

@@ -11,8 +11,8 @@ from .._base.help import with_shared_arguments
 from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
-from .._measures.result import Result
-from .._measures.triangles import fold_triangles, product
+from .result import Result
+from .triangles import fold_triangles, product
 
 
 class Indicator(Result):

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PyTree
 from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import Status, unless_failed
-from .._measures.result import Result
 from .._tracing.staged import staged
+from .result import Result
 from .spectrum import spectrum
 
 

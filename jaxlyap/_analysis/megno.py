@@ -9,10 +9,10 @@ from .._base.help import with_shared_arguments
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
 from .._engine.survey import surveyed
-from .._measures.averages import average_stretches
-from .._measures.result import Result
-from .._measures.weighting import read_weights
 from ..weights import Megno
+from .averages import average_stretches
+from .result import Result
+from .weighting import read_weights
 
 
 class MegnoResult(Result):

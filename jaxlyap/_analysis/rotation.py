@@ -15,10 +15,10 @@ from .._dynamics.problem import Problem, pose, run_length
 from .._dynamics.stepper import Map
 from .._engine import loop
 from .._engine.compiled import compiled
-from .._measures.averages import average
-from .._measures.series import record, state_of
-from .._measures.weighting import WeightLike, read_weights
+from .._engine.series import record, state_of
+from .averages import average
 from .birkhoff_average import BirkhoffAverage
+from .weighting import WeightLike, read_weights
 
 _PILOT_STEPS = 4096
 _CLEARANCE = 0.05

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.help import with_shared_arguments
 from .._dynamics.problem import pose, run_length
 from .._engine.compiled import compiled
-from .._measures.series import record, state_of, stretch_of
+from .._engine.series import record, state_of, stretch_of
 
 _record = compiled(record)
 

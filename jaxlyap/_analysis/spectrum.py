@@ -13,9 +13,9 @@ from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import compiled
 from .._engine.survey import surveyed
 from .._engine.units import in_users_units
-from .._measures.averages import average_stretches
-from .._measures.result import Result
-from .._measures.weighting import WeightLike, read_weights
+from .averages import average_stretches
+from .result import Result
+from .weighting import WeightLike, read_weights
 
 
 class Spectrum(Result):

@@ -18,7 +18,7 @@ from .._base.leaves import UNDESCRIBED, namespace, scattered
 from .._tracing.traced import Function
 from .field import bind, check_callable, trace_field
 from .integrator import runge_kutta
-from .integrator.watching import Watch
+from .integrator.jump_detection import JumpDetector
 from .state import Layout, gather
 from .stepper import Call, Growth, Point, Stepper, Usage, VectorMap
 
@@ -173,15 +173,15 @@ class DelayMap(Stepper):
         rate = _fastest_rate(lambda y: field(t, y, oldest), history[-1])
         is_coarse = ((rate * h > _STABLE) & (rate < jnp.inf)) | (jnp.min(self.tau) < h * (1 - 1e-6))
         status = Status._first("ok", too_coarse=is_coarse)
-        watch = Watch(
+        detector = JumpDetector(
             lambda t, y: field(t, y[:n], y[n:].reshape(oldest.shape)),
             jnp.append(history[-1], oldest),
         )
-        if not watch.is_needed:
+        if not detector.is_needed:
             return status.code
         times, new, delayed = self._solve(x, call)[1]
         states = jnp.concatenate([new, delayed.reshape(len(new), -1)], axis=1)
-        return jnp.where(is_coarse, status.code, watch.failure(times, states))
+        return jnp.where(is_coarse, status.code, detector.failure(times, states))
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         growth = growth.failing(self._failure(call.space.state(point), call))

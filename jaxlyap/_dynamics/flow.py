@@ -17,12 +17,12 @@ from .._tracing.traced import Function
 from .event import Event, traced_event, trigger
 from .field import bind, check_callable, is_forced, plain, trace_field
 from .integrator import diffrax_frame, equal_steps, runge_kutta
-from .integrator.course import Course
+from .integrator.controller import default_tolerance, first_controller
 from .integrator.hybrid import Hybrid, Trigger
 from .integrator.integrate import integrate
-from .integrator.pace import default_tolerance, first_pace
+from .integrator.ivp import IVP
+from .integrator.jump_detection import JumpDetector
 from .integrator.switches import Switches
-from .integrator.watching import Watch
 from .state import Layout
 from .stepper import Call, Growth, Point, Space, Stepper, Usage
 
@@ -101,7 +101,7 @@ class Flow(Timed):
         return [trigger(e, call) for e in (*self.events[:given], *map(shared, self.events[given:]))]
 
     def _first_memory(self, x: PyTree) -> PyTree:
-        return first_pace(x)
+        return first_controller(x)
 
     def _refined(self) -> Self:
         if self.substeps is not None:
@@ -138,7 +138,7 @@ class Flow(Timed):
         if self._is_diffrax:
             after, growth = self._with_diffrax(point, growth, call)
         elif self.substeps is None or self._hybrid(call.space.state(point), call):
-            return integrate(_course, (self, call), point, growth)[:2]
+            return integrate(_ivp, (self, call), point, growth)[:2]
         else:
             after, growth = self._with_equal_steps(point._replace(memory=()), growth, call)
         return after._replace(memory=point.memory), growth
@@ -164,7 +164,7 @@ class Flow(Timed):
         assert self.substeps is not None
         field, start, space = bind(self.vector_field, call), self._time(call), call.space
         h = jnp.asarray(self.dt, call.layout.dtype) / self.substeps
-        watch = Watch(field, space.state(point))  # For a jump that the trace hides.
+        detector = JumpDetector(field, space.state(point))  # For a jump that the trace hides.
 
         def substep(index: ArrayLike, carry: equal_steps.Carry) -> equal_steps.Carry:
             def time(fraction: Any) -> Array:
@@ -176,16 +176,16 @@ class Flow(Timed):
             before, growth = carry
             after, _ = runge_kutta.step(runge_kutta.RK4, slope, before, h)
             times = time(jnp.arange(2, dtype=h.dtype))
-            return after, watch.over_step(growth, times, space.state(before), space.state(after))
+            return after, detector.over_step(growth, times, space.state(before), space.state(after))
 
         return equal_steps.repeat(substep, self.substeps, space, (point, growth))
 
 
-def _course(point: Point, flow: Flow, call: Call) -> Course:
+def _ivp(point: Point, flow: Flow, call: Call) -> IVP:
     x, dtype, solver = call.space.state(point), call.layout.dtype, flow._solver
     # A field that does not read the time is spared its rounding.
     t = flow._time(call) * is_forced(functools.partial(flow._functions, call=call), x)
-    return Course(
+    return IVP(
         bind(flow.vector_field, call),
         flow._hybrid(x, call),
         call.space,

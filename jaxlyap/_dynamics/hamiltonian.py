@@ -19,9 +19,9 @@ from .._tracing.traced import Function, trace
 from .field import check_callable
 from .flow import Timed
 from .integrator import equal_steps
-from .integrator.pace import largest
+from .integrator.controller import largest
+from .integrator.jump_detection import JumpDetector
 from .integrator.runge_kutta import combination, moved
-from .integrator.watching import Watch
 from .state import Layout
 from .stepper import Call, Growth, Point, Space, Usage, VectorMap, choose
 
@@ -122,12 +122,12 @@ class HamiltonianMap(Timed):
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         field, space = self._field(self.H, call), call.space
         h = jnp.asarray(self.dt / self.substeps, call.layout.dtype)
-        watch = Watch(lambda _, x: field(x), space.state(point))
+        detector = JumpDetector(lambda _, x: field(x), space.state(point))
 
         def substep(_: Any, carry: equal_steps.Carry) -> equal_steps.Carry:
             before, growth = carry
             after, has_converged = _gauss_step(field, space, before, h)
-            growth = watch.over_step(
+            growth = detector.over_step(
                 growth, jnp.zeros(2, h.dtype), *map(space.state, (before, after))
             )
             # A field that has no value at the start is not the step's fault.

@@ -20,7 +20,7 @@ from .._tracing.traced import Function
 from .field import bind, check_callable, reads, trace_field
 from .flow import Timed
 from .integrator import equal_steps, runge_kutta
-from .integrator.watching import Watch
+from .integrator.jump_detection import JumpDetector
 from .state import Layout, gather
 from .stepper import Call, Growth, Map, Point, Usage
 
@@ -167,14 +167,14 @@ class StochasticFlow(Timed):
 
             return runge_kutta.step(runge_kutta.RK4, slope, y, span)[0]
 
-        watch = Watch(lambda t, x: jnp.append(drift(t, x), spread(t, x)), x)
+        detector = JumpDetector(lambda t, x: jnp.append(drift(t, x), spread(t, x)), x)
 
         def substep(index: Any, carry: equal_steps.Carry) -> equal_steps.Carry:
             (before, growth), t = carry, start + index * h
             y = follow(stratonovich_drift, t, before, h / 2)
             y = follow(lambda _, x: kick(t + h / 2, increments[index], x), t, y, 1.0)
             y = follow(stratonovich_drift, t + h / 2, y, h / 2)
-            return y, watch.over_step(growth, jnp.stack([t, t]), *map(space.state, (before, y)))
+            return y, detector.over_step(growth, jnp.stack([t, t]), *map(space.state, (before, y)))
 
         return equal_steps.repeat(substep, steps, space, (point, growth))
 

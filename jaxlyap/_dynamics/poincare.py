@@ -17,10 +17,10 @@ from .._tracing.traced import Function, arrays_of, trace
 from .field import bind, check_callable, is_forced, trace_field
 from .flow import hybrid_of
 from .integrator import diffrax_frame
-from .integrator.course import Course
+from .integrator.controller import default_tolerance, first_controller, largest
 from .integrator.hybrid import Trigger
 from .integrator.integrate import Arrival, integrate
-from .integrator.pace import default_tolerance, first_pace, largest
+from .integrator.ivp import IVP
 from .state import Layout, read_state
 from .stepper import Call, Growth, Point, Space, Stepper, Usage
 
@@ -68,7 +68,7 @@ class PoincareMap(Stepper):
         return bind(self.vector_field, call)(0.0, x)
 
     def _first_memory(self, x: PyTree) -> PyTree:
-        return first_pace(x)
+        return first_controller(x)
 
     @property
     def _reports_its_error(self) -> bool:
@@ -87,7 +87,7 @@ class PoincareMap(Stepper):
                 "jaxlyap.flow with dt equal to the period, or make time a coordinate."
             )
         if self._solver.is_ours:
-            return integrate(_course, (self, call), point, growth)
+            return integrate(_ivp, (self, call), point, growth)
         return self._with_diffrax(point, growth, call)
 
     def _with_diffrax(self, point: Point, growth: Growth, call: Call) -> Arrival:
@@ -121,7 +121,7 @@ class PoincareMap(Stepper):
         return _return_time(traced, vector, layout, arrays_of(params))
 
 
-def _course(point: Point, section: PoincareMap, call: Call) -> Course:
+def _ivp(point: Point, section: PoincareMap, call: Call) -> IVP:
     field, level, x = (
         bind(section.vector_field, call),
         section._level(call),
@@ -139,7 +139,7 @@ def _course(point: Point, section: PoincareMap, call: Call) -> Course:
     triggers = [Trigger(lambda _, x: level(x), None, section.direction)]
     hybrid, solver = hybrid_of(section.vector_field, triggers, x, call), section._solver
     tolerance = default_tolerance(x.dtype) / solver.tightening
-    return Course(
+    return IVP(
         field,
         hybrid,
         call.space,
@@ -155,7 +155,7 @@ def _course(point: Point, section: PoincareMap, call: Call) -> Course:
 @staged
 def _return_time(section: PoincareMap, x: Any, layout: Layout, params: list[Array]) -> Array:
     call = Call(Space(), layout, params, [], 0)
-    end = section._arrive(Point(x, (), first_pace(x)), call.space.no_growth(), call)
+    end = section._arrive(Point(x, (), first_controller(x)), call.space.no_growth(), call)
     return end.growth.unless_failed(end.elapsed)
 
 

@@ -1,7 +1,7 @@
 """One weight over one horizon: the rows that the series is summed against.
 
 The rows are the weight's envelope times orthonormal polynomials. The same rows are also summed
-against a few known series, the *probes*: 1, then powers of 1/t. `_errors/solution.py` reads both.
+against a few known series, the *probes*: 1, then powers of 1/t. The error bars read both.
 """
 
 import equinox as eqx

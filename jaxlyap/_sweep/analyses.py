@@ -16,6 +16,7 @@ from .._analysis.indicators import fli, gali, sali
 from .._analysis.kaplan_yorke import kaplan_yorke
 from .._analysis.megno import megno
 from .._analysis.refine import refine
+from .._analysis.result import Result
 from .._analysis.rotation import rotation_vector
 from .._analysis.sensitivity import sensitivity
 from .._analysis.series import orbit
@@ -23,7 +24,6 @@ from .._analysis.spectrum import spectrum
 from .._base.checks import unknown
 from .._base.labels import Label, Status
 from .._base.paths import leaf_names
-from .._measures.result import Result
 
 BY_NAME: dict[str, Callable[..., Any]] = {
     analysis.__name__: analysis

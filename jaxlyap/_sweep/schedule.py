@@ -12,7 +12,7 @@ import numpy as np
 from .._backend.limits import Forecast, bytes_in
 from .._base.progress import progress_bar
 from .._segments.run import paced
-from .crews.crew import Crew
+from .executors.workers import Workers
 from .kernel import Job, Outcome, Pause
 from .ledger import Ledger, Points
 
@@ -23,8 +23,8 @@ _REMEDY = "Use fewer values or `steps`, or more machines."
 
 
 class _Schedule:
-    def __init__(self, ledger: Ledger, crew: Crew, tile: int):
-        self.ledger, self.crew, self.tile = ledger, crew, tile
+    def __init__(self, ledger: Ledger, workers: Workers, tile: int):
+        self.ledger, self.workers, self.tile = ledger, workers, tile
         self.waiting: collections.deque[tuple[Points, Pause | None]] = collections.deque()
         self.running: dict[Future[Outcome], Points] = {}
         self.ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
@@ -41,15 +41,17 @@ class _Schedule:
             self.waiting.append((slab * size + np.flatnonzero(is_new), None))
 
     def hand_out(self) -> None:
-        while self.waiting and len(self.running) < self.crew.places:
+        while self.waiting and len(self.running) < self.workers.places:
             points, pause = self.waiting.popleft()
             # Enough jobs that nobody idles long at the end.
-            even = -(-self.ledger.grid.slab_size // (4 * self.tile * self.crew.workers))
+            even = -(-self.ledger.grid.slab_size // (4 * self.tile * self.workers.count))
             count = len(points) if pause else self.tile * max(1, min(self.tiles, even, self.most))
             if count < len(points):
                 self.waiting.appendleft((points[count:], None))
             points = points[:count]
-            future = self.crew.submit(Job(self.ledger.arguments(points), self.crew.seconds, pause))
+            future = self.workers.submit(
+                Job(self.ledger.arguments(points), self.workers.seconds, pause)
+            )
             self.running[future] = points
             future.add_done_callback(self.ended.put)
 
@@ -66,7 +68,7 @@ class _Schedule:
             self.hand_out()  # Before the disk is waited for.
         if found.points:
             self.ledger.add(done, found.results)
-            self.tiles = paced(-(-found.points // self.tile), found.seconds, self.crew.seconds)
+            self.tiles = paced(-(-found.points // self.tile), found.seconds, self.workers.seconds)
         self.finished += found.points
         self.seconds += found.seconds
 
@@ -89,10 +91,10 @@ def _next(ended: queue.SimpleQueue[Any]) -> Any:
         return ended.get(timeout=0.5)
 
 
-def run(ledger: Ledger, crew: Crew, tile: int, progress: bool | None) -> None:
+def run(ledger: Ledger, workers: Workers, tile: int, progress: bool | None) -> None:
     """Fill in the rest of `ledger`."""
-    schedule, before = _Schedule(ledger, crew, tile), int(ledger.done.sum())
-    abreast = min(crew.most_workers, -(-ledger.grid.slab_size // tile))
+    schedule, before = _Schedule(ledger, workers, tile), int(ledger.done.sum())
+    abreast = min(workers.most, -(-ledger.grid.slab_size // tile))
     forecast = Forecast(len(ledger.done) - before, "orbits", _REMEDY)
     with progress_bar(len(ledger.done), "orbit", progress, before) as bar:
         try:

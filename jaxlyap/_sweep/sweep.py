@@ -17,8 +17,8 @@ from .._base.leaves import as_arrays
 from .._base.progress import check_progress
 from . import dataset
 from .analyses import read_analysis
-from .campaign import Campaign
-from .crews.executor import check_executor
+from .client import Client
+from .executors.executor import check_executor
 from .grid import read_grid
 from .reuse import read_paths
 from .task import Task, plan
@@ -98,4 +98,4 @@ def sweep(
         if isinstance(steps := settings.get("steps"), int | float):
             limits.check_sweep(points, steps)
         dataset.check_names(grid, planned.variables)
-        return Campaign(task, grid, planned, devices, executor, store, earlier, progress).run()
+        return Client(task, grid, planned, devices, executor, store, earlier, progress).run()

@@ -20,7 +20,7 @@ from ..._base.checks import count
 from ..._base.leaves import UNDESCRIBED, lifted
 from ..field import Field
 from ..stepper import Growth
-from .watching import Watch
+from .jump_detection import JumpDetector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,14 +150,14 @@ def solve(
     )
     # The jumps at known times that a controller was told of do not concern the tangents.
     is_told = diffrax_solve.has_absolute_times(controller)
-    watch = Watch(lambda s, x: field(t if is_told else origin + s, x), x)
-    if watch.is_needed:
+    detector = JumpDetector(lambda s, x: field(t if is_told else origin + s, x), x)
+    if detector.is_needed:
         reach = jnp.where(failure == 0, elapsed, span) * is_alive
         frozen, values = lifted(lambda s, x: field(origin + s, x), t, x)
         values, *start = jax.lax.stop_gradient(
             (values, jnp.where(is_alive, x, 0), t - origin, reach)
         )
-        jump = watch.failure(
+        jump = detector.failure(
             *diffrax_solve.samples(settings, lambda *at: frozen(values, *at), *start)
         )
         failure = jnp.where(jump != 0, jump, failure)

@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base.labels import Status
 from ..stepper import Growth, Point, Space, choose
 from . import runge_kutta
+from .jump_detection import JumpDetector
 from .switches import Modes, Switches, Time, Vector
-from .watching import Watch
 
 _DEAD_BOUNCE = 1e-3
 """A reset that stays on its surface with less of its speed than this cannot be told from rest."""
@@ -102,14 +102,14 @@ class Hybrid:
 
         return lax.cond(unvmap_any(is_sliding), sliding, lambda: plain)
 
-    def watched(
+    def checked_for_jumps(
         self, region: Region, growth: Growth, t: Float[Array, "2"], a: Vector, b: Vector
     ) -> Growth:
         """`growth`, failing if the frozen field still jumps between `a` and `b`."""
         if not self._switches.may_be_hidden:
             return growth
-        watch = Watch(lambda t, x: self._switches.frozen(region.modes, t, x)[0], a)
-        return watch.over_step(growth, t, a, b)
+        detector = JumpDetector(lambda t, x: self._switches.frozen(region.modes, t, x)[0], a)
+        return detector.over_step(growth, t, a, b)
 
     def motion(self, region: Region, t: Time, x: Vector) -> tuple[Vector, Array, Array]:
         """The slope, the gaps, and their rates of change."""

@@ -20,8 +20,8 @@ from ..._backend.modes import default_promotion
 from ..._backend.rules import jvp_by_moving
 from ..._base.labels import Status
 from ..stepper import Growth, Point, choose
-from .course import NOTHING, STEP, Action, Course, Place, act, first_place, trial
-from .march import Progress, march
+from .ivp import IVP, NOTHING, STEP, Action, Place, act, first_place, trial
+from .stepping import Progress, step_through
 from .switches import Time
 
 
@@ -31,68 +31,68 @@ class Arrival(NamedTuple):
     elapsed: Time
 
 
-def _arrival(course: Course, place: Place, reached: Place, end: Progress) -> Arrival:
+def _arrival(ivp: IVP, place: Place, reached: Place, end: Progress) -> Arrival:
     """The numbers of `place`, with what the loop found out on its way to `reached`."""
-    reached_span = reached.elapsed == course.span
+    reached_span = reached.elapsed == ivp.span
     failure = Status(end.failure)._or(
-        solver_failed=~end.is_done, no_crossing=reached_span & (course.lead is not None)
+        solver_failed=~end.is_done, no_crossing=reached_span & (ivp.lead is not None)
     )
     so_far = reached.growth
     noise = jax.tree.map(lambda noise: noise + end.error, so_far.noise)
     growth = place.growth._replace(noise=noise, failure=so_far.failure).failing(failure.code)
     x = growth.unless_failed(place.point.x)
-    return Arrival(Point(x, place.point.Q, end.pace), growth, place.elapsed)
+    return Arrival(Point(x, place.point.Q, end.controller), growth, place.elapsed)
 
 
-def _replay(course: Course, place: Place, tape: Action, passes: jax.Array) -> Place:
+def _replay(ivp: IVP, place: Place, tape: Action, passes: jax.Array) -> Place:
     def again(carry: tuple[Any, Place]) -> tuple[Any, Place]:
         count, place = carry
         action = jax.tree.map(lambda column: column[count], tape)
         # A refused step may not be finite, and must stay out of the derivative.
-        here = lax.stop_gradient(place.elapsed / course.span)
-        moved, *_ = trial(course, place, choose(action.kind == STEP, action.share, here))
-        return count + 1, act(course, place, moved, action)[0]
+        here = lax.stop_gradient(place.elapsed / ivp.span)
+        moved, *_ = trial(ivp, place, choose(action.kind == STEP, action.share, here))
+        return count + 1, act(ivp, place, moved, action)[0]
 
     return eqx.internal.while_loop(
         lambda carry: carry[0] < passes,
         again,
         (jnp.int32(0), place),
-        max_steps=course.most_trials,
+        max_steps=ivp.most_trials,
         kind="bounded",
-        base=math.isqrt(course.most_trials) + 1,
+        base=math.isqrt(ivp.most_trials) + 1,
     )[1]
 
 
 def integrate(
-    plan: Callable[..., Course], arguments: tuple[PyTree, ...], point: Point, growth: Growth
+    plan: Callable[..., IVP], arguments: tuple[PyTree, ...], point: Point, growth: Growth
 ) -> Arrival:
     """Follow `plan(point, *arguments)`, which may read no array but these."""
     arrays, static = eqx.partition((arguments, point, growth), eqx.is_array)
 
-    def set_out(arrays: PyTree) -> tuple[Course, Place, Any]:
+    def set_out(arrays: PyTree) -> tuple[IVP, Place, Any]:
         arguments, point, growth = eqx.combine(arrays, static)
-        course = plan(point, *arguments)
+        ivp = plan(point, *arguments)
         growth = growth._replace(failure=jnp.asarray(growth.failure, jnp.int8))
-        return course, first_place(course, point._replace(memory=()), growth), point.memory
+        return ivp, first_place(ivp, point._replace(memory=()), growth), point.memory
 
     @jax.custom_jvp
     def run(arrays: PyTree) -> Arrival:
-        course, place, known = set_out(arrays)
-        reached, end, *_ = march(course, place, known)
-        return pinned(_arrival(course, reached, reached, end), arrays)
+        ivp, place, known = set_out(arrays)
+        reached, end, *_ = step_through(ivp, place, known)
+        return pinned(_arrival(ivp, reached, reached, end), arrays)
 
     @default_promotion()
     def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> Any:
-        course, place, known = set_out(lax.stop_gradient(primals[0]))
-        blank = jnp.zeros(course.most_trials, course.span.dtype)
+        ivp, place, known = set_out(lax.stop_gradient(primals[0]))
+        blank = jnp.zeros(ivp.most_trials, ivp.span.dtype)
         empty = Action(jnp.full(len(blank), NOTHING, jnp.int32), blank, blank)
-        reached, end, passes, tape = march(course, place, known, empty)
+        reached, end, passes, tape = step_through(ivp, place, known, empty)
         assert tape is not None
 
         def replayed(arrays: PyTree) -> Arrival:
-            course, place, _ = set_out(arrays)
-            place = _replay(course, place, tape, passes)
-            return pinned(_arrival(course, place, reached, end), arrays)
+            ivp, place, _ = set_out(arrays)
+            place = _replay(ivp, place, tape, passes)
+            return pinned(_arrival(ivp, place, reached, end), arrays)
 
         return jvp_by_moving(replayed, primals, tangents)
 

@@ -1,0 +1,104 @@
+"""Exponents over a finite time: in windows along an orbit, or from one point."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..._backend import limits
+from ..._base.checks import count
+from ..._base.help import with_shared_arguments
+from ..._base.labels import unless_failed
+from ..._dynamics.problem import Problem, pose, run_length
+from ..._engine.compiled import compiled
+from ..._engine.series import record, stretch_of
+from ..result import Result
+from ..triangles import fold_triangles
+from . import singular_values
+
+
+class FiniteTime(Result):
+    """Rates of growth over a finite time."""
+
+    exponents: Float[Array, "*window k"]
+    """Per step, or per unit time. They are exact for their stretch of orbit: no error bar."""
+
+    _shown: ClassVar = {"exponents": None}
+
+
+@compiled
+def _in_windows(
+    problem: Problem, steps: int, transient: int, window: int, stride: int
+) -> FiniteTime:
+    series, status = record(problem, stretch_of, steps, transient)
+    sums = jax.lax.reduce_window(series, 0.0, jax.lax.add, (window, 1), (stride, 1), "valid")
+    status = status._or(
+        bad_jacobian=jnp.isnan(sums).any(), ill_conditioned=jnp.isneginf(sums).any()
+    )
+    return FiniteTime(unless_failed(status, sums / (window * problem.duration)), status=status)
+
+
+@compiled
+def _from_a_point(problem: Problem, steps: int, transient: int) -> FiniteTime:
+    n, dtype = problem.layout.size, problem.layout.dtype
+    limits.check_frame(n, n, dtype.itemsize, "Give `window`, which needs only `k` of them.")
+    identity = singular_values.Graded(jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype))
+    whole = dataclasses.replace(problem, k=n)  # A partial frame would miss the largest stretch.
+    matrix, _, status = fold_triangles(whole, singular_values.times, identity, steps, transient)
+    logs = singular_values.log_singular_values(matrix)[: problem.k]
+    return FiniteTime(unless_failed(status, logs / (steps * problem.duration)), status=status)
+
+
+@with_shared_arguments
+def finite_time(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    steps: float,
+    window: int | None = None,
+    stride: int | None = None,
+    transient: float = 0,
+    k: int | None = None,
+    inputs: PyTree = None,
+    progress: bool | None = None,
+) -> FiniteTime:
+    """Finite-time exponents, of one of two kinds.
+
+    With `window`, they are the mean stretches over each run of that many steps, started every
+    `stride` (by default, end to end). They use the frame that the orbit's past has aligned, are
+    in its order, and average to the spectrum.
+
+    Without it, they are ln(singular values of Df^steps) / time: the FTLE, as used for fields of
+    fluid flow. The top one is the most that any vector grows from this point, so it is at least
+    the first kind's over the same steps. It needs the whole n x n frame, whatever `k`.
+
+    Args:
+        steps: How many steps to follow, after the transient.
+        window: The steps in each run.
+        stride: The steps from the start of one run to the next.
+
+    Returns:
+        A `FiniteTime`, whose `.exponents` have a leading axis of runs if there is a `window`.
+
+    Example:
+        >>> shear = lambda x: [x[0] + x[1], x[1]]
+        >>> print(jl.finite_time(shear, [0, 1], steps=1).exponents.round(4))  # ±ln 1.618
+        [ 0.4812 -0.4812]
+    """
+    length, skipped = run_length(steps, transient)
+    problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=k)
+    if window is None:
+        if stride is not None:
+            raise ValueError("`stride` is the spacing of windows. Give `window` too.")
+        if problem.stepper._dimension(problem.layout.size) < problem.layout.size:
+            raise ValueError("A return map has no full Jacobian. Give `window`, or use the flow.")
+        return _from_a_point(problem, length, skipped, progress=progress)
+    window = count("window", window, 1)
+    if window > length:
+        raise ValueError(f"`window` must be at most `steps` ({length}), not {window}.")
+    stride = window if stride is None else count("stride", stride, 1)
+    return _in_windows(problem, length, skipped, window, stride, progress=progress)

@@ -1,0 +1,146 @@
+"""Many digits where a time average gives few: on singular circles, and in hyperbolic chaos."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from ..._backend.branching import lazy_cond
+from ..._backend.quarantine import without_derivative_where
+from ..._base.help import with_shared_arguments
+from ..._base.labels import Label
+from ..._dynamics.problem import Problem, pose, run_length
+from ..._engine.compiled import compiled
+from ..._engine.survey import surveyed
+from ..._error_bars.sources import RESOLVED
+from ..._tracing.staged import staged
+from ..averages import average_stretches
+from ..result import Result
+from ..weighting import read_weights
+from .attempt import Attempt, Ordinary, better_of
+from .pilot import LEGS, pilot
+from .quadrature import quadrature
+from .subtraction import subtraction
+
+_FEWEST_STEPS = 50_000
+"""With a smaller budget neither fast method beats the ordinary average."""
+_LONGEST_LEG = 1021
+"""A prime, so that the legs end at different phases of any cycle."""
+_HEAVY_TAILS = 4
+"""Widens the error of a singular stretch on a regular orbit, where a near resonance can hide."""
+
+
+class RefinedBy(Label):
+    meanings: ClassVar[dict[str, str]] = {
+        "average": "the ordinary weighted average, since no faster method was confirmed",
+        "subtraction": "the zeros of a stretch on an invariant circle were subtracted",
+        "quadrature": "by quadrature along a uniformly expanding direction",
+    }
+
+
+class Refined(Result):
+    """Lyapunov exponents by the most accurate method that applies to the orbit."""
+
+    exponents: Float[Array, " k"]
+    """Descending, in natural logarithms per step, or per unit time for a flow."""
+    error: Float[Array, " k"]
+    """One standard error."""
+    method: RefinedBy
+    """Compares with "subtraction", "quadrature" or "average"."""
+
+    _shown: ClassVar = {"exponents": "error", "method": None}
+
+
+_pilot, _subtraction, _quadrature = compiled(pilot), compiled(subtraction), compiled(quadrature)
+
+
+@compiled
+def _ordinary(
+    problem: Problem, weight: Any, steps: int, transient: int, has_dips: Bool[ArrayLike, ""]
+) -> Ordinary:
+    found = average_stretches(problem, weight, steps, steps, transient)
+    floor = found.floor + found.drain.error(found.value * problem.duration) / problem.duration
+    grows, is_cycle = found.value[0] > RESOLVED * found.reciprocal_age, found.end.period > 0
+    error = jnp.where(has_dips & ~grows & ~is_cycle, _HEAVY_TAILS * found.error, found.error)
+    is_chaotic = grows & ~is_cycle
+    return Ordinary(found.value, error, floor, is_chaotic, found.status)
+
+
+@staged
+def _as_it_is(ordinary: Ordinary) -> Refined:
+    exponents = without_derivative_where(ordinary.is_chaotic, ordinary.value)
+    return Refined(exponents, ordinary.error, RefinedBy._first("average"), status=ordinary.status)
+
+
+@staged
+def _improved(ordinary: Ordinary, attempt: Attempt, method: str, duration: Array) -> Refined:
+    exponents, error, has_worked = better_of(attempt, ordinary, duration)
+    label = RefinedBy._first("average", **{method: has_worked})
+    return Refined(exponents, error, label, status=ordinary.status)
+
+
+@with_shared_arguments
+def refine(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    steps: float,
+    transient: float = 0,
+    k: int | None = None,
+    progress: bool | None = None,
+) -> Refined:
+    """Exponents to about ten digits, on two kinds of orbit where an average gives five.
+
+    A short first run tells what kind of orbit this is. On an invariant circle where the Jacobian
+    is singular, the zeros of the stretch are found and subtracted. In smooth chaos with one
+    uniformly expanding direction, the time average is replaced by quadrature along that direction,
+    and `jax.grad` gives the true response to a parameter. Either result must be confirmed by an
+    independent part of the run. Any other orbit gets the ordinary weighted average, and then in
+    chaos a derivative is NaN: use `sensitivity`.
+
+    Args:
+        steps: The budget, in evaluations of `f` after the transient. Subtraction needs about 1e6,
+            and quadrature from 2e6 to 2e7. Below 50,000, or in float32, neither is tried.
+
+    Returns:
+        `Refined`: the `.exponents`, descending; one standard `.error` of each; `.ok` and `.status`;
+        and the `.method`, which compares with "subtraction", "quadrature" or "average".
+
+    Example:
+        >>> found = jl.refine(jl.systems.Tinkerbell(), steps=1e6, transient=4000)
+        >>> print(f"{found.exponents[1]:.9f}", found.method.name)
+        -0.142917822 subtraction
+    """
+    budget, skipped = run_length(steps, transient)
+    problem = surveyed(pose(f, x0, params, length=budget + skipped, k=k))
+    weight = read_weights("wba", budget, problem)
+
+    def average(problem: Problem, steps: int, has_dips: Any) -> Ordinary:
+        return _ordinary(problem, weight, steps, skipped, has_dips, progress=progress)
+
+    if budget < _FEWEST_STEPS or problem.is_driven or problem.layout.dtype != jnp.float64:
+        return _as_it_is(average(problem, budget, np.zeros((), bool)))
+    leg = min(budget // 16 // LEGS, _LONGEST_LEG)
+    seen = _pilot(problem.without_gradient(), leg, skipped, progress=progress)
+    rest = budget - LEGS * leg
+    is_circle, is_expanding = seen.is_singular_circle, seen.is_expanding
+
+    def by_subtraction(problem: Problem, ordinary: Ordinary) -> Refined:
+        attempt = _subtraction(problem, rest // 2, skipped, progress=progress)
+        return _improved(ordinary, attempt, "subtraction", problem.duration)
+
+    def by_quadrature(problem: Problem, ordinary: Ordinary) -> Refined:
+        attempt = _quadrature(problem, seen, rest // 2, progress=progress)
+        return _improved(ordinary, attempt, "quadrature", problem.duration)
+
+    def by_either(problem: Problem) -> Refined:
+        ordinary = average(problem.without_gradient(), rest // 2, seen.has_dips)
+        return lazy_cond(is_circle, by_subtraction, by_quadrature, problem, ordinary)
+
+    def by_average(problem: Problem) -> Refined:
+        return _as_it_is(average(problem, rest, seen.has_dips))
+
+    return lazy_cond(is_circle | is_expanding, by_either, by_average, problem)

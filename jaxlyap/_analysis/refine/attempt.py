@@ -1,0 +1,67 @@
+"""What a fast method found, and whether to believe it over the ordinary average."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._backend.quarantine import without_derivative_where
+from ..._base.labels import Status
+from ..._base.leaves import finite
+
+_AGREEMENT = 8
+"""In errors of the two together."""
+_GAIN = 10
+_CONVERGED = 1e-8
+"""An error that needs no gain, for orbits whose ordinary average is as good."""
+
+
+class Attempt(NamedTuple):
+    """Per step, in the order of the frame."""
+
+    value: Float[Array, " k"]
+    error: Float[Array, " k"]
+    for_slope: Float[Array, " k"]
+    """The reading of the value whose derivative is best."""
+    is_aim: Bool[Array, " k"]
+    """The method has worked if one of these is confirmed."""
+    status: Status
+
+
+class Ordinary(NamedTuple):
+    """Per unit time, and descending."""
+
+    value: Float[Array, " k"]
+    error: Float[Array, " k"]
+    floor: Float[Array, " k"]
+    """The part of the error that any method would have: rounding, and an integrator's."""
+    is_chaotic: Bool[Array, ""]
+    status: Status
+
+
+def better_of(
+    attempt: Attempt, ordinary: Ordinary, duration: Array
+) -> tuple[Float[Array, " k"], Float[Array, " k"], Bool[Array, ""]]:
+    """Exponents, their errors, and whether the attempt has worked. Only it gives derivatives."""
+    is_lost = ~jnp.isfinite(attempt.value) | jnp.isneginf(ordinary.value)
+    order = jnp.argsort(jnp.where(is_lost, jnp.inf, -attempt.value))
+    value, error, for_slope = (part[order] / duration for part in attempt[:3])
+    is_steady = (ordinary.status == "ok") | (ordinary.status == "ill_conditioned")
+    gap = lax.stop_gradient(abs(value - ordinary.value))
+    agrees = gap <= _AGREEMENT * (ordinary.error + error)
+    gains = error < jnp.maximum(ordinary.error / _GAIN, _CONVERGED / duration)
+    is_confirmed = is_steady & agrees & gains & ~is_lost[order]
+    has_worked = jnp.any(is_confirmed & attempt.is_aim[order])
+    is_disputed = is_steady & gains & ~agrees & ~is_lost[order]  # Either may be the wrong one.
+    ordinary = ordinary._replace(error=jnp.where(is_disputed, gap / 2, ordinary.error))
+    error = error + ordinary.floor
+    is_better = has_worked & is_confirmed & (error < ordinary.error)
+    value, error = lax.stop_gradient(
+        (jnp.where(is_better, value, ordinary.value), jnp.where(is_better, error, ordinary.error))
+    )
+    slope = without_derivative_where(
+        ~is_confirmed, finite(for_slope - lax.stop_gradient(for_slope))
+    )
+    order = jnp.argsort(-value)
+    return (value + slope)[order], error[order], has_worked

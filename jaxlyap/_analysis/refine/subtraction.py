@@ -1,0 +1,144 @@
+"""Exponents on an invariant circle where a stretch passes through zero. See docs/refine.md.
+
+Near a zero at the angle z, ln R is ln|2 sin π(angle - z)| plus something smooth. That term has the
+mean 0 wherever z is, so taking it out changes how fast the average converges, and not its limit.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._backend.linalg import dot
+from ..._base.leaves import finite
+from ..._dynamics.problem import Problem
+from ..._engine.basis import envelope
+from ..._engine.series import record, stretch_of
+from ..._error_bars.solution import solve
+from .attempt import Attempt
+from .returns import BUMP, Rotation, bump_window, closest_returns, rotation_of, smoothed
+
+_MOST_VALUES = 2**22
+"""Of the series that is kept. A longer one gains nothing, since rounding blurs its angles."""
+_MOST_ZEROS = 24
+_CHAIN = np.arange(-3, 4)
+"""Steps that are a close return apart form a *chain* of equally spaced angles."""
+_POLYNOMIAL = np.linalg.inv(np.vander(_CHAIN))
+_ROUGHEST = 1e-4
+_FEWEST_ANGLES = 500
+
+
+class _Zeros(NamedTuple):
+    angle: Float[Array, " zero"]
+    circle: Int[Array, " zero"]
+    order: Int[Array, " zero"]
+    """1 for a simple zero, 2 for a double one, and 0 in a slot that is not needed."""
+    doubt: Float[Array, " zero"]
+    """How far the mean would move if a double zero were a near miss."""
+
+
+def _centred(angle: Array) -> Array:
+    return angle - jnp.round(angle)
+
+
+def _dips(logs: Array, steps: Array, rotation: Rotation, link: Array) -> tuple[Array, Array]:
+    """A step beside each of the sharpest dips along the chains, and whether it is one."""
+    t = steps * 3 // 8 + jnp.arange(len(logs) // 4)
+    angles, spacing = rotation.angle(t), abs(_centred(rotation.angle(link)))
+    sharpness = finite(logs[t - link] + logs[t + link] - 2 * logs[t]) * (t < steps * 5 // 8)
+
+    def next_dip(sharpness: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        i = jnp.argmax(sharpness)
+        is_same = (abs(_centred(angles - angles[i])) < 2 * spacing) & (
+            (t - t[i]) % rotation.circles == 0
+        )
+        # The step nearest to a zero has a sharpness of at least ln 3.
+        return jnp.where(is_same, 0, sharpness), (t[i], sharpness[i] > 1)
+
+    return lax.scan(next_dip, sharpness, length=_MOST_ZEROS)[1]
+
+
+def _zero(chain: Float[Array, " link"], is_dip: Array) -> tuple[Array, Array, Array]:
+    """From ln R around a dip: the zero's place in links, its order, and the fit's roughness."""
+    orders, crossings = np.array([1, 1, 2, 2]), np.array([-0.5, 0.5, -0.5, 0.5])
+    # R has lost its sign. The right order and crossing are those that make it smooth again.
+    signed = jnp.exp((chain - chain[0]) / orders[:, None]) * np.sign(_CHAIN - crossings[:, None])
+    fits = dot(signed, _POLYNOMIAL.T)
+    best = jnp.argmin(abs(fits[:, 0]))
+    roughness = lax.stop_gradient(abs(fits[best, 0] / fits[best, -2]))
+    is_zero = is_dip & (roughness < _ROUGHEST)
+    fit, place = jnp.where(is_zero, fits[best], np.eye(len(_CHAIN))[-2]), jnp.zeros(())
+    for _ in range(4):
+        place -= jnp.polyval(fit, place) / jnp.polyval(jnp.polyder(fit), place)
+    return place, jnp.asarray(orders)[best] * is_zero, jnp.where(is_zero, roughness, 0)
+
+
+def _zeros(logs: Array, steps: Array, rotation: Rotation, link: Array) -> _Zeros:
+    t, is_dip = _dips(*lax.stop_gradient((logs, steps, rotation, link)))
+    place, order, roughness = jax.vmap(_zero)(logs[t[:, None] + link * _CHAIN], is_dip)
+    spacing = _centred(rotation.angle(link))
+    doubt = (order == 2) * 4 * np.pi * abs(lax.stop_gradient(spacing)) * jnp.sqrt(roughness)
+    return _Zeros(rotation.angle(t) + place * spacing, t % rotation.circles, order, doubt)
+
+
+def _singular_part(zeros: _Zeros, rotation: Rotation, t: Int[Array, " t"]) -> Float[Array, " t"]:
+    angle, circle = np.pi * rotation.angle(t), t % rotation.circles
+    sine, cosine = 2 * jnp.sin(angle), 2 * jnp.cos(angle)
+
+    def times(product: Array, zero: _Zeros) -> tuple[Array, None]:
+        factor = sine * jnp.cos(np.pi * zero.angle) - cosine * jnp.sin(np.pi * zero.angle)
+        factor = jnp.where(zero.order == 2, factor**2, factor)
+        return product * jnp.where((zero.order > 0) & (circle == zero.circle), factor, 1), None
+
+    return jnp.log(abs(lax.scan(jax.checkpoint(times), jnp.ones_like(sine), zeros)[0]))
+
+
+def _mean(logs: Float[Array, " t"], steps: Array) -> tuple[Array, Array, Bool[Array, ""]]:
+    """Of the first `steps` of one series: its mean, the error, and whether it has zeros."""
+    t, length = jnp.arange(len(logs)), steps * 1.0
+    is_whole, logs = jnp.all(jnp.isfinite(logs)), finite(logs)
+    smooth = smoothed(logs)
+    returns = closest_returns(lax.stop_gradient(smooth), steps)
+    rotation = rotation_of(smooth, steps, returns)
+    zeros = _zeros(logs, steps, rotation, returns.previous)
+    window = bump_window(length)
+    rows = window.polynomials(t * 1.0) * envelope(BUMP, t * 1.0, length)
+    solution = solve(window, [dot(rows, probe) for probe in window.probes(t * 1.0)])
+    value, error = solution.average(dot(rows, logs - _singular_part(zeros, rotation, t)))
+    # Close to a resonance the angles stay in a few clusters, and no error bar can see between them.
+    sweep = abs(rotation.excess) * rotation.denominator * steps / rotation.circles
+    is_covered = (sweep > 2) | (rotation.denominator > _FEWEST_ANGLES)
+    has_zeros = jnp.any(zeros.order > 0)
+    error = jnp.where(is_whole & (is_covered | ~has_zeros), error + jnp.sum(zeros.doubt), jnp.inf)
+    return value, lax.stop_gradient(error), has_zeros
+
+
+def subtraction(problem: Problem, budget: int, transient: int) -> Attempt:
+    """Each half of the run finds its own rotation number and zeros, so each checks the other.
+
+    What is averaged is the growth of the volume of the first j vectors. That is smoother than one
+    stretch, which also has the sharp turns of the vectors before it.
+    """
+    half = min(budget, _MOST_VALUES // problem.k) // 2
+    series = record(problem, stretch_of, 2 * half, transient)
+    starts = np.array([half, 0, 0, 0])
+    lengths = np.maximum(half // np.array([1, 1, 4, 16]), min(half, 2048))
+
+    @jax.checkpoint
+    def of_piece(logs: Array, piece: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        return _mean(lax.dynamic_slice_in_dim(logs, piece[0], half), piece[1])
+
+    def of_volume(logs: Array) -> tuple[Array, Array, Array, Array]:
+        values, errors, has_zeros = lax.map(functools.partial(of_piece, logs), (starts, lengths))
+        error = jnp.maximum(jnp.max(errors[:2]), abs(values[0] - values[1]))
+        # A derivative multiplies an error by the length, and rounding near a zero by its square.
+        blur = (abs(values - values[0]) + errors) * lengths + 1e-15 * lengths**2
+        return values[0], error, values[jnp.nanargmin(blur)], has_zeros[0]
+
+    value, error, for_slope, has_zeros = lax.map(of_volume, jnp.cumsum(series.values, axis=1).T)
+    value, for_slope = (jnp.diff(part, prepend=0.0) for part in (value, for_slope))
+    return Attempt(value, error.at[1:].add(error[:-1]), for_slope, has_zeros, series.status)

@@ -1,0 +1,51 @@
+"""Where autodiff converges, or seems to, on a wrong derivative of the exponents."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._dynamics.flow import Flow
+from ..._dynamics.integrator.switches import Switches
+from ..._dynamics.poincare import PoincareMap
+from ..._dynamics.problem import Problem
+from ..._error_bars.exponents import Exponents
+from ..._error_bars.sources import CHAOTIC_GROWTH
+
+
+def is_still_settling(found: Exponents) -> Bool[Array, ""]:
+    """An exponent that is merely small has no error to speak of."""
+    return found.is_unsettled & jnp.any(found.error > 0.01 * found.reciprocal_age)
+
+
+def _has_switches(at: Callable[[Array], Problem], theta: Float[Array, " p"]) -> bool:
+    """That depend on the state or the parameters, and that no integrator follows."""
+    first = at(theta)
+    if isinstance(first.stepper, Flow | PoincareMap):
+        return False
+
+    def equations(_: Array, both: Array) -> tuple[Array, list[Array]]:
+        x, problem = both[len(theta) :], at(both[: len(theta)])
+        inputs = [leaf[0] for leaf in problem.inputs]
+        call = problem.call(inputs, 0)
+        slope = problem.stepper._slope(x, call)
+        return problem.stepper._equations(x, call) if slope is None else slope, []
+
+    switches = Switches(equations, jnp.concatenate([theta, first.x0]))
+    return switches.are_in_field or switches.may_be_hidden
+
+
+def may_cross_a_jump(
+    at: Callable[[Array], Problem], theta: Float[Array, " p"], found: Exponents, steps: int
+) -> Bool[Array, ""]:
+    """Whether a change of parameter may carry points of the orbit across a jump of the Jacobian.
+
+    Autodiff does not see that. The orbit then comes arbitrarily near the jump, and so the average
+    converges no faster than 1 / steps. A wrapped angle or a periodic orbit converges far faster.
+    """
+    if not _has_switches(at, theta):
+        return jnp.array(False)
+    time, eps = steps * at(theta).duration, jnp.finfo(theta.dtype).eps
+    scatter = (found.error - 3 * found.floor - 10 * eps * abs(found.value)) * time
+    is_rough = scatter > 0.3 * jnp.sqrt(found.diffusion) + eps**0.5
+    return jnp.any(is_rough & (abs(found.value) * time > CHAOTIC_GROWTH))

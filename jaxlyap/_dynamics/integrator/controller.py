@@ -1,0 +1,111 @@
+"""Choosing the length of adaptive steps, in any units and despite rounding in the field."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..._base.leaves import finite, scattered
+from ..stepper import choose
+
+Scalar = Float[Array, ""]
+
+_FADING = 0.8
+"""How much of `longest` and `floor` outlasts a step."""
+_NEGLIGIBLE = 1e-20
+"""A coordinate this far below the largest is not resolved for its own sake."""
+
+
+def default_tolerance(dtype: jnp.dtype) -> float:
+    """For the worst coordinate of a step. It is as accurate as 1e-13 in Diffrax's mean norm."""
+    return 5e-13 if dtype == jnp.float64 else 1e-5
+
+
+def worst_tolerance(dtype: jnp.dtype) -> float:
+    """The most error that a step may be let off."""
+    return 1e-6 if dtype == jnp.float64 else 1e-3
+
+
+class Controller(NamedTuple):
+    """What the controller has learnt. It lasts for the whole run."""
+
+    step_size: Scalar
+    """The step to try next; 0 before the first."""
+    longest: Scalar
+    """Of the recent steps, which gives the time scale of the field."""
+    floor: Scalar
+    """The error per unit time that comes from rounding in the field, which no step can avoid."""
+    refused: Scalar
+    """The error per unit time of the last trial, if that was refused, or else 0."""
+    size: PyTree
+    """The largest that each coordinate has been: the unit of its error."""
+
+
+def first_controller(x: PyTree) -> Controller:
+    zero = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
+    return Controller(zero, zero, zero, zero, jax.tree.map(abs, lax.stop_gradient(x)))
+
+
+def largest(tree: PyTree) -> Scalar:
+    return functools.reduce(jnp.maximum, (jnp.max(abs(leaf)) for leaf in jax.tree.leaves(tree)))
+
+
+def beyond_rounding(error: Array, field: Callable[..., Array], t: Scalar, x: Array) -> Array:
+    """Less what the field makes of the rounding of t and x, which is much at a large angle."""
+    ulps = (8 * jnp.finfo(x.dtype).eps * (1.5 + scattered(len(x)))).astype(x.dtype)
+    rounding = jax.jvp(field, (t, x), (t * ulps[0], x * ulps))[1]
+    return jnp.maximum(abs(error) - abs(finite(rounding)), 0)
+
+
+class Trial(NamedTuple):
+    h: Scalar
+    x: PyTree
+    """Where it ends."""
+    state_error: PyTree
+    """Per unit time, beyond what the rounding of the state explains."""
+    frame_error: Scalar
+
+
+class Verdict(NamedTuple):
+    is_accurate: Bool[Array, ""]
+    error: Scalar
+    """Relative, and at least the tolerance."""
+    meets_a_jump: Bool[Array, ""]
+    controller: Controller
+
+
+def judge(controller: Controller, trial: Trial, tolerance: Scalar) -> Verdict:
+    h, dtype = trial.h, trial.h.dtype
+    size = jax.tree.map(lambda old, x: jnp.maximum(old, abs(x)), controller.size, trial.x)
+    least = _NEGLIGIBLE * largest(size) + jnp.finfo(dtype).tiny
+    of_state = largest(jax.tree.map(lambda e, s: e / (s + least), trial.state_error, size))
+    rate = jnp.maximum(of_state, trial.frame_error)
+    rate = jnp.where(jnp.isfinite(rate + least), rate, jnp.inf)
+    # The true error per unit time falls as the seventh power of the step. Rounding's stays put,
+    # and so does that of a jump in the field, which is far larger.
+    is_stubborn = (
+        (controller.refused > 0) & (rate > controller.refused / 4) & (rate * h > tolerance)
+    )
+    is_small = rate * jnp.maximum(controller.longest, h) < worst_tolerance(dtype)
+    floor = jnp.where(is_stubborn & is_small, 10 * rate, controller.floor)
+    excess = jnp.maximum(rate - floor, 0) * h / tolerance
+    is_accurate = excess <= 1
+    factor = jnp.clip(0.9 * lax.rsqrt(jnp.sqrt(jnp.sqrt(excess))), 0.2, 5)
+    # A step that was cut short for another reason says nothing against the step_size.
+    step_size = jnp.maximum(h * factor, jnp.where(factor > 1.5, controller.step_size, 0))
+    onward = Controller(
+        step_size, jnp.maximum(_FADING * controller.longest, h), _FADING * floor, 0 * h, size
+    )
+    return Verdict(
+        is_accurate,
+        jnp.maximum(rate * h, tolerance),
+        is_stubborn
+        & (h < 10 * worst_tolerance(dtype) * controller.longest)
+        & (of_state * h < 1e-4)
+        & (of_state * controller.longest > 10 * worst_tolerance(dtype)),
+        choose(is_accurate, onward, controller._replace(step_size=step_size, refused=rate)),
+    )

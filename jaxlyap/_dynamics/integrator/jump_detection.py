@@ -1,0 +1,74 @@
+"""Noticing a jump in a field whose switches are not followed.
+
+Between two points, a smooth field changes by the trapezoid rule on its derivative, up to a *defect*
+that shrinks as the points approach. The defect of a jump does not.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..._base.labels import Status
+from ..._base.leaves import finite, scattered
+from ..stepper import Growth, choose
+from .switches import Switches, Time, Vector
+
+
+class JumpDetector:
+    def __init__(self, field: Callable[[Time, Vector], Any], x: Vector):
+        switches = Switches(lambda t, x: (field(t, x), []), x, most_kinks=0, opens_rules=True)
+        self._field = switches.as_written
+        self.is_needed = switches.are_in_field or switches.may_be_hidden
+
+    def _jumps(self, ends: tuple[Float[Array, "2"], Float[Array, "2 n"]]) -> Array:
+        """Whether halving the line between two points, toward the larger defect, leaves one."""
+        (t, x), (dt, dx) = (end[0] for end in ends), (end[1] - end[0] for end in ends)
+        precision, eps = jnp.finfo(x.dtype), float(jnp.finfo(x.dtype).eps)
+
+        def change(share: Array, by_t: Array, by_x: Array) -> tuple[Array, Array]:
+            value, rate = jax.jvp(self._field, (t + share * dt, x + share * dx), (by_t, by_x))
+            return value, finite(rate)
+
+        def defect(low: Any, high: Any) -> Array:
+            (start, a, rate_a), (stop, b, rate_b) = low, high
+            return jnp.max(abs(b - a - (stop - start) * (rate_a + rate_b) / 2) / harmless)
+
+        def halve(carry: Any) -> Any:
+            count, low, high = carry
+            share = (low[0] + high[0]) / 2
+            middle = (share, *change(share, dt, dx))
+            is_early = defect(low, middle) > defect(middle, high)
+            return count + 1, *choose(is_early, (low, middle), (middle, high))
+
+        def is_open(carry: Any) -> Array:
+            return (carry[0] < precision.nmant - 2) & unvmap_any(defect(*carry[1:]) > 1)
+
+        # The two ends; and what rounding, or an inner iteration's tolerance, may do to the field.
+        blur = x * (eps**0.5 * (1.5 + scattered(len(x)))).astype(x.dtype)
+        shares = jnp.array([0, 1, 0], x.dtype)
+        values, rates = jax.vmap(change)(
+            shares, jnp.stack([dt, dt, 16 * eps * t]), jnp.stack([dx, dx, blur])
+        )
+        size = jnp.sum(abs(values[:2]) + abs(rates[:2]), axis=0)
+        harmless = eps ** (1 / 3) * size + abs(rates[2]) + precision.tiny
+        _, low, high = lax.while_loop(
+            is_open,
+            halve,
+            (0, *((shares[i], values[i], rates[i]) for i in (0, 1))),
+        )
+        return defect(low, high) > 1
+
+    def failure(self, t: Float[Array, " t"], x: Float[Array, "t n"]) -> Int[Array, ""]:
+        """A status code for a piece of an orbit."""
+        t, x = lax.stop_gradient((t, x))
+        pairs = tuple(jnp.stack([part[:-1], part[1:]], axis=1) for part in (t, x))
+        return Status._first("ok", unfollowed_jump=jnp.any(lax.map(self._jumps, pairs))).code
+
+    def over_step(self, growth: Growth, t: Float[Array, "2"], a: Vector, b: Vector) -> Growth:
+        """`growth`, failing if the field jumps between `a` and `b`. A smooth one pays nothing."""
+        return growth.failing(self.failure(t, jnp.stack([a, b]))) if self.is_needed else growth

@@ -1,0 +1,184 @@
+"""The loop that takes a state and its frame through a span of time.
+
+Each pass makes one trial step, and then takes it, refuses it, or crosses a surface in its place.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..._base.labels import Status
+from ..stepper import Point, choose
+from . import controller, root_finding
+from .controller import Controller
+from .hybrid import lead_time
+from .ivp import IVP, NOTHING, STEP, Action, Place, act, trial
+from .switches import Time
+
+_MOST_QUICK_CROSSINGS = 30
+
+
+class _Recent(NamedTuple):
+    """The last crossings, by which to know chatter."""
+
+    time: Time
+    gap: Int[Array, ""]
+    quick: Int[Array, ""]
+    """How many in a row came hard on the one before."""
+
+
+class Progress(NamedTuple):
+    """All that the loop carries besides its `Place`. No derivative passes through it."""
+
+    controller: Controller
+    retry: Time
+    """The longest step to try, after one that passed a surface."""
+    recent: _Recent
+    error: Time
+    is_done: Bool[Array, ""]
+    failure: Int[Array, ""]
+
+    @property
+    def is_active(self) -> Bool[Array, ""]:
+        return ~self.is_done & (self.failure == 0)
+
+
+class _Choice(NamedTuple):
+    action: Action
+    moved: Point
+    verdict: controller.Verdict
+    retry: Time
+    is_last: Bool[Array, ""]
+
+
+def _next_share(ivp: IVP, place: Place, step_size: Time, longest: Time) -> Time:
+    elapsed = place.elapsed / ivp.span
+    if ivp.substeps:
+        share = (jnp.floor(elapsed * ivp.substeps + 1e-3) + 1) / ivp.substeps
+        share = jnp.where(share > 1 - 0.5 / ivp.substeps, 1, share)
+    else:
+        pieces = jnp.ceil((ivp.span - place.elapsed) / step_size)  # All alike, so none is tiny.
+        share = jnp.where(pieces > 1, elapsed + (1 - elapsed) / pieces, 1)
+    return jnp.minimum(share, elapsed + longest / ivp.span)
+
+
+def _try(
+    ivp: IVP, place: Place, now: Progress, longest: Time, count: Array, is_spelt_out: bool
+) -> _Choice:
+    """One step, judged by its error alone."""
+    share = _next_share(ivp, place, now.controller.step_size, longest)
+    moved, error, h = trial(ivp, place, share, count, is_spelt_out)
+    if ivp.substeps:
+        scale, verdict = (
+            ivp.span,
+            controller.Verdict(jnp.array(True), 0 * h, jnp.array(False), now.controller),
+        )
+    else:
+        scale, space = jnp.minimum(ivp.span, 16 * now.controller.step_size), ivp.space
+        t, x = ivp.start + place.elapsed, space.state(place.point)
+        beyond = controller.beyond_rounding(space.state(error), ivp.field, t, x)
+        of_frame = controller.largest((0 * h, space.in_units(error.Q)))
+        tolerance = jnp.where(
+            count < ivp.max_steps, ivp.tolerance, controller.worst_tolerance(h.dtype)
+        )
+        seen = controller.Trial(abs(h), moved.x, space.pack(beyond, None).x, of_frame)
+        verdict = controller.judge(now.controller, seen, tolerance.astype(h.dtype))
+    action = Action(jnp.where(verdict.is_accurate, STEP, NOTHING), share, scale)
+    return _Choice(action, moved, verdict, now.retry, share == 1)
+
+
+def _try_among_surfaces(ivp: IVP, place: Place, now: Progress, count: Array) -> _Choice:
+    hybrid, region, space = ivp.hybrid, place.region, ivp.space
+    assert hybrid and region
+    t, eps = ivp.start + place.elapsed, jnp.finfo(ivp.span.dtype).eps
+    step_size = jnp.minimum(now.controller.step_size, ivp.span / 16)
+    near = eps**0.45 * step_size + 2 * lead_time(t, 16 * step_size) + ivp.end_lead
+    start = root_finding.end_at(hybrid, region, t, space.state(place.point))
+    longest = jnp.minimum(now.retry, root_finding.longest_step(start, near))
+    action, moved, verdict, _, is_last = _try(ivp, place, now, longest, count, False)
+    h, lead = action.share * ivp.span - place.elapsed, ivp.end_lead * is_last
+    end = root_finding.end_at(hybrid, region, t + h, space.state(moved))
+    found = root_finding.look_for_roots(hybrid, region, start, end, h, near, lead, action.scale)
+    # A trial that is merely too long says nothing of the surfaces.
+    is_telling = verdict.is_accurate | ~jnp.all(jnp.isfinite(end.x))
+    kind = jnp.where(found.is_clear, action.kind, NOTHING)
+    kind = jnp.where(is_telling & (found.gap >= 0), found.gap, kind)
+    retry = jnp.where(is_telling & (kind == NOTHING), found.retry, jnp.inf)
+    # Past a crossing the field may have quite another time scale.
+    onward = verdict.controller._replace(longest=verdict.controller.longest * (kind < 0))
+    verdict, is_last = verdict._replace(controller=onward), is_last & ~found.is_pending
+    return _Choice(action._replace(kind=kind), moved, verdict, retry, is_last)
+
+
+def _chatters(last: _Recent, time: Time, action: Action, has_fired: Array) -> tuple[_Recent, Array]:
+    is_quick = time - last.time < jnp.finfo(time.dtype).eps ** 0.32 * action.scale
+    recent, crosses = _Recent(time, action.kind, (last.quick + 1) * is_quick), action.kind >= 0
+    repeats = is_quick & has_fired & (action.kind == last.gap)
+    return choose(crosses, recent, last), crosses & (
+        repeats | (recent.quick > _MOST_QUICK_CROSSINGS)
+    )
+
+
+def _pass(
+    ivp: IVP, place: Place, now: Progress, count: Array, is_spelt_out: bool
+) -> tuple[Place, Progress, Action]:
+    if ivp.hybrid:
+        action, moved, verdict, retry, is_last = _try_among_surfaces(ivp, place, now, count)
+    else:
+        action, moved, verdict, retry, is_last = _try(
+            ivp, place, now, now.retry, count, is_spelt_out
+        )
+    action = action._replace(kind=jnp.where(now.is_active, action.kind, NOTHING).astype(jnp.int32))
+    before = place
+    place, outcome = act(ivp, place, moved, action)
+    if ivp.hybrid and before.region and ivp.substeps:  # Adaptive steps see a jump themselves.
+        times = ivp.start + jnp.stack([before.elapsed, place.elapsed])
+        states = (ivp.space.state(side.point) for side in (before, place))
+        checked_for_jumps = ivp.hybrid.checked_for_jumps(
+            before.region, place.growth, times, *states
+        )
+        place = place._replace(growth=choose(action.kind == STEP, checked_for_jumps, place.growth))
+    recent, chatters = _chatters(now.recent, place.elapsed, action, outcome.has_fired)
+    precision, has_stepped = jnp.finfo(retry.dtype), action.kind == STEP
+    shortest = 2 * precision.eps * place.elapsed + precision.tiny**0.5 * action.scale
+    failure = Status._first(
+        Status(outcome.failure),
+        chatter=chatters,
+        unfollowed_jump=verdict.meets_a_jump,
+        solver_failed=(action.kind == NOTHING)
+        & ~(jnp.minimum(retry, verdict.controller.step_size) > shortest),
+    )
+    error = now.error + jnp.where(has_stepped, verdict.error, 0)
+    is_done = (is_last & has_stepped) | outcome.is_final
+    new = Progress(verdict.controller, retry, recent, error, is_done, failure.code)
+    return place, choose(now.is_active, new, now), action
+
+
+def step_through(
+    ivp: IVP, place: Place, known: Controller, tape: Action | None = None
+) -> tuple[Place, Progress, Array, Action | None]:
+    """Go to the end. Also gives the number of passes, and writes their actions on any `tape`."""
+
+    def is_unfinished(carry: Any) -> Array:
+        # The orbits of a batch stay in step, so that they share the count and the tape's index.
+        return unvmap_any(carry[1].is_active) & (carry[2] < ivp.most_trials)
+
+    def again(carry: Any) -> Any:
+        place, now, count, tape = carry
+        place, now, action = _pass(ivp, place, now, count, is_spelt_out=tape is None)
+        if tape is not None:
+            tape = jax.tree.map(lambda column, entry: column.at[count].set(entry), tape, action)
+        return place, now, count + 1, tape
+
+    zero, never = jnp.zeros_like(ivp.span), jnp.full_like(ivp.span, jnp.inf)
+    known = known._replace(step_size=jnp.where(known.step_size > 0, known.step_size, ivp.span / 16))
+    # A state that has already failed would use up every trial at every later step.
+    is_dead = ~jnp.all(jnp.isfinite(ivp.space.state(place.point)))
+    first = Progress(
+        known, never, _Recent(-never, jnp.int32(-1), jnp.int32(0)), zero, is_dead, jnp.int8(0)
+    )
+    return lax.while_loop(is_unfinished, again, (place, first, jnp.int32(0), tape))

@@ -1,1 +1,0 @@
-"""The runs, fits and result types that the analyses are built from."""

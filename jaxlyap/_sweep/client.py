@@ -1,0 +1,141 @@
+"""A sweep from its checked arguments to its dataset: the store first, then workers for the rest."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+
+from .._backend import limits, tuning
+from .._backend.device import tracing_for
+from .._segments import work
+from . import dataset, identity, kernel, schedule
+from .executors import processes
+from .executors.executor import ExecutorWorkers, ask_a_worker
+from .executors.task_spec import TaskSpec
+from .executors.threads import Threads
+from .executors.workers import Workers
+from .fingerprint import of_trace, record_of
+from .grid import Grid
+from .ledger import Ledger
+from .reuse import take_over
+from .store import Store
+from .task import Plan, Task
+
+_PADDING_WORK, _PADDING_BYTES = 5e10, 1 << 24
+"""The most that is worth spending on a whole tile for a small grid, to save compiling for it."""
+_Hire = Callable[[int], Workers]
+"""Starts the workers, for a tile."""
+
+
+@dataclasses.dataclass
+class Client:
+    task: Task
+    grid: Grid
+    planned: Plan
+    devices: list[Any]
+    executor: Executor | None
+    store: str | os.PathLike[str] | None
+    earlier: list[str | os.PathLike[str]]
+    progress: bool | None
+    _cleanup: contextlib.ExitStack = dataclasses.field(default_factory=contextlib.ExitStack)
+
+    def run(self) -> Any:
+        with self._cleanup:
+            if self.executor is not None:
+                return self._lead(self._of_executor)
+            if jax.process_count() == 1:
+                return self._lead(self._of_this_process)
+            return self._among_processes()
+
+    def _tile(self, workers: int, room: float) -> int:
+        task, size, point_bytes = (
+            self.task,
+            self.task.system.layout.size,
+            self.planned.bytes_per_point,
+        )
+        usual = tuning.tile(size, task.settings.get("k") or size)
+        widest = max(1, int(min(usual, room / 4 / max(point_bytes, 1))))
+        one_orbit = work.of_operations(self.planned.traced.program.body.operations).usual
+        is_costly = one_orbit * widest * self.grid.slabs > _PADDING_WORK
+        is_costly |= widest * point_bytes > _PADDING_BYTES
+        share = -(-self.grid.slab_size // workers)
+        return tuning.sweep_tile(widest, share, is_costly, has_ensembles=task.name == "sensitivity")
+
+    def _threads(self, tile: int, room: float) -> Threads:
+        built = kernel.build(self.planned.traced, self.planned.point, tile, room, self.devices[0])
+        threads = Threads(built, tuning.threads(self.devices))
+        self._cleanup.callback(threads.close)
+        return threads
+
+    def _of_this_process(self) -> tuple[int, _Hire]:
+        room, workers = tuning.room(self.devices), len(tuning.threads(self.devices))
+        return self._tile(workers, room), lambda tile: self._threads(tile, room)
+
+    def _of_executor(self) -> tuple[int, _Hire]:
+        executor = self.executor
+        assert executor is not None
+        platform, room = ask_a_worker(executor)
+
+        def hire(tile: int) -> Workers:
+            return ExecutorWorkers(
+                executor, TaskSpec.of(self.task, self.planned, platform, tile, room)
+            )
+
+        with tracing_for(platform):  # The tile of a local sweep, and so its numbers.
+            return self._tile(len(tuning.threads(self.devices)), room), hire
+
+    def _among_processes(self) -> Any:
+        dtype, workers = self.task.system.layout.dtype, len(tuning.threads(self.devices))
+        trace = of_trace(self.planned.traced, dtype)
+        hello = processes.Hello(workers, tuning.room(self.devices), trace)
+        if jax.process_index() > 0:
+            return processes.follow(hello, self._threads)
+        leader = processes.Leader(hello)
+
+        def hire(tile: int) -> Workers:
+            leader.begin(tile, self._threads)
+            return leader
+
+        try:
+            leader.check(dtype)
+            whole = self._lead(lambda: (self._tile(leader.count, leader.room), hire))
+        except BaseException as error:
+            leader.end(error)
+            raise
+        leader.end(whole)
+        return whole
+
+    def _lead(self, look_for_workers: Callable[[], tuple[int, _Hire]]) -> Any:
+        task, grid, planned = self.task, self.grid, self.planned
+        if self.store is None:
+            record, store = {"identity": identity.identity(task, grid)}, None
+        else:
+            record, store = record_of(task, planned, grid), Store(self.store)
+            if not store.path.exists():
+                self._cleanup.enter_context(store.claimed())
+            if (whole := store.finished(record)) is not None:
+                return whole
+        ledger = Ledger(grid, planned.variables)
+        for path in self.earlier:
+            take_over(path, task, planned, ledger)
+        tile, hire = look_for_workers()
+        if store is not None:
+            tile = store.begin(record, grid.labels, tile)
+            ledger.keep_in(store)
+        is_new = store is not None and not any(store.parts.glob("*.npz")) and not ledger.paused
+        try:
+            if not ledger.done.all():
+                schedule.run(ledger, hire(tile), tile, self.progress)
+        except limits.TooLong:
+            if store is not None and is_new:  # Or the shorter sweep would be refused in its turn.
+                store.drop_parts()
+            raise
+        defaults = identity.defaults(task.analysis)
+        whole = dataset.assemble(task, grid, planned.variables, ledger.results, record, defaults)
+        if store is not None:
+            store.finish(whole)
+        return whole

@@ -1,0 +1,59 @@
+"""What runs on an executor's workers."""
+
+import collections
+import dataclasses
+import os
+import socket
+import threading
+import uuid
+from typing import NamedTuple
+
+import jax
+
+from ..._backend import tuning
+from ..kernel import Job, Kernel, Outcome
+from .task_spec import TaskSpec
+
+_KEPT = 8
+_kernels: collections.OrderedDict[str, tuple[Kernel, bool]] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class Machine(NamedTuple):
+    platform: str
+    room: float
+
+
+def machine() -> Machine:
+    device = jax.local_devices()[0]
+    return Machine(device.platform, tuning.room([device]))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Order:
+    name: str
+    """Of the spec, which is left out if the worker may have it."""
+    spec: TaskSpec | None
+    job: Job
+    number: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __dask_tokenize__(self) -> str:
+        """Or Dask would hash the whole order, and answer an equal one from memory."""
+        return self.number
+
+
+def sweep_job(order: Order) -> tuple[str, Outcome | None]:
+    """Who did the job, and its outcome; or None, from a worker that needs the spec."""
+    me = f"{socket.gethostname()}:{os.getpid()}:{threading.get_ident()}"
+    name, spec, device = order.name, order.spec, jax.local_devices()[0]
+    with _lock:  # The threads of a worker share one compilation.
+        if name not in _kernels:
+            if spec is None:
+                return me, None
+            _kernels[name] = (spec.kernel(device), spec.modes["enable_x64"])
+        _kernels.move_to_end(name)
+        kernel, is_x64 = _kernels[name]
+        if len(_kernels) > _KEPT:
+            _kernels.popitem(last=False)
+    with jax.enable_x64(is_x64):
+        return me, kernel.work(order.job, device).portable()
