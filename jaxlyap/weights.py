@@ -16,8 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ._backend.linalg import dot
-from ._base import checks
-from ._base.leaves import namespace
+from ._base import checks, xp
 
 __all__ = ["Bump", "Custom", "Left", "Megno", "Shear", "Skew", "Uniform", "Weight", "get", "names"]
 
@@ -43,12 +42,11 @@ class Weight(eqx.Module):
 
 
 def _real(tau: ArrayLike) -> Array:
-    return namespace(tau).asarray(tau) * 1.0
+    return xp.asarray(tau) * 1.0
 
 
 def _flat_ended(tau: Array, base: Array, peak: float, width: ArrayLike = 1.0) -> Array:
     """exp(-1 / (width base)), scaled to a maximum of 1 so that float32 keeps its range."""
-    xp = namespace(tau, width)
     # Masking the argument as well as the result keeps the gradient finite at the ends.
     inside = (tau > 0) & (tau < 1) & (base * width > 1e-10)
     return xp.where(inside, xp.exp((1 / peak - 1 / xp.where(inside, base, peak)) / width), 0)
@@ -58,7 +56,7 @@ class Uniform(Weight):
     """g = 1, the classical average. It has the smallest error on a chaotic orbit."""
 
     def __call__(self, tau: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        return namespace(tau).ones_like(_real(tau))
+        return xp.ones_like(_real(tau))
 
     def _fewest_steps(self) -> int:
         return 1
@@ -97,7 +95,7 @@ def _power(base: Array, exponent: ArrayLike) -> Array:
     """base ** exponent, with the term at base 0 left out where it would be infinite."""
     if isinstance(exponent, int) and exponent >= 0:
         return base**exponent
-    return jnp.where(base > 0, jnp.where(base > 0, base, 1) ** exponent, exponent == 0)
+    return xp.where(base > 0, xp.where(base > 0, base, 1) ** exponent, exponent == 0)
 
 
 class Megno(Weight):
@@ -125,15 +123,15 @@ class Megno(Weight):
         rise = self.n + 1
         if isinstance(rise, int) and rise > 0:
             return (1 - tau**rise) / rise
-        log = jnp.log(jnp.where(tau > 0, tau, 1))
-        safe = jnp.where(rise == 0, 1, rise)
-        inner = jnp.where(rise == 0, -log, -jnp.expm1(safe * log) / safe)
-        return jnp.where(tau > 0, inner, jnp.where(rise > 0, 1 / safe, 0))  # type: ignore[operator]
+        log = xp.log(xp.where(tau > 0, tau, 1))
+        safe = xp.where(rise == 0, 1, rise)
+        inner = xp.where(rise == 0, -log, -xp.expm1(safe * log) / safe)
+        return xp.where(tau > 0, inner, xp.where(rise > 0, 1 / safe, 0))  # type: ignore[operator]
 
     def _envelope(self, t: Float[Array, " t"], steps: Float[Array, ""]) -> Float[Array, " t"]:
         if isinstance(self.n, int) and self.n == 0:
             return self(t / steps)
-        tail = self._tail(jnp.append(t, steps), steps)
+        tail = self._tail(xp.append(t, steps), steps)
         return _power(t / steps, self.m) * (tail[:-1] - tail[-1])
 
     def _tail(self, t: Array, steps: Array) -> Array:
@@ -142,13 +140,14 @@ class Megno(Weight):
         Euler-Maclaurin is exact to rounding from j = 32 on; earlier terms are added one by one.
         """
         n, first = self.n, 32
-        far = jnp.maximum(t, first)
+        far = xp.maximum(t, first)
         series, falling = 0.5, n / far
         for i, bernoulli in enumerate((1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160)):
             series = series - bernoulli * falling  # type: ignore[assignment]
             falling = falling * (n - 2 * i - 1) * (n - 2 * i - 2) / far**2
-        early = _power(jnp.arange(first, dtype=t.dtype) / steps, n)
-        early = jnp.append(jnp.cumsum(early[::-1])[::-1], 0)[jnp.clip(t, 0, first).astype(int)]
+        early = _power(np.arange(first, dtype=t.dtype) / steps, n)
+        early = xp.pad(xp.cumsum(early[::-1])[::-1], (0, 1))
+        early = xp.take(early, xp.clip(t, 0, first).astype(int))
         return self._integral(far / steps) + (series * _power(far / steps, n) + early) / steps
 
 
@@ -171,12 +170,12 @@ class Shear(Weight):
         self.width = width
 
     def __call__(self, tau: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-        tau, bump = _real(tau), Bump(self.width)
+        tau, bump = jnp.asarray(tau) * 1.0, Bump(self.width)
         grid, powers = jnp.linspace(0, 1, 257)[1:-1], jnp.arange(self.order + 1)
         basis = bump(grid)[:, None] * (grid[:, None] - 0.5) ** powers
         moments = dot(grid ** -powers[:, None], basis) / 256
-        coefficients = jnp.linalg.solve(moments, 1.0 * (powers == 0))
-        return bump(tau) * jnp.polyval(coefficients[::-1], tau - 0.5)
+        coefficients = xp.solve(moments, 1.0 * (powers == 0))
+        return bump(tau) * xp.polyval(coefficients[::-1], tau - 0.5)
 
     @property
     def _order(self) -> int:

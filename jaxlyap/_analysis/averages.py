@@ -1,97 +1,109 @@
 """Weighted averages along an orbit: of an observable, or of the stretches."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
+from .._base import xp
 from .._base.checks import accepts
 from .._base.labels import Status, unless_failed
 from .._base.leaves import as_arrays
 from .._dynamics.problem import Problem
-from .._dynamics.state import gather
+from .._dynamics.state import Layout, gather
 from .._engine import loop
-from .._engine.accumulator import Accumulator, Sums
+from .._engine.accumulator import Accumulator, Sums, accumulator_for
 from .._engine.blocks import Blocks
 from .._engine.summing import Observed
 from .._engine.window import Window
 from .._error_bars.bias import integrator_in_averages
-from .._error_bars.cycles import cycle_of_rounding
-from .._error_bars.drain import drain
+from .._error_bars.cycles import Cycle, cycle_of_rounding
+from .._error_bars.drain import Drain, drain
 from .._error_bars.exponents import Exponents, read_exponents
 from .._error_bars.solution import solve
+from .._tracing.staged import numpy_or_jit
 from .._tracing.traced import Traced, trace
 from ..weights import Weight
-from .weighting import as_tuple, like
+from .weighting import as_tuple
 
 
 class Averages(NamedTuple):
     value: PyTree
     error: PyTree
+    x: Array
+    """The last state."""
     status: Status
-    end: loop.End
 
 
-def read_observable(observable: Any, problem: Problem) -> Traced:
+def read_observable(observable: Any, problem: Problem) -> loop.Observe:
     if not callable(observable) or not accepts(observable, 1):
         raise TypeError(
             f"`observable` must be a function of the state alone, h(x), not {observable!r}."
         )
     layout = problem.layout
-    return trace("observable", as_arrays(observable, layout.dtype), (layout.example(),))
+    traced = trace("observable", as_arrays(observable, layout.dtype), (layout.example(),))
+    return Partial(_watch, traced, layout)
 
 
-def watch(observable: Callable[[Any], Any], problem: Problem) -> Callable[[loop.Step], PyTree]:
-    """`observable` of the state before each step, as floating-point arrays."""
+def _watch(observable: Traced, layout: Layout, step: loop.Step) -> PyTree:
+    """`observable` of the state before the step, as floating-point arrays."""
 
     def as_series(leaf: Any) -> Array:
-        dtype = problem.layout.dtype
-        is_complex = jnp.iscomplexobj(leaf)
-        return jnp.asarray(leaf, jnp.promote_types(dtype, jnp.complex64) if is_complex else dtype)
+        return xp.asarray(
+            leaf,
+            np.promote_types(layout.dtype, np.complex64) if xp.iscomplexobj(leaf) else layout.dtype,
+        )
 
-    def observe(step: loop.Step) -> PyTree:
-        seen = observable(problem.layout.unflatten(step.space.state(step.before)))
-        if not jax.tree.leaves(seen):
-            raise ValueError(f"`observable` returned {seen!r}. Return a number or arrays.")
-        return jax.tree.map(as_series, gather(seen))
-
-    return observe
+    seen = observable(layout.unflatten(step.space.state(step.before)))
+    if not jax.tree.leaves(seen):
+        raise ValueError(f"`observable` returned {seen!r}. Return a number or arrays.")
+    return jax.tree.map(as_series, gather(seen))
 
 
-def average(
-    problem: Problem,
-    observe: Callable[[loop.Step], PyTree],
-    weight: Any,
-    horizons: Any,
-    steps: int,
-    transient: int,
+def _as_signal(observe: loop.Observe, step: loop.Step) -> Observed:
+    return Observed(observe(step))
+
+
+@numpy_or_jit
+def _read(
+    accumulator: Accumulator,
+    end: loop.End,
+    cycle: Cycle,
+    moved: PyTree,
+    drained: Drain,
+    *,
+    is_one: bool,
 ) -> Averages:
-    """The mean of `observe` over each of `horizons`, of which `steps` is the longest."""
-
     def read(window: Window, sums: Sums, blocks: Blocks) -> tuple[PyTree, PyTree, Array]:
         solution = solve(window, sums.probes)
         return *solution.averages(sums.signal, blocks, cycle), solution.is_valid
 
-    accumulator = Accumulator(as_tuple(weight), horizons, transient, problem.layout.dtype)
-    end = loop.run(problem, lambda step: Observed(observe(step)), accumulator, steps, transient)
-    cycle = cycle_of_rounding(problem, end, transient + steps, problem.x0, None)
-    value, error, is_valid = like(weight, accumulator.finish(end.total, read))
-    finite = jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(value)])
-    if (moved := integrator_in_averages(problem, observe, end, transient + steps)) is not None:
-        error = jax.tree.map(jnp.add, error, moved)
-    drained = drain(problem, transient + steps)
+    found = accumulator.finish(end.total, read)
+    value, error, is_valid = jax.tree.map(lambda leaf: leaf[0], found) if is_one else found
+    are_finite = [xp.all(xp.isfinite(leaf)) for leaf in jax.tree.leaves(value)]
+    error = error if moved is None else jax.tree.map(xp.add, error, moved)
     error = jax.tree.map(lambda e, v: e + drained.error(v, gain=1), error, value)
     status = end.status._or(
         too_coarse=drained.is_too_much,
-        bad_weight=~jnp.all(is_valid),
-        bad_observable=~jnp.all(finite),
-        collapsed=cycle is not None and cycle.is_short,
+        bad_weight=~xp.all(is_valid),
+        bad_observable=~xp.all(xp.array(are_finite)),
+        collapsed=cycle.is_short,
     )
-    value, error = unless_failed(status, (value, error))
-    return Averages(value, error, status, end)
+    return Averages(*unless_failed(status, (value, error, end.x)), status)  # type: ignore[call-arg]
+
+
+def average(
+    problem: Problem, observe: loop.Observe, weight: Any, horizons: Any, steps: int, transient: int
+) -> Averages:
+    """The mean of `observe` over each of `horizons`, of which `steps` is the longest."""
+    accumulator = accumulator_for(as_tuple(weight), horizons, transient, problem.layout.dtype)
+    end = loop.run(problem, Partial(_as_signal, observe), accumulator, steps, transient)
+    taken = transient + steps
+    cycle = cycle_of_rounding(problem, end, taken, problem.x0, None)
+    checks = cycle, integrator_in_averages(problem, observe, end, taken), drain(problem, taken)
+    return _read(accumulator, end, *checks, is_one=not isinstance(weight, tuple))
 
 
 def observe_stretches(step: loop.Step) -> Observed:
@@ -108,8 +120,8 @@ def average_stretches(
     origin: Array | None = None,
 ) -> Exponents:
     """Exponents over each of `horizons`, of which `steps` is the longest."""
-    age = problem.start / problem.every + transient
-    accumulator = Accumulator(as_tuple(weight), horizons, age, problem.layout.dtype)
+    age = xp.asarray(problem.start / problem.every + transient)
+    accumulator = accumulator_for(as_tuple(weight), horizons, age, problem.layout.dtype)
     end = loop.run(problem, observe_stretches, accumulator, steps, transient, truncate=truncate)
-    found = read_exponents(problem, accumulator, end, transient + steps, origin=origin)
-    return found.of_windows(functools.partial(like, weight))
+    is_one = not isinstance(weight, tuple)
+    return read_exponents(problem, accumulator, end, transient + steps, origin, is_one)

@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._base import xp
 from .._base.help import with_shared_arguments
-from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import compiled
-from .averages import average, read_observable, watch
+from .._engine.compiled import analysis, one_program
+from .averages import average, read_observable
 from .result import Result
 from .weighting import WeightLike, read_weights
 
@@ -32,17 +31,18 @@ class BirkhoffAverage(Result):
         """-log10(error), the decimal places reached: many on a regular orbit, few in chaos."""
 
         def places(error: Array) -> Array:
-            return -jnp.log10(jnp.maximum(error, jnp.finfo(error.dtype).eps / 2))
+            return -xp.log10(xp.maximum(error, xp.finfo(error.dtype).eps / 2))
 
         return jax.tree.map(places, self.error)
 
 
-@compiled
+@analysis
+@one_program
 def _birkhoff_average(
     problem: Problem, observable: Any, weight: Any, steps: int, transient: int
 ) -> BirkhoffAverage:
-    found = average(problem, watch(observable, problem), weight, steps, steps, transient)
-    state = problem.layout.unflatten(unless_failed(found.status, found.end.x))
+    found = average(problem, observable, weight, steps, steps, transient)
+    state = problem.layout.unflatten(found.x)
     return BirkhoffAverage(found.value, found.error, state, status=found.status)
 
 

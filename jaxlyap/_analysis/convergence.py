@@ -4,17 +4,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from .._base import xp
 from .._base.checks import count, is_traced
 from .._base.help import with_shared_arguments
 from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import compiled
-from .._engine.survey import surveyed
+from .._engine.compiled import analysis, in_any_units, one_program
 from ..weights import _name
-from .averages import average, average_stretches, read_observable, watch
+from .averages import average, average_stretches, read_observable
 from .result import Result
 from .weighting import WeightLike, read_weights
 
@@ -44,7 +43,9 @@ def _read_horizons(horizons: Any) -> Int[np.ndarray, " horizon"]:
     return np.array([count("horizons", value, 1) for value in np.round(values)])
 
 
-@compiled
+@analysis
+@in_any_units
+@one_program
 def _convergence(
     problem: Problem,
     observable: Any,
@@ -58,8 +59,8 @@ def _convergence(
     if observable is None:
         found = average_stretches(problem, weights, horizons, steps, transient)
     else:
-        found = average(problem, watch(observable, problem), weights, horizons, steps, transient)
-    return Convergence(found.value, found.error, jnp.asarray(horizons), names, status=found.status)
+        found = average(problem, observable, weights, horizons, steps, transient)
+    return Convergence(found.value, found.error, xp.asarray(horizons), names, status=found.status)
 
 
 @with_shared_arguments
@@ -104,7 +105,7 @@ def convergence(
     )
     specs = weights if isinstance(weights, list | tuple) else [weights]
     return _convergence(
-        surveyed(problem) if observable is None else problem,
+        problem,
         None if observable is None else read_observable(observable, problem),
         read_weights(specs, int(lengths.min()), problem, "horizons"),  # type: ignore[arg-type]
         tuple(map(_name, specs)),

@@ -5,17 +5,20 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._backend.linalg import each_matrix, householder_qr, matmul
+from .._base import xp
 from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
+from .._dynamics.state import Layout
 from .._engine import loop
-from .._engine.compiled import compiled
-from .._engine.series import record, state_of
-from .._tracing.staged import staged
+from .._engine.compiled import analysis, one_program
+from .._engine.series import Series, record, state_of
+from .._tracing.staged import call_compiled, numpy_or_jit, staged
 from .result import Result
 from .triangles import triangle_of
 
@@ -53,26 +56,51 @@ def _angles(vectors: Float[Array, "*step n k"], split: int) -> Float[Array, "*st
     return each_matrix(angle, vectors)
 
 
-@compiled
-def _covariant_vectors(problem: Problem, steps: int, transient: int, tail: int) -> CovariantVectors:
-    def observe(step: loop.Step) -> tuple[Any, ...]:
-        return state_of(step), step.space.frame(step.before).T, *triangle_of(step)
+def _observe(step: loop.Step) -> tuple[Any, ...]:
+    return state_of(step), step.space.frame(step.before).T, *triangle_of(step)
 
-    (x, Q, R, lost), status = record(problem, observe, steps + tail, transient, keeps_R=True)
 
-    def back(C: Array, R: Array) -> tuple[Array, Array]:
-        C = jax.scipy.linalg.solve_triangular(R, C)
-        C = C / jnp.linalg.norm(C, axis=0)
-        return C, C
+def _back(C: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+    earlier = jax.scipy.linalg.solve_triangular(item[0], C)
+    C = jnp.where(item[1], earlier / jnp.linalg.norm(earlier, axis=0), C)
+    return C, C
 
-    # In the frame's coordinates the vectors are triangular, and attract backwards in time.
-    _, C = jax.lax.scan(back, jnp.eye(problem.k, dtype=R.dtype), R, reverse=True)
+
+def _backward(C: Array, R: Float[Array, "step k k"], counts: Array) -> tuple[Array, Array]:
+    return jax.lax.scan(_back, C, (R, counts), reverse=True)
+
+
+def _coefficients(R: Float[Array, "step k k"]) -> Float[Array, "step k k"]:
+    """In the frame's coordinates the vectors are triangular, and attract backwards in time.
+
+    On the host it goes by pages of one size, so that one program serves for any length.
+    """
+    size = max(2**13 // R[0].size, 1) if isinstance(R, np.ndarray) else len(R)
+    C, pages = np.eye(R.shape[1], dtype=R.dtype), []
+    for first in reversed(range(0, len(R), size)):
+        t = first + np.arange(size)
+        C, page = xp.to_numpy(call_compiled(_backward, C, xp.take(R, t), t < len(R)))
+        pages.append(page)
+    return xp.concatenate(pages[::-1])
+
+
+@numpy_or_jit
+def _read(series: Series, aligning: int, *, steps: int, layout: Layout) -> CovariantVectors:
+    (x, Q, R, lost), status = series.values, series.end.status
+    C = _coefficients(R)
     vectors = matmul(Q[:steps], C[:steps])
-    means = jnp.mean(jnp.log(abs(jnp.diagonal(R, axis1=1, axis2=2))), axis=0)
-    misalignment = jnp.exp(-abs(jnp.diff(means)) * min(transient, tail))
-    status = status._or(singular=lost.any(), bad_jacobian=jnp.isnan(vectors).any())
+    means = xp.mean(xp.log(abs(xp.diagonal(R, axis1=1, axis2=2))), axis=0)
+    misalignment = xp.exp(-abs(xp.diff(means)) * aligning)
+    status = status._or(singular=lost.any(), bad_jacobian=xp.isnan(vectors).any())
     vectors, x, misalignment = unless_failed(status, (vectors, x[:steps], misalignment))
-    return CovariantVectors(vectors, problem.layout.unflatten(x), misalignment, status=status)
+    return CovariantVectors(vectors, layout.unflatten(x), misalignment, status=status)
+
+
+@analysis
+@one_program
+def _covariant_vectors(problem: Problem, steps: int, transient: int, tail: int) -> CovariantVectors:
+    series = record(problem, _observe, steps + tail, transient, keeps_R=True)
+    return _read(series, min(transient, tail), steps=steps, layout=problem.layout)
 
 
 @with_shared_arguments

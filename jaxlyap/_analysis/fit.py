@@ -15,11 +15,11 @@ from .._base.checks import count, unknown
 from .._base.help import with_shared_arguments
 from .._base.leaves import as_arrays, restore
 from .._base.progress import progress_bar
+from .._base.xp import choose
 from .._dynamics.parameters import equations_of, select, split, with_equations
 from .._dynamics.problem import default_x0
 from .._dynamics.state import read_state
-from .._dynamics.stepper import Stepper, choose
-from .._segments.watched import watched
+from .._dynamics.stepper import Stepper
 from .sensitivity import sensitivity
 from .spectrum import spectrum
 
@@ -177,7 +177,7 @@ def fit(
     losses, exponents, message = [], [], ""
     with progress_bar(iterations, "iteration", progress) as bar:
         for _ in range(iterations):
-            following, memory, state, seen = watched(iterate, moving, memory, state, progress=False)
+            following, memory, state, seen = iterate(moving, memory, state)
             status, value, norm, found = seen
             if message := _trouble(status, float(value), float(norm)):
                 break

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base import xp
 from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import compiled
+from .._engine.compiled import analysis, one_program
 from .result import Result
 from .triangles import fold_triangles, product
 
@@ -32,34 +33,38 @@ def _align(V: Float[Array, "k k"], R: Float[Array, "k k"]) -> Float[Array, "k k"
     V stays triangular, so the volume is a product, good far below the 1e-16 of a determinant.
     """
     V = product(R, V)
-    return V / jnp.sqrt(jnp.sum(V * V, axis=0))
+    return V / xp.sqrt(xp.sum(V * V, axis=0))
 
 
 def _volume(V: Float[Array, "k k"]) -> Float[Array, ""]:
-    return abs(jnp.prod(jnp.diagonal(V)))
+    return abs(xp.prod(xp.diagonal(V)))
 
 
 def _nearer_distance(V: Float[Array, "2 2"]) -> Float[Array, ""]:
-    return abs(V[1, 1]) * jnp.sqrt(2 / (1 + abs(V[0, 1])))
+    return abs(V[1, 1]) * xp.sqrt(2 / (1 + abs(V[0, 1])))
 
 
 def _grow(memory: tuple[Array, Array], R: Float[Array, "1 1"]) -> tuple[Array, Array]:
-    length = memory[0] + jnp.log(abs(R[0, 0]))
-    return length, jnp.maximum(memory[1], length)
+    length = memory[0] + xp.log(abs(R[0, 0]))
+    return length, xp.maximum(memory[1], length)
 
 
-@compiled
+def _longest(memory: tuple[Array, Array]) -> Float[Array, ""]:
+    return memory[1]
+
+
+@analysis
+@one_program
 def _indicator(problem: Problem, name: str, steps: int, transient: int, history: bool) -> Indicator:
-    identity = jnp.eye(problem.k, dtype=problem.layout.dtype)
+    identity = np.eye(problem.k, dtype=problem.layout.dtype)
     recipes: dict[str, tuple[Any, Any, Any]] = {
         "gali": (_align, identity, _volume),
         "sali": (_align, identity, _nearer_distance),
-        "fli": (_grow, (0 * identity[0, 0],) * 2, lambda memory: memory[1]),
+        "fli": (_grow, (0 * identity[0, 0],) * 2, _longest),
     }
     update, initial, read = recipes[name]
-    memory, series, status = fold_triangles(
-        problem, update, initial, steps, transient, lambda memory: read(memory) if history else None
-    )
+    shown = read if history else None
+    memory, series, status = fold_triangles(problem, update, initial, steps, transient, shown)
     value, series = unless_failed(status, (read(memory), series))
     return Indicator(value, series, status=status)
 

@@ -2,13 +2,18 @@
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._backend.modes import default_promotion
+from .._base import xp
 from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import Status, unless_failed
-from .._tracing.staged import staged
+from .._dynamics.problem import Problem
+from .._engine.compiled import DEFERRED, analysis
+from .._tracing.staged import numpy_or_jit
 from .result import Result
 from .spectrum import spectrum
 
@@ -26,32 +31,32 @@ class KaplanYorke(Result):
     _shown: ClassVar = {"dimension": "error", "entropy": "entropy_error"}
 
 
-@staged
-def _kaplan_yorke(mu: Array, error: Array, status: Status, is_whole: bool) -> KaplanYorke:
-    order, k = jnp.argsort(-mu, axis=-1), mu.shape[-1]
-    mu, error = (jnp.take_along_axis(part, order, -1) for part in (mu, error))
+@numpy_or_jit
+def _kaplan_yorke(mu: Array, error: Array, status: Status, *, is_whole: bool) -> KaplanYorke:
+    order, k = xp.argsort(-mu, axis=-1), mu.shape[-1]
+    mu, error = (xp.take_along_axis(part, order, -1) for part in (mu, error))
     # The formula jumps at a zero exponent, and -1e-17 must not cost a circle its dimension.
-    sums = jnp.cumsum(mu, -1)
-    is_neutral = (mu >= -3 * error) & (sums >= -3 * jnp.cumsum(error, -1)) & jnp.isfinite(mu)
+    sums = xp.cumsum(mu, -1)
+    is_neutral = (mu >= -3 * error) & (sums >= -3 * xp.cumsum(error, -1)) & xp.isfinite(mu)
     counted = (sums >= 0) | is_neutral
-    counted = jnp.cumsum(~counted, -1) == 0
+    counted = xp.cumsum(~counted, -1) == 0
     whole = counted.sum(-1)
-    total, total_error = (jnp.sum(jnp.where(counted, part, 0), -1) for part in (mu, error))
-    index = jnp.minimum(whole, k - 1)[..., None]
-    rate, rate_error = (jnp.take_along_axis(part, index, -1)[..., 0] for part in (-mu, error))
-    rate = jnp.where(whole < k, rate, jnp.inf)
-    fraction = jnp.maximum(total, 0) / rate
-    spread = (total_error + jnp.where(fraction > 0, fraction * rate_error, 0)) / rate
+    total, total_error = (xp.sum(xp.where(counted, part, 0), -1) for part in (mu, error))
+    index = xp.minimum(whole, k - 1)[..., None]
+    rate, rate_error = (xp.take_along_axis(part, index, -1)[..., 0] for part in (-mu, error))
+    rate = xp.where(whole < k, rate, np.inf)
+    fraction = xp.maximum(total, 0) / rate
+    spread = (total_error + xp.where(fraction > 0, fraction * rate_error, 0)) / rate
     incomplete = (whole == k) & (not is_whole)
-    entropy = jnp.sum(jnp.maximum(mu, 0), -1)
-    entropy_error = jnp.sum(jnp.where((mu > -2 * error) & jnp.isfinite(mu), error, 0), -1)
+    entropy = xp.sum(xp.maximum(mu, 0), -1)
+    entropy_error = xp.sum(xp.where((mu > -2 * error) & xp.isfinite(mu), error, 0), -1)
     lacks_positive = incomplete & (mu[..., -1] > 3 * error[..., -1])
-    status = status._or(nan=jnp.isnan(mu).any(-1), incomplete=incomplete)
+    status = status._or(nan=xp.isnan(mu).any(-1), incomplete=incomplete)
     fields = (
-        whole + fraction,
-        jnp.where(incomplete, jnp.inf, spread),
+        whole.astype(mu.dtype) + fraction,
+        xp.where(incomplete, np.inf, spread),
         entropy,
-        jnp.where(lacks_positive, jnp.inf, entropy_error),
+        xp.where(lacks_positive, np.inf, entropy_error),
     )
     return KaplanYorke(*unless_failed(status, fields), status=status)  # type: ignore[misc]
 
@@ -82,19 +87,31 @@ def kaplan_yorke(
         2.25
     """
     if callable(f):
-        f = spectrum(f, x0, params, **settings)
-    elif settings or x0 is not None or params is not None:
+        progress = settings.pop("progress", None)
+        call: Any = spectrum(f, x0, params, **settings, progress=DEFERRED)
+        return _of_a_map(call.problem, call.function, call.settings, size, progress=progress)
+    if settings or x0 is not None or params is not None:
         raise TypeError("`f` already holds exponents, so the other arguments would have no effect.")
-    mu = jnp.asarray(_values(getattr(f, "exponents", f))) * 1.0
+    with np.errstate(all="ignore"), default_promotion():
+        return jax.device_put(_of_exponents(f, size))
+
+
+@analysis
+def _of_a_map(problem: Problem, run: Any, settings: Any, size: int | None) -> KaplanYorke:
+    return _of_exponents(run(problem, *settings), size)
+
+
+def _of_exponents(f: Any, size: int | None) -> KaplanYorke:
+    mu = xp.asarray(_values(getattr(f, "exponents", f))) * 1.0
     if not mu.ndim or not mu.shape[-1]:
         raise ValueError(f"`f` must hold exponents along its last axis, not shape {mu.shape}.")
-    error = jnp.asarray(_values(getattr(f, "error", 4 * jnp.finfo(mu.dtype).eps * abs(mu))))
-    status = getattr(f, "status", jnp.zeros((), jnp.int8))
-    code = status.code if isinstance(status, Status) else jnp.asarray(_values(status))
+    error = xp.asarray(_values(getattr(f, "error", 4 * np.finfo(mu.dtype).eps * abs(mu))))
+    status = getattr(f, "status", xp.zeros((), np.int8))
+    code = _values(status.code) if isinstance(status, Status) else xp.asarray(_values(status))
     code = code.reshape(code.shape + (1,) * (mu.ndim - 1 - code.ndim))  # For a list of weights.
     size = getattr(f, "_size", None) if size is None else count("size", size, mu.shape[-1])
-    return _kaplan_yorke(mu, error, Status(code), size == mu.shape[-1])
+    return _kaplan_yorke(mu, error, Status(code), is_whole=size == mu.shape[-1])
 
 
 def _values(array: Any) -> Any:
-    return getattr(array, "values", array)  # Unwraps xarray.
+    return xp.to_numpy(getattr(array, "values", array))  # Unwraps xarray.

@@ -7,8 +7,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.help import with_shared_arguments
 from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import compiled
-from .._engine.survey import surveyed
+from .._engine.compiled import analysis, in_any_units, one_program
 from ..weights import Megno
 from .averages import average_stretches
 from .result import Result
@@ -29,7 +28,9 @@ class MegnoResult(Result):
     _shown: ClassVar = {"indicator": None, "exponent": "error"}
 
 
-@compiled
+@analysis
+@in_any_units
+@one_program
 def _megno(problem: Problem, weight: Any, steps: int, transient: int) -> MegnoResult:
     found = average_stretches(problem, weight, steps, steps, transient)
     scale = (weight.m + 1) * found.weight_sum * problem.duration
@@ -70,4 +71,4 @@ def megno(
     length, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=1)
     weight = read_weights(Megno(m, n), length, problem)
-    return _megno(surveyed(problem), weight, length, skipped, progress=progress)
+    return _megno(problem, weight, length, skipped, progress=progress)

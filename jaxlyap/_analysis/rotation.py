@@ -1,22 +1,23 @@
 """Rotation vectors: the mean displacement, with a map's wrapping undone."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .._base import xp
 from .._base.checks import is_traced
 from .._base.help import with_shared_arguments
-from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
+from .._dynamics.state import Layout
 from .._dynamics.stepper import Map
 from .._engine import loop
-from .._engine.compiled import compiled
+from .._engine.compiled import analysis, one_program
 from .._engine.series import record, state_of
-from .averages import average
+from .._tracing.staged import numpy_or_jit
+from .averages import Averages, average
 from .birkhoff_average import BirkhoffAverage
 from .weighting import WeightLike, read_weights
 
@@ -33,48 +34,68 @@ def _branch(
     x: Float[Array, " t"], moves: Float[Array, " t"], period: Float[Array, ""]
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """From a pilot run of one coordinate: its middle displacement in turns, and if it may wrap."""
-    span = jnp.ptp(jnp.append(x, x[-1] + moves[-1]))
+    span = xp.ptp(xp.append(x, x[-1] + moves[-1]))
     wraps = (period > 0) & (span <= period * (1 + 1e-6))
-    turns = moves / jnp.where(wraps, period, 1)
+    turns = moves / xp.where(wraps, period, 1)
     # Cut the circle in the widest gap between the displacements.
-    around = jnp.sort(turns % 1)
-    gaps = jnp.diff(around, append=around[0] + 1)
-    middle = around[jnp.argmax(gaps)] + jnp.max(gaps) / 2 + 0.5
-    middle = middle + jnp.round(turns[0] - middle)
+    around = xp.sort(turns % 1)
+    gaps = xp.diff(around, append=around[:1] + 1)
+    middle = around[xp.argmax(gaps)] + xp.max(gaps) / 2 + 0.5
+    middle = middle + xp.round(turns[0] - middle)
     return middle, wraps
 
 
-@compiled
+def _with_displacement(step: loop.Step) -> tuple[Array, Array]:
+    return state_of(step), _displacement(step)
+
+
+class _Wrapping(NamedTuple):
+    """Of each coordinate, from a first look. As a function of a step, it undoes that."""
+
+    wraps: Bool[Array, " n"]
+    period: Float[Array, " n"]
+    middle: Float[Array, " n"]
+    usual_move: Float[Array, " n"]
+    longest_move: Float[Array, " n"]
+    """From the usual one. A jump across its whole range shows a wrap with a longer period."""
+
+    def __call__(self, step: loop.Step) -> tuple[Array, Array, Array]:
+        move = _displacement(step)
+        offset = move / self.period - self.middle
+        laps = xp.where(self.wraps, xp.round(offset), 0)
+        near_cut = self.wraps & (abs(offset - laps) > 0.5 - _CLEARANCE)
+        jumps = abs(move - self.usual_move) > self.longest_move
+        return move - laps * self.period, abs(laps), (near_cut | jumps).astype(move.dtype)
+
+
+@numpy_or_jit
+def _wrapping(x: Float[Array, "t n"], moves: Float[Array, "t n"], period: Array) -> _Wrapping:
+    middle, wraps = xp.vmap(_branch)(x.T, moves.T, period)
+    longest = xp.where((period > 0) & ~wraps, 0.9 * xp.ptp(x, axis=0), np.inf)
+    return _Wrapping(wraps, xp.where(wraps, period, 1), middle, moves[0], longest)
+
+
+@analysis
+@one_program
 def _rotation_vector(
     problem: Problem, period: Float[Array, " n"], weight: Any, steps: int, transient: int
 ) -> BirkhoffAverage:
-    pilot_steps = min(steps, _PILOT_STEPS)
-    pilot = record(problem, lambda s: (state_of(s), _displacement(s)), pilot_steps, transient)
-    x, moves = jax.lax.stop_gradient(pilot.values)
-    middle, wraps = jax.vmap(_branch, (1, 1, 0))(x, moves, period)
-    may_jump = (period > 0) & ~wraps
-    period = jnp.where(wraps, period, 1)
+    pilot = record(problem, _with_displacement, min(steps, _PILOT_STEPS), transient)
+    wrapping = _wrapping(*xp.stop_gradient(pilot.values), period)
+    found = average(problem, wrapping, weight, steps, steps, transient)
+    return _read(found, wrapping.period, problem.duration, problem.layout)
 
-    def observe(step: loop.Step) -> tuple[Array, Array, Array]:
-        move = _displacement(step)
-        offset = move / period - middle
-        laps = jnp.where(wraps, jnp.round(offset), 0)
-        near_cut = wraps & (abs(offset - laps) > 0.5 - _CLEARANCE)
-        # A jump across its whole range shows a coordinate that wraps with a longer period.
-        jumps = may_jump & (abs(move - moves[0]) > 0.9 * jnp.ptp(x, axis=0))
-        return move - laps * period, abs(laps), (near_cut | jumps).astype(move.dtype)
 
-    found = average(problem, observe, weight, steps, steps, transient)
+@numpy_or_jit
+def _read(found: Averages, period: Array, duration: Array, layout: Layout) -> BirkhoffAverage:
     (value, laps, doubts), (error, _, _) = found.value, found.error
     # A wrapped coordinate gives the rotation only up to whole turns; keep a libration at 0.
-    whole_turns = jnp.floor((value + 5 * error) / period + 1e3 * jnp.finfo(value.dtype).eps)
-    value = value - jnp.where(laps != 0, whole_turns * period, 0)
+    whole_turns = xp.floor((value + 5 * error) / period + 1e3 * np.finfo(value.dtype).eps)
+    value = value - xp.where(laps != 0, whole_turns * period, 0)
     unclear = doubts != 0
-    status = found.status._or(ambiguous_wrap=jnp.any(unclear))
-    value, error = (jnp.where(unclear, jnp.nan, part / problem.duration) for part in (value, error))
-    unflatten = problem.layout.unflatten
-    state = unflatten(unless_failed(status, found.end.x))
-    return BirkhoffAverage(unflatten(value), unflatten(error), state, status=status)
+    status = found.status._or(ambiguous_wrap=xp.any(unclear))
+    value, error = (xp.where(unclear, np.nan, part / duration) for part in (value, error))
+    return BirkhoffAverage(*map(layout.unflatten, (value, error, found.x)), status=status)  # type: ignore[call-arg]
 
 
 def _read_period(period: Any, problem: Problem) -> Float[Array, " n"]:
@@ -86,9 +107,9 @@ def _read_period(period: Any, problem: Problem) -> Float[Array, " n"]:
     if not is_traced(period) and any(np.any(np.asarray(p) < 0) for p in jax.tree.leaves(period)):
         raise ValueError(f"`period` must be positive, or 0 for no wrapping, not {period!r}.")
     if isinstance(period, int | float) or getattr(period, "shape", None) == ():
-        return jnp.full(layout.size, period, layout.dtype)
+        return xp.full(layout.size, period, layout.dtype)
     try:
-        return jnp.asarray(layout.flatten(period))
+        return xp.asarray(layout.flatten(period))
     except ValueError:
         raise ValueError("`period` must be one number, or shaped like `x0`.") from None
 

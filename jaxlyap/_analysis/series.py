@@ -1,16 +1,37 @@
 """The raw series: states and stretches, step by step."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, PyTree
 
 from .._base.help import with_shared_arguments
-from .._dynamics.problem import pose, run_length
-from .._engine.compiled import compiled
+from .._base.labels import Status
+from .._dynamics.problem import Problem, pose, run_length
+from .._engine.compiled import analysis, one_program
+from .._engine.loop import Observe
 from .._engine.series import record, state_of, stretch_of
 
-_record = compiled(record)
+
+class _Kept(NamedTuple):
+    values: PyTree
+    status: Status
+
+
+@one_program
+def _kept(problem: Problem, observe: Observe, steps: int, transient: int) -> _Kept:
+    values, end = record(problem, observe, steps, transient)
+    return _Kept(values, end.status)
+
+
+@analysis
+def _orbit(problem: Problem, steps: int, transient: int) -> PyTree:
+    return problem.layout.unflatten(_kept(problem, state_of, steps, transient).values)
+
+
+@analysis
+def _stretches(problem: Problem, steps: int, transient: int) -> Float[Array, "steps k"]:
+    return _kept(problem, stretch_of, steps, transient).values / problem.duration
 
 
 @with_shared_arguments
@@ -39,8 +60,7 @@ def orbit(
     """
     length, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, tangents=False)
-    found = _record(problem, state_of, length, skipped, progress=progress)
-    return problem.layout.unflatten(found.values)
+    return _orbit(problem, length, skipped, progress=progress)
 
 
 @with_shared_arguments
@@ -70,6 +90,4 @@ def stretches(
     """
     length, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=k)
-    return (
-        _record(problem, stretch_of, length, skipped, progress=progress).values / problem.duration
-    )
+    return _stretches(problem, length, skipped, progress=progress)

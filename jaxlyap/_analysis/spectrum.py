@@ -10,9 +10,11 @@ from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import unless_failed
 from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import compiled
-from .._engine.survey import surveyed
+from .._dynamics.state import Layout
+from .._engine.compiled import analysis, in_any_units, one_program
 from .._engine.units import in_users_units
+from .._error_bars.exponents import Exponents
+from .._tracing.staged import numpy_or_jit
 from .averages import average_stretches
 from .result import Result
 from .weighting import WeightLike, read_weights
@@ -37,23 +39,23 @@ class Spectrum(Result):
     _shown: ClassVar = {"exponents": "error"}
 
 
-@compiled
+@numpy_or_jit
+def _where_it_ends(found: Exponents, unit: Array | None, layout: Layout) -> tuple[PyTree, Array]:
+    x, frame = unless_failed(found.status, (found.end.x, in_users_units(unit, found.end.frame)))
+    return layout.unflatten(x), frame
+
+
+@analysis
+@in_any_units
+@one_program
 def _spectrum(
     problem: Problem, weight: Any, steps: int, transient: int, truncate: int | None
 ) -> Spectrum:
     found = average_stretches(problem, weight, steps, steps, transient, truncate)
-    x, frame = unless_failed(found.status, (found.end.x, in_users_units(problem, found.end.frame)))
+    state, frame = _where_it_ends(found, problem.unit, problem.layout)
     stop = problem.start + (transient + steps) * problem.every
     size = problem.stepper._dimension(problem.layout.size)
-    return Spectrum(
-        found.value,
-        found.error,
-        problem.layout.unflatten(x),
-        frame,
-        stop,
-        size,
-        status=found.status,
-    )
+    return Spectrum(found.value, found.error, state, frame, stop, size, status=found.status)
 
 
 @with_shared_arguments
@@ -110,4 +112,4 @@ def spectrum(
     if truncate is not None:
         truncate = -(-count("truncate", truncate, 1) // problem.every)
     weights = read_weights(weight, length, problem)
-    return _spectrum(surveyed(problem), weights, length, skipped, truncate, progress=progress)
+    return _spectrum(problem, weights, length, skipped, truncate, progress=progress)

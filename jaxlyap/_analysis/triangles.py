@@ -5,19 +5,39 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._backend.linalg import matmul
+from .._base import xp
 from .._base.labels import Status
 from .._dynamics.problem import Problem
 from .._engine import loop
 from .._engine.fold import Fold
 from .._engine.qr import is_lost
+from .._engine.recorder import Recorder
+from .._tracing.staged import numpy_or_jit
 
 
 def triangle_of(step: loop.Step) -> tuple[Any, Bool[Array, ""]]:
     """R, and whether the step lost any vector."""
     return step.growth.R, jnp.any(is_lost(step.growth.noise, step.growth.logs))
+
+
+def _with_loss(update: Callable[..., PyTree], memory: Any, seen: Any) -> Any:
+    return update(memory[0], seen[0]), memory[1] | seen[1]
+
+
+def _shown(shown: Callable[[PyTree], PyTree] | None, memory: Any) -> PyTree:
+    return None if shown is None else shown(memory[0])
+
+
+@numpy_or_jit
+def _finished(fold: Fold, end: loop.End) -> tuple[PyTree, PyTree, Status]:
+    (memory, lost), history = fold.finish(end.total)
+    is_nan = xp.array([xp.isnan(leaf).any() for leaf in jax.tree.leaves(memory)]).any()
+    return memory, history, end.status._or(singular=lost, bad_jacobian=is_nan)
 
 
 def fold_triangles(
@@ -26,19 +46,18 @@ def fold_triangles(
     initial: PyTree,
     steps: int,
     transient: int,
-    shown: Callable[[PyTree], PyTree] = lambda memory: (),
+    shown: Callable[[PyTree], PyTree] | None = None,
 ) -> tuple[PyTree, PyTree, Status]:
     """Fold each R into a memory. Returns the last memory, the history shown, and the status."""
-
-    def both(memory: Any, seen: Any) -> Any:
-        return update(memory[0], seen[0]), memory[1] | seen[1]
-
-    no, identity = jnp.array(False), jnp.eye(problem.k, dtype=problem.layout.dtype)
-    fold = Fold(both, (initial, no), (identity, no), steps, lambda memory: shown(memory[0]))
-    end = loop.run(problem, triangle_of, fold, steps, transient, keeps_R=True)
-    (memory, lost), history = fold.finish(end.total)
-    is_nan = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(memory)]).any()
-    return memory, history, end.status._or(singular=lost, bad_jacobian=is_nan)
+    fold = Fold(
+        Partial(_with_loss, update),
+        (initial, np.False_),
+        (np.eye(problem.k, dtype=problem.layout.dtype), np.False_),
+        np.asarray(steps),
+        Recorder(0 if shown is None else steps),
+        Partial(_shown, shown),
+    )
+    return _finished(fold, loop.run(problem, triangle_of, fold, steps, transient, keeps_R=True))
 
 
 def product(a: Float[Array, "k k"], b: Float[Array, "k k"]) -> Float[Array, "k k"]:

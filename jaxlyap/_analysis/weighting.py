@@ -1,16 +1,16 @@
 """The `weight` argument, checked against the length of the run."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
 from .. import weights
 from .._backend import meshes
+from .._base import xp
 from .._base.checks import is_traced
 from .._base.leaves import as_arrays
 from .._dynamics.problem import Problem
@@ -36,8 +36,12 @@ class _UsersWeight(Weight):
         return self.order
 
     def _envelope(self, t: Array, steps: Array) -> Array:
-        steps = jnp.asarray(steps, t.dtype)
-        return jax.vmap(lambda one: self.at(one, steps))(t.reshape(-1, 1)).reshape(t.shape)
+        return xp.to_numpy(_at_each(self.at, t, xp.asarray(steps, t.dtype)))
+
+
+@staged
+def _at_each(at: Traced, t: Array, steps: Array) -> Array:
+    return jax.vmap(lambda one: at(one, steps))(t.reshape(-1, 1)).reshape(t.shape)
 
 
 def _traced(weight: Weight, dtype: np.dtype) -> _UsersWeight:
@@ -48,17 +52,13 @@ def _traced(weight: Weight, dtype: np.dtype) -> _UsersWeight:
     return _UsersWeight(trace("weight", weight, examples, slice(0, 0), at), weight._order)
 
 
-@staged
-def _samples(weight: Weight, steps: Any) -> Array:
-    return envelope(weight, sample_times(steps), steps)
-
-
 def _check_function(weight: _UsersWeight, steps: int, dtype: np.dtype) -> None:
     """Look at a user's g now, even inside their `jit`. Traced ones show in `.status` instead."""
     if is_traced(weight):
         return
     with meshes.outside_any_trace():
-        g = np.asarray(_samples(weight, np.asarray(steps, dtype)))
+        length = np.asarray(steps, dtype)
+        g = envelope(weight, sample_times(length), length)
     if not np.all(np.isfinite(g)):
         raise ValueError(
             "`weight` is NaN or infinite on [0, 1). Define it at tau = 0 too, with jnp.where."
@@ -101,8 +101,3 @@ def read_weights(
 
 def as_tuple(weight: Weight | tuple[Weight, ...]) -> tuple[Weight, ...]:
     return weight if isinstance(weight, tuple) else (weight,)
-
-
-def like(weight: Any, stacked: PyTree) -> PyTree:
-    """Drop the leading axis of weights, unless the user gave a list."""
-    return stacked if isinstance(weight, tuple) else jax.tree.map(lambda leaf: leaf[0], stacked)

@@ -6,9 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_all, unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
+
+from .._base import internals, xp
+from .._base.internals import Tracer
 
 
 def _known(flag: Bool[Array, ""]) -> bool | None:
@@ -25,7 +27,7 @@ def lazy_cond(
 
     Outside `jit` it is not compiled either.
     """
-    some, all_of_them = unvmap_any(condition), unvmap_all(condition)
+    some, all_of_them = xp.in_any_orbit(condition), ~xp.in_any_orbit(~condition)
     if _known(all_of_them):
         return yes(*arguments)
     if _known(some) is False:
@@ -34,10 +36,10 @@ def lazy_cond(
     def run(branch: Callable[..., Any], is_taken: Array, is_needed: Array) -> PyTree:
         # What a branch makes of the other's arguments, NaN perhaps, stays out of the derivative.
         def cut_off(leaf: Any) -> Any:
-            may_move = isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf)
+            may_move = isinstance(leaf, Tracer) and eqx.is_inexact_array(leaf)
             return jnp.where(is_taken, leaf, lax.stop_gradient(leaf)) if may_move else leaf
 
-        own = jax.tree.map(cut_off, arguments)
+        own = jax.tree.map(cut_off, arguments) if internals.batch_sizes() is None else arguments
         if _known(is_needed):
             return branch(*own)
         traced = jax.jit(lambda: branch(*own))  # Once, for both the shapes and the branch.

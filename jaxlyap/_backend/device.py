@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from .._base.internals import Tracer
 from .host import host_memory
 
 _USUAL_BYTES = 16e9
@@ -14,15 +15,20 @@ _USUAL_BYTES = 16e9
 _chosen: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 
 
+def chosen(arrays: Iterable[Any]) -> Any:
+    """The device that `arrays` were put on, if any was."""
+    for array in arrays:
+        if not isinstance(array, Tracer) and getattr(array, "committed", False):
+            return next(iter(array.devices()))
+    return None
+
+
 def platform(arrays: Iterable[Any] = ()) -> str:
     """By JAX's own order: where `arrays` were put, then `jax.default_device`, then the default."""
-    if (chosen := _chosen.get()) is not None:
-        return chosen
-    for array in arrays:
-        if not isinstance(array, jax.core.Tracer) and getattr(array, "committed", False):
-            return next(iter(array.devices())).platform
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(default, "platform", default) or jax.default_backend()
+    if (name := _chosen.get()) is not None:
+        return name
+    device = chosen(arrays) or jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) or jax.default_backend()
 
 
 @contextlib.contextmanager

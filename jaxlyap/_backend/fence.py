@@ -5,10 +5,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._base.internals import unvmap_any
 from .device import is_cpu
 
 State = TypeVar("State")

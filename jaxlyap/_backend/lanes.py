@@ -11,25 +11,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .._base.leaves import lifted
+from .._base import internals
+from .._base.internals import lifted
 from .batching import batch_size
 from .modes import default_promotion
 
 FEWEST_LANES = 8
-NAME = "jaxlyap_lanes"
-
-
-def _traced(avals: Sequence[Any], plain: Any) -> Any:
-    shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
-    return jax.make_jaxpr(plain)(*shapes)
 
 
 def _types(*avals: Any, plain: Any, wide: Any) -> Any:
-    traced = _traced(avals, plain)
+    shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
+    traced = jax.make_jaxpr(plain)(*shapes)
     return traced.out_avals, traced.effects
 
 
@@ -38,13 +32,15 @@ def _run(*arrays: Array, plain: Any, wide: Any) -> list[Array]:
 
 
 def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, plain: Any, wide: Any) -> Any:
-    moving = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, ad.Zero)}
+    moving = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, internals.Zero)}
 
     def of_moving(changed: dict[int, Array]) -> list[Array]:
         return plain(*(changed.get(i, array) for i, array in enumerate(arrays)))
 
     outputs, dots = jax.jvp(of_moving, ({i: arrays[i] for i in moving},), (moving,))
-    return outputs, [ad.Zero(jax.typeof(d)) if d.dtype == jax.dtypes.float0 else d for d in dots]
+    return outputs, [
+        internals.Zero(jax.typeof(d)) if d.dtype == jax.dtypes.float0 else d for d in dots
+    ]
 
 
 @default_promotion()
@@ -60,20 +56,7 @@ def _batched(arrays: Sequence[Array], axes: Sequence[Any], *, plain: Any, wide: 
 
 
 # Unlike `custom_vmap`, a primitive can leave its batch last, and vanish under a derivative.
-_choice = Primitive(NAME)
-_choice.multiple_results = True
-_choice.def_impl(_run)
-_choice.def_effectful_abstract_eval(_types)
-mlir.register_lowering(_choice, mlir.lower_fun(_run))
-ad.primitive_jvps[_choice] = _jvp
-batching.primitive_batchers[_choice] = _batched
-
-
-def traced_plainly(eqn: JaxprEqn) -> Any:
-    """The trace that an `either` stands for when no `vmap` reaches it; None for anything else."""
-    if eqn.primitive is not _choice:
-        return None
-    return _traced([atom.aval for atom in eqn.invars], eqn.params["plain"])
+_choice = internals.primitive("lanes", _run, _types, batched=_batched, jvp=_jvp, has_many=True)
 
 
 def either(plain: Callable[..., PyTree], wide: Callable[..., PyTree], *trees: PyTree) -> Any:
@@ -102,16 +85,18 @@ def batched(tree: PyTree, axes: PyTree, size: int) -> PyTree:
     return jax.vmap(lambda same: same, (axes,), -1, axis_size=size)(tree)
 
 
-def scan(step: Callable[[PyTree, PyTree], PyTree], carry: PyTree, items: PyTree) -> PyTree:
+def scan(
+    step: Callable[[PyTree, PyTree], PyTree], carry: PyTree, items: PyTree, unroll: int
+) -> PyTree:
     """`lax.scan`."""
     explicit, values = lifted(step, carry, jax.tree.map(lambda leaf: leaf[0], items))
 
     def plain(values: Any, carry: PyTree, items: PyTree) -> PyTree:
-        return lax.scan(functools.partial(explicit, values), carry, items)
+        return lax.scan(functools.partial(explicit, values), carry, items, unroll=unroll)
 
     def wide(size: int, axes: Any, values: Any, carry: PyTree, items: PyTree) -> PyTree:
         carry = batched(carry, axes[1], size)
         wide_step = jax.vmap(explicit, (axes[0], -1, axes[2]), -1)
-        return lax.scan(functools.partial(wide_step, values), carry, items)
+        return lax.scan(functools.partial(wide_step, values), carry, items, unroll=unroll)
 
     return either(plain, wide, values, carry, items)

@@ -59,14 +59,20 @@ def check_frame(n: int, k: int, itemsize: int, remedy: str = "") -> None:
     _check(4 * n * k * itemsize, memory, what, remedy)
 
 
-def check_series(steps: int, bytes_per_step: int) -> None:
+def bytes_per_step(chunk: PyTree) -> int:
+    return sum(bytes_in(leaf) // leaf.shape[0] for leaf in jax.tree.leaves(chunk))
+
+
+def check_series(steps: int, chunk: PyTree) -> None:
     """It is kept with room at each end, and then copied without."""
     remedy = "Use fewer `steps`, with `transient` to skip some, or an analysis that only averages."
-    _check(2 * steps * bytes_per_step, memory, f"Keeping {steps:,} steps", remedy)
+    _check(2 * steps * bytes_per_step(chunk), memory, f"Keeping {steps:,} steps", remedy)
 
 
-def check_batch(results: PyTree) -> None:
-    _check(bytes_in(results), memory, "The result", "Use a smaller batch, or fewer `steps`.")
+def check_batch(orbits: int, results: PyTree) -> None:
+    _check(
+        orbits * bytes_in(results), memory, "The result", "Use a smaller batch, or fewer `steps`."
+    )
 
 
 def check_grid(points: int, bytes_per_point: int = 18) -> None:
@@ -78,18 +84,18 @@ def check_grid(points: int, bytes_per_point: int = 18) -> None:
 class Forecast:
     """Looks once at a run's speed, early on, and refuses it if the rest would take over a year."""
 
-    def __init__(self, total: float | None, unit: str, remedy: str = "Use fewer `steps`."):
-        self._total, self._unit, self._remedy = total, unit, remedy
+    def __init__(self, unit: str, remedy: str = "Use fewer `steps`."):
+        self._unit, self._remedy, self._has_looked = unit, remedy, False
         self._first: tuple[float, float] | None = None
 
-    def check(self, done: float, seconds: float) -> None:
-        if not (self._total and done):
+    def check(self, done: float, total: float, seconds: float) -> None:
+        if self._has_looked or not done:
             return
         self._first = self._first or (done, seconds)  # What came before was setting up.
         count, span = done - self._first[0], seconds - self._first[1]
         if count <= 0 or span < _SAMPLE:
             return
-        total, self._total = self._total, None
+        self._has_looked = True
         if (years := (total - done) * span / count / _YEAR) > 1:
             raise TooLong(
                 f"{total:.3g} {self._unit} would take about {years:,.1f} years here, at "

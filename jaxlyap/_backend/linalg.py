@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._base import xp
 from .device import is_cpu
 
 # Without this, a GPU rounds float32 factors to ten bits.
@@ -17,10 +19,14 @@ _FULL = lax.Precision.HIGHEST
 
 def dot(a: ArrayLike, b: ArrayLike) -> Array:
     """Over the last axis of `a` and the first of `b`."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.tensordot(a, b, 1) if b.ndim > 2 else a @ b  # type: ignore[return-value]
     return jnp.tensordot(a, b, 1, precision=_FULL)
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b  # type: ignore[return-value]
     return jnp.matmul(a, b, precision=_FULL)
 
 
@@ -53,6 +59,8 @@ def _by_reflections(A: Float[Array, "n k"]) -> tuple[Array, Array]:
 
 def householder_qr(A: Float[Array, "*batch n k"]) -> tuple[Array, Array]:
     """For k <= n. On a GPU, jaxlib would call its library once for each matrix of a batch."""
+    if isinstance(A, np.ndarray):
+        return np.linalg.qr(A)
     return jnp.linalg.qr(A) if is_cpu() else _by_reflections(A)
 
 
@@ -62,7 +70,11 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     jaxlib shares a batch out over the CPU's threads, and blocks one of them to wait. So as many
     batches at once as there are cores hang for ever.
     """
-    return jax.custom_batching.sequential_vmap(function) if is_cpu() else function
+    return (
+        jax.custom_batching.sequential_vmap(function)
+        if is_cpu() and not xp.is_on_host()
+        else function
+    )
 
 
 def each_matrix(function: Callable[[Array], Array], A: Float[Array, "*batch n k"]) -> Array:

@@ -1,13 +1,14 @@
 """A float64 logarithm that vectorises: before jax 0.12, XLA calls libm for each element."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+from .._base import internals
 
 # Bit patterns of float64 numbers.
 _ONE, _ROOT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
@@ -35,14 +36,13 @@ def _on_cpu(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return _series_log(x) if is_slow else jnp.log(x)
 
 
+def _jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x,), (dot,) = primals, tangents
+    return log(x), dot / jnp.where(x == 0, jnp.inf, x)
+
+
 # As a primitive it leaves a batch axis where it is. Spelt out, `vmap` would transpose its input.
-_log = Primitive("jaxlyap_log")
-_log.def_impl(jnp.log)
-_log.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_log, mlir.lower_fun(jnp.log, multiple_results=False))
-mlir.register_lowering(_log, mlir.lower_fun(_on_cpu, multiple_results=False), "cpu")
-ad.defjvp(_log, lambda tangent, x: tangent / jnp.where(x == 0, jnp.inf, x))
-batching.defvectorized(_log)
+_log = internals.primitive("log", jnp.log, on_cpu=_on_cpu, jvp=_jvp)
 
 
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

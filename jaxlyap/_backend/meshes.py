@@ -11,8 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import (
     AbstractMesh,
     NamedSharding,
@@ -21,6 +19,9 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 from jaxtyping import Array, PyTree
+
+from .._base import internals
+from .._base.internals import Tracer
 
 
 def _varying(aval: Any) -> frozenset[str]:
@@ -31,27 +32,33 @@ def _marked(aval: Any, axes: frozenset[str], **_: Any) -> Any:
     return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
 
 
+def _jvp(primals: Any, tangents: Any, **axes: Any) -> tuple[Array, Array]:
+    return _mark.bind(*primals, **axes), _mark.bind(*tangents, **axes)
+
+
 def _transposed(cotangent: Any, _: Any, axes: frozenset[str], was: frozenset[str]) -> list[Any]:
-    return [_mark.bind(cotangent, axes=was, was=axes)]
+    is_zero = isinstance(cotangent, internals.Zero)
+    return [None if is_zero else _mark.bind(cotangent, axes=was, was=axes)]
 
 
 # Sets the axes of a `shard_map` over which a value counts as varying, and computes nothing.
-_mark = Primitive("jaxlyap_mark")
-_mark.def_impl(lambda value, **_: value)
-_mark.def_abstract_eval(_marked)
-mlir.register_lowering(_mark, lambda _, value, **__: [value])
-ad.deflinear2(_mark, _transposed)
-batching.defvectorized(_mark)
+_mark = internals.primitive(
+    "mark", lambda value, **_: value, _marked, jvp=_jvp, transposed=_transposed
+)
 
 
 def detached(array: Any) -> Any:
     """An array made under a mesh that is no longer set, as one that belongs to none."""
-    if isinstance(array, jax.core.Tracer) or not isinstance(array, jax.Array):
+    if isinstance(array, Tracer) or not isinstance(array, jax.Array):
         return array
     if not (jax.typeof(array).sharding.mesh.explicit_axes and get_abstract_mesh().empty):
         return array
     with outside_any_trace():
         return jax.device_put(array, array.addressable_shards[0].device)
+
+
+def is_spread(array: Array) -> bool:
+    return len(array.devices()) > 1 or bool(jax.typeof(array).sharding.mesh.explicit_axes)
 
 
 def on_each_device(function: Callable[..., PyTree], arrays: Sequence[Array]) -> PyTree:
@@ -86,7 +93,7 @@ def _unmarked(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
 @contextlib.contextmanager
 def outside_any_trace() -> Iterator[None]:
     """Compute now and on one device, even within a user's `jit` or `shard_map`."""
-    with jax.core.eval_context(), use_abstract_mesh(AbstractMesh((), ())):
+    with internals.eval_context(), use_abstract_mesh(AbstractMesh((), ())):
         yield
 
 
@@ -96,17 +103,28 @@ def plain_type(value: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(value.shape, dtype, weak_type=getattr(value, "weak_type", False))
 
 
-def only_retypes(eqn: JaxprEqn) -> bool:
+def only_retypes(eqn: internals.Operation) -> bool:
     """Whether an operation does no more than to set or clear the mark, or to place on no mesh."""
     if eqn.primitive.name == "reshard":
         return get_abstract_mesh().empty
     return eqn.primitive is _mark or eqn.primitive.name == "pvary"
 
 
-def needs_retyping(eqn: JaxprEqn) -> bool:
+@contextlib.contextmanager
+def as_traced(eqn: internals.Operation) -> Iterator[None]:
+    """Under the settings that an operation was traced with, but on the present mesh."""
+    here = get_abstract_mesh()
+    with internals.context_of(eqn), contextlib.ExitStack() as stack:
+        if get_abstract_mesh() != here:
+            stack.enter_context(use_abstract_mesh(AbstractMesh((), ())))
+            stack.enter_context(use_abstract_mesh(here))
+        yield
+
+
+def needs_retyping(eqn: internals.Operation) -> bool:
     """Whether it was traced with types that its operands no longer have."""
     here = get_abstract_mesh()
-    with eqn.ctx.manager:
+    with internals.context_of(eqn):
         lacks_mesh = bool(here.auto_axes) and get_abstract_mesh() != here
     avals = [atom.aval for atom in (*eqn.invars, *eqn.outvars) if hasattr(atom.aval, "sharding")]
     return lacks_mesh or any(_varying(a) or a.sharding.mesh.explicit_axes for a in avals)

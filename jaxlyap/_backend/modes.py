@@ -5,11 +5,13 @@ from collections.abc import Iterator
 
 import jax
 
+from .._base.internals import classic_scan
+
 
 @contextlib.contextmanager
 def default_promotion() -> Iterator[None]:
     """Lift the strict modes. Also a decorator, for rules that JAX calls after we have returned."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), classic_scan():
         yield
 
 

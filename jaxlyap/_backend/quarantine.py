@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .._base import internals
+from .._base.checks import is_traced
 from . import rules
 from .batching import batch_size, pinned
 from .modes import default_promotion
@@ -29,23 +29,23 @@ def _nan_if_asked(tangent: Array, failed: Array) -> Array:
 def _batched(arguments: Sequence[Array], axes: Sequence[Any]) -> tuple[Array, int]:
     size = batch_size(arguments, axes)
     in_front = (
-        batching.bdim_at_front(a, axis, size) for a, axis in zip(arguments, axes, strict=True)
+        internals.batch_in_front(a, axis, size) for a, axis in zip(arguments, axes, strict=True)
     )
     return _spoil.bind(*jnp.broadcast_arrays(*in_front)), 0
 
 
 def _transposed(cotangent: Any, _: Any, failed: Array) -> tuple[Any, None]:
-    return (None if isinstance(cotangent, ad.Zero) else _spoil.bind(cotangent, failed)), None
+    return (None if isinstance(cotangent, internals.Zero) else _spoil.bind(cotangent, failed)), None
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    return _spoil.bind(*primals), _spoil.bind(tangents[0], primals[1])
 
 
 # Zero goes to zero and all else to NaN. That is its own transpose, which only a primitive can say.
-_spoil = Primitive("jaxlyap_spoil")
-_spoil.def_impl(_nan_if_asked)
-_spoil.def_abstract_eval(lambda tangent, failed: tangent)
-mlir.register_lowering(_spoil, mlir.lower_fun(_nan_if_asked, multiple_results=False))
-ad.defjvp(_spoil, lambda dot, tangent, failed: _spoil.bind(dot, failed), None)
-ad.primitive_transposes[_spoil] = _transposed
-batching.primitive_batchers[_spoil] = _batched
+_spoil = internals.primitive(
+    "spoil", _nan_if_asked, batched=_batched, jvp=_jvp, transposed=_transposed
+)
 
 
 def quarantined(fast: FlatFunction, plain: FlatFunction) -> Callable[..., list[Array]]:
@@ -86,22 +86,22 @@ def _generic(like: Array, offset: int) -> Array:
     return 2 + jnp.sin(index + offset * 0.37)
 
 
-@jax.custom_jvp
 def without_derivative(value: Array, source: Array) -> Array:
     """`value`, whose derivative is NaN wherever `source` has one."""
-    return value
+    return _nan_with(value, source) if is_traced(source) else value
 
 
-without_derivative.defjvps(None, lambda tangent, *_: tangent * jnp.nan)
+_nan_with = jax.custom_jvp(lambda value, source: value)
+_nan_with.defjvps(None, lambda tangent, *_: tangent * jnp.nan)
 
 
-@jax.custom_jvp
 def without_derivative_where(condition: Array, value: Array) -> Array:
     """`value`. Where `condition` holds its derivative is NaN, which spoils no other entry's."""
-    return value
+    return _nan_where(condition, value) if is_traced(value) else value
 
 
-without_derivative_where.defjvps(
+_nan_where = jax.custom_jvp(lambda condition, value: value)
+_nan_where.defjvps(
     None,
     lambda tangent, _, condition, value: (
         tangent + _spoil.bind(tangent, jnp.broadcast_to(condition, value.shape))

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.custom_derivatives import SymbolicZero
+
+from .._base.internals import SymbolicZero
 
 
 def moving(tangents: Any) -> list[int]:

@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
+from .._base import internals
 from .device import is_cpu
 from .lanes import FEWEST_LANES
 
@@ -64,21 +63,18 @@ def _batched(arrays: Sequence[Array], axes: Sequence[Any], quarters: int, is_bat
     return _sine.bind(*arrays, quarters=quarters, is_batch=is_batch), axes[0]
 
 
-def _slope(dot: Array, x: Array, quarters: int, is_batch: bool) -> Array:
-    return dot * _sine.bind(x, quarters=(quarters + 1) % 4, is_batch=is_batch)
+def _jvp(primals: Any, tangents: Any, quarters: int, is_batch: bool) -> tuple[Array, Array]:
+    value, slope = (
+        _sine.bind(*primals, quarters=q % 4, is_batch=is_batch) for q in (quarters, quarters + 1)
+    )
+    return value, tangents[0] * slope
 
 
 # The sine of x plus some quarter turns.
-_sine = Primitive("jaxlyap_sine")
-_sine.def_impl(_by_library)
-_sine.def_abstract_eval(lambda x, **_: x)
-mlir.register_lowering(_sine, mlir.lower_fun(_by_library, multiple_results=False))
-mlir.register_lowering(_sine, mlir.lower_fun(_on_cpu, multiple_results=False), "cpu")
-ad.defjvp(_sine, _slope)
-batching.primitive_batchers[_sine] = _batched
+_sine = internals.primitive("sine", _by_library, on_cpu=_on_cpu, batched=_batched, jvp=_jvp)
 
 
-def faster(eqn: JaxprEqn, operands: list[Any]) -> list[Array] | None:
+def faster(eqn: internals.Operation, operands: list[Any]) -> list[Array] | None:
     """The result of a sine or cosine that XLA would not vectorise; else None."""
     quarters = {"sin": 0, "cos": 1}.get(eqn.primitive.name)
     if quarters is None or jax.__version_info__ >= (0, 12) or not is_cpu():

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Inexact
 
+from .._base.internals import SymbolicZero
 from .batching import pinned
 from .device import is_cpu
 from .linalg import dot

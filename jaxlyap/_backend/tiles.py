@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .._base.leaves import lifted
+from .._base.internals import lifted
 from . import device, tuning
 from .modes import default_promotion
 
@@ -39,6 +39,8 @@ def over_tiles(
 def map_in_tiles(function: Callable[[PyTree], PyTree], items: PyTree, tile: int) -> PyTree:
     """`jax.vmap(function)(items)`."""
     size = len(jax.tree.leaves(items)[0])
+    if tile == 1:
+        return jax.lax.map(function, items)
     if size <= tile:
         return jax.vmap(function)(items)
     tile = tuning.evened(tile, size)
@@ -61,20 +63,31 @@ def _in_shares(function: Callable[[PyTree], PyTree], items: PyTree, size: int, t
     return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), found)
 
 
-def tiled(function: FlatFunction, tile: int) -> FlatFunction:
-    """`function`, with a batching rule that bounds its memory and keeps it in cache."""
+def tiled(function: FlatFunction, tile: int, carried: int = 0, depth: int = 1) -> FlatFunction:
+    """`function`, with a rule for `depth` nested `vmap`s that bounds its memory and keeps it in cache.
+
+    Its first `carried` results renew its first arguments, and are shared wherever those are.
+    """
     wrapped, platform = jax.custom_batching.custom_vmap(function), device.platform()
 
     @wrapped.def_vmap
     @default_promotion()
     @device.tracing_for(platform)
     def rule(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Any, list[bool]]:
-        def one(batched: dict[int, Array]) -> list[Array]:
-            return function(*(batched.get(i, shared) for i, shared in enumerate(arguments)))
+        def of_batch(*arguments: Array) -> list[Array]:
+            def one(own: dict[int, Array]) -> list[Array]:
+                return function(*(own.get(i, same) for i, same in enumerate(arguments)))
 
-        batched = {i: leaf for i, leaf in enumerate(arguments) if is_batched[i]}
-        outputs = _in_shares(one, batched, size, tile)
-        return outputs, [True] * len(outputs)
+            batched = {i: leaf for i, leaf in enumerate(arguments) if is_batched[i]}
+            outputs = _in_shares(one, batched, size, tile)
+            return [out[0] if i in shared else out for i, out in enumerate(outputs)]
+
+        shared = {i for i in range(carried) if not is_batched[i]}
+        outer = (
+            of_batch if depth == 1 else tiled(of_batch, max(1, tile // size), carried, depth - 1)
+        )
+        outputs = outer(*arguments)
+        return outputs, [i not in shared for i in range(len(outputs))]
 
     return wrapped
 
@@ -83,6 +96,18 @@ def in_tiles(compute: Callable[[], PyTree], tile: int) -> PyTree:
     """`compute()`, which under `vmap` runs a tile at a time over whatever it closes over."""
     flat, values, structure = flat_function(compute)
     return jax.tree.unflatten(structure, tiled(flat, tile)(*values))
+
+
+def renewed_in_tiles(
+    renew: Callable[[PyTree], PyTree], carry: PyTree, tile: int, depth: int
+) -> Any:
+    """`renew(carry)`, likewise."""
+    (leaves, structure), (explicit, values) = jax.tree.flatten(carry), lifted(renew, carry)
+
+    def flat(*arrays: Array) -> list[Array]:
+        return jax.tree.leaves(explicit(arrays[len(leaves) :], *arrays[: len(leaves)]))
+
+    return structure.unflatten(tiled(flat, tile, len(leaves), depth)(*leaves, *values))
 
 
 def flat_function(compute: Callable[[], PyTree]) -> tuple[FlatFunction, list[Array], Any]:

@@ -38,16 +38,23 @@ def sums_as_it_goes() -> bool:
     return not is_cpu()
 
 
-def per_pass(n: int, k: int, total: int) -> int:
+def per_pass(n: int, k: int, total: int | None) -> int:
     """Steps of a formula in one pass of the loop: what a GPU still fuses into one kernel."""
-    return 1 if is_cpu() or total <= _CHUNK or n * max(k, 1) > 9 else 5
+    return 1 if is_cpu() or (total or math.inf) <= _CHUNK or n * max(k, 1) > 9 else 5
 
 
-def chunk_length(n: int, k: int, total: int, is_costly: bool, per_pass: int) -> int:
+def longest_chunk(is_costly: bool, is_slow: bool) -> int:
+    """A costly sink is visited seldom. A run stops only between chunks, so slow steps get few."""
+    return 5 * _CHUNK if is_costly else 8 if is_slow else _CHUNK
+
+
+def chunk_length(n: int, k: int, total: int | None, longest: int, per_pass: int) -> int:
     """Steps between visits to the accumulator, which are also reverse mode's checkpoints."""
-    width = n * (k + 1)
-    longest = min(_CHUNK * (5 if is_costly else 1), max(2**20 // width, math.isqrt(total), 1))
-    longest, passes = max(longest // per_pass, 1), -(-total // per_pass)
+    longest = min(longest, max(2**20 // (n * (k + 1)), math.isqrt(total or 0), 1))
+    longest = max(longest // per_pass, 1)
+    if total is None:
+        return longest * per_pass
+    passes = -(-total // per_pass)
     # A length that divides the run saves masking the steps past its end.
     for length in range(longest, longest // 2, -1):
         if passes % length == 0:
@@ -56,15 +63,35 @@ def chunk_length(n: int, k: int, total: int, is_costly: bool, per_pass: int) -> 
 
 
 def brief_work() -> float:
-    """Vector instructions that take about a tenth of a second, and need no stop among them."""
-    return 5e8 if is_cpu() else 1e11
+    """How many numbers a device computes in about a tenth of a second."""
+    return 4e8 if is_cpu() else 1e11
+
+
+def goes_singly(orbits: int, steps: int) -> bool:
+    """For adaptive steps. Side by side they are twice as fast, but take 15 s more to compile."""
+    return is_cpu() and (orbits == 1 or orbits * steps <= 30_000)
+
+
+def prefers_one_program(orbits: int, work: float, carry_bytes: float) -> bool:
+    """For a `vmap`: whether its orbits are too many and too brief, or too large, to stop among."""
+    needed = orbits * carry_bytes
+    return (orbits > 4096 and work < 3e5) or (needed > 1e8 and needed > memory() / 8)
+
+
+def sweeps_whole_tiles(points: int, tile: int, work: float) -> bool:
+    """Whether a grid has so many brief tiles that Python between the parts of each would matter."""
+    return points > 512 and tile * work < 5 * brief_work()
+
+
+def carry_bytes(n: int, k: int) -> int:
+    """Of one orbit in mid-run: two copies of its blocks, and a few dozen of its frame."""
+    return 8 * (600 * max(k, 1) + 40 * n * (k + 1))
 
 
 def tile(n: int, k: int) -> int:
     """How many orbits of a batch advance together."""
     if not is_cpu():
-        # As many as fit: each holds two copies of its blocks, and a few dozen of its frame.
-        return max(1, int(memory() / 4) // (8 * (600 * max(k, 1) + 40 * n * (k + 1))))
+        return max(1, int(memory() / 4) // carry_bytes(n, k))
     # A large frame fills the vector lanes by itself.
     return 1 if n * k > 64 else max(1, min(64, 2**12 // n))
 

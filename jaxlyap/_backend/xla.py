@@ -11,6 +11,7 @@ import re
 
 import jax
 
+from .._base import internals
 from .._base.checks import warn
 from .device import is_cpu
 
@@ -38,23 +39,25 @@ def _joined(match: re.Match[str], setting: str) -> str:
     return f"{match[1]}{setting}{',' if match[2] else ''}{match[2]}"
 
 
-def _backend_is_running() -> bool:
-    bridge = getattr(getattr(jax, "_src", None), "xla_bridge", None)
-    return bridge is not None and bridge.backends_are_initialized()
-
-
 def configure() -> None:
     global _too_late
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.__version_info__ >= (0, 12) or os.environ.get(_OPT_OUT, "0") != "0" or _OPTION in flags:
         return
-    _too_late = _backend_is_running()
+    _too_late = internals.backends_are_initialized()
     if not _too_late:
         os.environ["XLA_FLAGS"] = with_threshold(flags)
 
 
 @functools.cache
-def warn_if_too_late() -> None:
+def warn_once() -> None:
+    """Of a JAX that we cannot vouch for."""
+    if jax.__version_info__[:2] > internals.NEWEST_TESTED:
+        tested = ".".join(map(str, internals.NEWEST_TESTED))
+        warn(
+            f"jaxlyap is tested up to jax {tested}, and this is {jax.__version__}. Upgrade jaxlyap, "
+            f"or install 'jax=={tested}.*'; until then, check a result that you already know."
+        )
     if _too_late and is_cpu():
         warn(
             f"JAX {jax.__version__} had already started when jaxlyap was imported, so single "

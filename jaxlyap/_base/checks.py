@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .internals import Tracer
+
 _OURS = ("jaxlyap.", "jax.", "contextlib")
 COUNTERS = (
     "Every entry of the state is a real number with an exponent of its own, so a counter or a PRNG "
@@ -34,7 +36,7 @@ def warn(message: str) -> None:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def count(name: str, value: Any, minimum: int) -> int:

@@ -4,10 +4,10 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
+from . import xp
 from .checks import is_traced, unknown
 
 
@@ -28,9 +28,9 @@ class Label(eqx.Module):
     def _first(cls, otherwise: "str | Self", **cases: Bool[ArrayLike, "..."]) -> Self:
         """The first of `cases` that holds."""
         code = cls.code_of(otherwise) if isinstance(otherwise, str) else otherwise.code
-        chosen = jnp.asarray(code, jnp.int8)
+        chosen = xp.asarray(code, np.int8)
         for name, holds in reversed(cases.items()):
-            chosen = jnp.where(holds, jnp.int8(cls.code_of(name)), chosen)
+            chosen = xp.where(holds, np.int8(cls.code_of(name)), chosen)
         return cls(chosen)
 
     @property
@@ -49,7 +49,7 @@ class Label(eqx.Module):
         return self.code == (other.code if isinstance(other, Label) else other)
 
     def __ne__(self, other: Any) -> Any:
-        return jnp.logical_not(self == other)
+        return xp.logical_not(self == other)
 
     def __getitem__(self, index: Any) -> Self:
         return type(self)(self.code[index])
@@ -87,7 +87,7 @@ class Status(Label):
         "root or logarithm of a negative number, or for 0/0.",
         "bad_jacobian": "the state is finite but its Jacobian is NaN or overflows. Look for a "
         "point where the map has no derivative, such as sqrt or a norm at 0, also in the unused "
-        "branch of a jnp.where.",
+        "branch of a xp.where.",
         "bad_observable": "the observable was NaN or infinite somewhere on the orbit.",
         "bad_weight": "a weight is not finite or sums to zero. Check its parameters, or run "
         "more steps.",
@@ -118,7 +118,7 @@ class Status(Label):
         "does not decide the motion. Smooth one of them, as in tanh(v / width) for sign(v).",
         "unfollowed_jump": "the orbit met a jump in the field that cannot be followed: in a delay, "
         "noisy or Hamiltonian system, under `solver=`, or inside a loop or a custom derivative. "
-        "Use jaxlyap.flow with its own integrator and a plain jnp.where, or smooth the jump, as "
+        "Use jaxlyap.flow with its own integrator and a plain xp.where, or smooth the jump, as "
         "in tanh(v / width) for sign(v).",
         "too_coarse": "the fixed steps are too long for this system or this length of run. Raise "
         "`intervals` for a delay equation, or else `substeps`. For a conservative system use "
@@ -133,7 +133,7 @@ class Status(Label):
 
     def _or(self, **cases: Bool[ArrayLike, "..."]) -> "Status":
         """This status, or where it is ok, the first of `cases` that holds."""
-        return Status(jnp.where(self.code == 0, Status._first("ok", **cases).code, self.code))
+        return Status(xp.where(self.code == 0, Status._first("ok", **cases).code, self.code))
 
     @property
     def _failed(self) -> Bool[Array, "*batch"]:
@@ -149,9 +149,9 @@ class Status(Label):
             "not_stationary",
         )
         codes = np.array(list(map(self.code_of, usable)), self.code.dtype)
-        return jnp.all(self.code[..., None] != codes.reshape((1,) * self.code.ndim + (-1,)), -1)
+        return xp.all(self.code[..., None] != codes.reshape((1,) * self.code.ndim + (-1,)), -1)
 
 
 def unless_failed(status: Status, tree: PyTree) -> PyTree:
     """NaN in place of every number of a failed orbit."""
-    return jax.tree.map(lambda leaf: jnp.where(status._failed, jnp.nan, leaf), tree)
+    return jax.tree.map(lambda leaf: xp.where(status._failed, np.nan, leaf), tree)

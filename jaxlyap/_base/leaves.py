@@ -1,7 +1,6 @@
 """Splitting a user's objects into arrays to trace and structure to compile for."""
 
 import dataclasses
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,9 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
-from jax.interpreters.partial_eval import dce_jaxpr
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 UNDESCRIBED = {"described": False}
 """Metadata for a field of ours that a store leaves out when it describes a system."""
@@ -61,11 +58,6 @@ def restore(tree: PyTree) -> Any:
     return jax.tree.map(closed, tree, is_leaf=lambda node: isinstance(node, _Record))
 
 
-def namespace(*values: Any) -> Any:
-    """NumPy if it will do. What it computes while JAX is tracing costs no compilation."""
-    return jnp if any(isinstance(value, jax.Array) for value in values) else np
-
-
 def as_arrays(tree: Any, dtype: np.dtype) -> PyTree:
     """Make every float an array of one precision, so that a new value never recompiles.
 
@@ -79,33 +71,6 @@ def as_arrays(tree: Any, dtype: np.dtype) -> PyTree:
         return (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, target)
 
     return jax.tree.map(convert, as_pytree(tree))
-
-
-def lifted(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """`function` with the arrays that it closes over made into a first argument, and those arrays.
-
-    Custom derivative and batching rules only see arguments, and users' functions close over
-    traced values all the time.
-    """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    structure = jax.tree.structure(shapes)
-    # JAX does not prune inside a custom rule, so do it first.
-    program, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
-    # From jax 0.12 a jaxpr holds its constants, and a rule would keep those tracers alive.
-    inputs = [*program.constvars, *program.invars]
-    effects, names = program.effects, program.debug_info.with_unknown_names()
-    program = Jaxpr([], inputs, program.outvars, program.eqns, effects, names)
-
-    def explicit(values: Any, *arguments: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(program, [], *values, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(structure, outputs)
-
-    return explicit, list(traced.consts)
-
-
-def finite(array: Array) -> Array:
-    """0 in place of each infinity and NaN."""
-    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def is_key(array: Any) -> bool:

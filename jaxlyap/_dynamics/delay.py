@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._base import xp
 from .._base.checks import count, positive
 from .._base.help import with_shared_arguments
 from .._base.labels import Status
-from .._base.leaves import UNDESCRIBED, namespace, scattered
+from .._base.leaves import UNDESCRIBED, scattered
 from .._tracing.traced import Function
 from .field import bind, check_callable, trace_field
 from .integrator import runge_kutta
@@ -30,7 +31,6 @@ def _stencils(
     positions: Any, last: Any, order: int
 ) -> tuple[Int[Array, "*time node"], Float[Array, "*time node"]]:
     """Lagrange interpolation to `positions` on a grid from 0 to `last`, never reaching past it."""
-    xp = namespace(positions, last)
     first = xp.clip(xp.floor(positions).astype(int) - order // 2 + 1, 0, last + 1 - order)
     nodes = first[..., None] + np.arange(order)
     weights = [
@@ -85,7 +85,7 @@ class DelayMap(Stepper):
 
     @property
     def _duration(self) -> Float[ArrayLike, ""]:
-        return jnp.max(self.tau) if jnp.ndim(self.tau) else self.tau
+        return xp.max(self.tau) if jnp.ndim(self.tau) else self.tau
 
     def _refined(self) -> Self:
         return dataclasses.replace(self, _is_refined=True)
@@ -97,7 +97,7 @@ class DelayMap(Stepper):
         x0, length = gather(x0), self.intervals + 1
         if all(np.shape(leaf)[:1] == (length,) for leaf in jax.tree.leaves(x0)):
             return x0
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (length, *np.shape(leaf))), x0)
+        return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (length, *np.shape(leaf))), x0)
 
     def _clock(self, *_: Any) -> str:
         return "autonomous"
@@ -220,7 +220,7 @@ def delay(
     check_callable("vector_field", vector_field)
     is_own = tau is getattr(vector_field, "tau", None)
     if isinstance(tau, list | tuple):
-        tau, is_own = namespace(*tau).asarray(tau), False
+        tau, is_own = xp.asarray(tau), False
     positive("tau", tau)
     if np.ndim(tau) > 1 or not np.size(tau):
         raise ValueError(f"`tau` must be one delay or a list of them, not {tau!r}.")

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters.partial_eval import dce_jaxpr
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base.checks import accepts
+from .._base.internals import arguments_read
 from .._base.leaves import restore
 from .._tracing.traced import Traced, trace
 from .stepper import Call, Usage
@@ -57,8 +58,7 @@ def bind(traced: Any, call: Call, name: str = "vector_field") -> Field:
 
 def reads(field: Callable[..., Any], x: Float[Array, " n"]) -> list[bool]:
     """Whether the field reads the time, and whether it reads the state."""
-    traced = jax.make_jaxpr(field)(jnp.zeros((), x.dtype), x).jaxpr
-    return dce_jaxpr(traced, [True] * len(traced.outvars))[1][-2:]
+    return arguments_read(jax.make_jaxpr(field)(np.zeros((), x.dtype), x))
 
 
 def is_forced(field: Callable[..., Any], x: Float[Array, " n"]) -> bool:

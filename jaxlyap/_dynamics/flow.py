@@ -75,6 +75,14 @@ class Flow(Timed):
         return self.substeps == 1 and self._solver is None and not self.events
 
     @property
+    def _factors_its_frame(self) -> bool:
+        return self.substeps is None and not self._is_diffrax
+
+    @property
+    def _evaluations(self) -> float:
+        return 4 * self.substeps if self.substeps and self._solver is None else 1000
+
+    @property
     def _is_diffrax(self) -> bool:
         return self._solver is not None and not self._solver.is_ours
 
@@ -166,6 +174,8 @@ class Flow(Timed):
         h = jnp.asarray(self.dt, call.layout.dtype) / self.substeps
         detector = JumpDetector(field, space.state(point))  # For a jump that the trace hides.
 
+        step = runge_kutta.step_in_a_loop if space.is_compact else runge_kutta.step
+
         def substep(index: ArrayLike, carry: equal_steps.Carry) -> equal_steps.Carry:
             def time(fraction: Any) -> Array:
                 return start + (jnp.asarray(index, h.dtype) + fraction) * h
@@ -174,7 +184,7 @@ class Flow(Timed):
                 return space.lift(functools.partial(field, time(fraction)), y)
 
             before, growth = carry
-            after, _ = runge_kutta.step(runge_kutta.RK4, slope, before, h)
+            after, _ = step(runge_kutta.RK4, slope, before, h)
             times = time(jnp.arange(2, dtype=h.dtype))
             return after, detector.over_step(growth, times, space.state(before), space.state(after))
 

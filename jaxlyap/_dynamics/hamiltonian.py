@@ -7,14 +7,15 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base.checks import accepts, count, positive
 from .._base.help import with_shared_arguments
+from .._base.internals import unvmap_any
 from .._base.labels import Status
 from .._base.leaves import restore
+from .._base.xp import choose
 from .._tracing.traced import Function, trace
 from .field import check_callable
 from .flow import Timed
@@ -23,7 +24,7 @@ from .integrator.controller import largest
 from .integrator.jump_detection import JumpDetector
 from .integrator.runge_kutta import combination, moved
 from .state import Layout
-from .stepper import Call, Growth, Point, Space, Usage, VectorMap, choose
+from .stepper import Call, Growth, Point, Space, Usage, VectorMap
 
 _ROOT = 15**0.5
 _ROWS = (

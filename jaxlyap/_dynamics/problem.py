@@ -8,9 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._backend import limits
+from .._backend import limits, tuning
+from .._base import xp
 from .._base.checks import count
 from .._base.leaves import as_arrays
+from .._tracing import walk
+from .._tracing.program import Program
 from .._tracing.traced import arrays_of
 from .state import Layout, gather, read_state
 from .stepper import Call, Map, Space, Stepper, Usage
@@ -32,16 +35,23 @@ class Problem:
     k: int = dataclasses.field(metadata={"static": True})
     every: int = dataclasses.field(metadata={"static": True})
     """Steps between QR factorisations. The engine takes that many as one."""
+    length: Int[Array, ""]
+    """How many of those the analysis is asked for. It only chooses between equivalent ways."""
+    first_input: Int[Array, ""] | None = None
+    """The entry of the inputs that the first step reads, if not the first."""
     unit: Float[Array, " n"] | None = None
     """Of each coordinate, for measuring tangent vectors. None for the user's own."""
     partner: Int[Array, " n"] | None = None
     """For each coordinate, one that a symmetry keeps it equal to; else its own place."""
     is_dithered: bool = dataclasses.field(default=False, metadata={"static": True})
+    is_compact: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether its step takes the form that is quickest to compile, which cannot share vector lanes."""
 
     @property
     def duration(self) -> Float[Array, ""]:
         """The time that one of the engine's steps stands for."""
-        return self.stepper._duration * self.every  # type: ignore[return-value]
+        duration = xp.asarray(self.stepper._duration, self.layout.dtype)
+        return duration if self.every == 1 else duration * self.every
 
     @property
     def is_driven(self) -> bool:
@@ -52,11 +62,33 @@ class Problem:
         """For a look at the equations, with no tangent vectors."""
         return Call(Space(), self.layout, self.params, list(inputs), clock)
 
-    def without_gradient(self) -> "Problem":
-        def stopped(leaf: Any) -> Any:
-            return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
+    @property
+    def work(self) -> float:
+        """Roughly how many numbers the analysis computes."""
+        traces = (leaf for leaf in jax.tree.leaves(self.stepper) if isinstance(leaf, Program))
+        step = self.stepper._evaluations * sum(walk.work(trace.body) for trace in traces)
+        return int(self.length) * (self.k + 1) * (self.every * step + self.layout.size * self.k)
 
-        return jax.tree.map(stopped, self)
+    def goes_singly(self, orbits: int, steps: int) -> bool:
+        return self.stepper._reports_its_error and tuning.goes_singly(orbits, steps)
+
+    def without_gradient(self) -> "Problem":
+        return xp.stop_gradient(self)
+
+    def inputs_of(self, t: Int[Array, "*step"]) -> list[Array]:
+        """For these of the engine's steps, with an axis for `every`. The last entry is repeated."""
+        first = 0 if self.first_input is None else self.first_input
+        places = first + t[..., None] * self.every + np.arange(self.every)
+        return [xp.take(leaf, xp.minimum(places, len(leaf) - 1)) for leaf in self.inputs]
+
+    def equations_only(self, first: int = 0, steps: int = 1) -> "Problem":
+        """All that those steps need. Lacking the rest, one program serves every start and length."""
+        bare = dataclasses.replace(self, x0=None, frame=None, length=None)  # type: ignore[arg-type]
+        if not self.inputs or not xp.is_on_host():
+            return bare
+        inputs = self.inputs_of(first + np.arange(steps))
+        inputs = [leaf.reshape(-1, *leaf.shape[2:]) for leaf in inputs]
+        return dataclasses.replace(bare, inputs=inputs, first_input=np.asarray(-first * self.every))
 
 
 def as_stepper(f: Any) -> Stepper:
@@ -161,5 +193,14 @@ def pose(
     one_input = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
     stepper = stepper._traced(Usage(layout, params, one_input))
     return Problem(
-        stepper, vector, arrays_of(params), arrays_of(inputs), frame, start, layout, k, every
+        stepper,
+        vector,
+        arrays_of(params),
+        arrays_of(inputs),
+        frame,
+        start,
+        layout,
+        k,
+        every,
+        np.asarray(length),
     )

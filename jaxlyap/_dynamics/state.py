@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._backend.modes import default_promotion
+from .._base import xp
 from .._base.checks import COUNTERS, is_traced, warn
-from .._base.leaves import is_key, namespace
+from .._base.leaves import is_key
 
 
 @functools.cache
@@ -95,7 +96,6 @@ class Layout:
                 f"{_describe(structure, shapes)}. `x0` is one state: for many, use jax.vmap or "
                 "jaxlyap.sweep."
             )
-        xp = namespace(*leaves)
         parts = []
         for leaf, is_complex in zip(leaves, self.is_complex, strict=True):
             if jnp.iscomplexobj(leaf) and not is_complex:
@@ -112,7 +112,7 @@ class Layout:
         for shape, is_complex, size in zip(self.shapes, self.is_complex, self._sizes, strict=True):
             flat = vector[..., start : start + size]
             if is_complex:
-                flat = jax.lax.complex(flat[..., : size // 2], flat[..., size // 2 :])
+                flat = xp.complex(flat[..., : size // 2], flat[..., size // 2 :])
             leaves.append(flat.reshape(vector.shape[:-1] + shape))
             start += size
         return self.structure.unflatten(leaves)
@@ -150,5 +150,5 @@ def read_state(x0: Any) -> tuple[Layout, Float[Array, " n"]]:
 
 def apart_on_any_circle(a: Array, b: Array) -> Array:
     """|a - b|, less any whole turns of 1 or of 2π."""
-    turns = (a - b - period * jnp.round((a - b) / period) for period in (1, 2 * np.pi))
-    return jnp.minimum(*map(abs, turns))
+    turns = (a - b - period * xp.round((a - b) / period) for period in (1, 2 * np.pi))
+    return xp.minimum(*map(abs, turns))

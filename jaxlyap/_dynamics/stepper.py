@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.checks import accepts
 from .._base.leaves import restore
-from .._tracing.program import bind_for_speed
 from .._tracing.staged import staged
 from .._tracing.traced import Function, arrays_of, trace
+from .._tracing.walk import bind_for_speed
 from .state import Layout, read_state
 
 VectorMap = Callable[[Float[Array, " n"]], Float[Array, " n"]]
@@ -52,6 +52,9 @@ class Growth(NamedTuple):
 
 class Space:
     """Operations on points. This one carries no tangent vectors; the engine's do."""
+
+    is_compact: bool = False
+    """Whether an integrator should loop over its stages, and so compile the field only once."""
 
     def pack(self, x: Any, Q: Any) -> Point:
         return Point(x, ())
@@ -126,6 +129,16 @@ class Stepper(eqx.Module):
     def _is_one_formula(self) -> bool:
         """Whether a step has no loop of ours in it, so that several can be fused."""
         return False
+
+    @property
+    def _factors_its_frame(self) -> bool:
+        """Whether a step ends with the frame orthonormal."""
+        return False
+
+    @property
+    def _evaluations(self) -> float:
+        """Of the user's functions in one step; a generous guess for an iteration."""
+        return 1 if self._is_one_formula else 1000
 
     @abc.abstractmethod
     def _traced(self, usage: Usage) -> Self:
@@ -225,7 +238,3 @@ class Map(Stepper):
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         return call.space.lift(lambda x: self._equations(x, call), point), growth
-
-
-def choose(condition: ArrayLike, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

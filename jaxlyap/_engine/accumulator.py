@@ -1,5 +1,6 @@
 """The sink that averages: a series under many weights and horizons, in constant memory."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
-from .._base.leaves import namespace
+from .._base import xp
+from .._tracing.staged import numpy_or_jit
 from ..weights import Weight
 from .basis import envelope, open_windows
 from .blocks import Blocks, Tally, Totals
+from .sink import Shared
 from .summing import Observed, Request, against
 from .window import Window
 
@@ -34,132 +36,151 @@ def _rows(weights: Sequence[Weight], windows: Window, t: Array) -> tuple[Array, 
     return rows, (g != 0).astype(t.dtype)
 
 
-def _compensated(total: PyTree, new: PyTree) -> PyTree:
+def _compensated(old: PyTree, owed: PyTree, new: PyTree) -> tuple[PyTree, PyTree]:
     """Kahan's summation: without it a long run would lose two of its sixteen digits."""
-    old, owed = total
     new = jax.tree.map(jnp.add, new, owed)
     summed = jax.tree.map(jnp.add, old, new)
-    owed = jax.tree.map(lambda n, s, o: lax.stop_gradient(n - (s - o)), new, summed, old)
-    return summed, owed
+    return summed, jax.tree.map(lambda n, s, o: lax.stop_gradient(n - (s - o)), new, summed, old)
 
 
-class Total(NamedTuple):
-    sums: tuple[Inexact[Array, "*horizon sum"], Float[Array, "*horizon probe"]]
-    """All in two vectors, since each array costs kernels to compile. A batch shares the second."""
-    owed: tuple[Array, Array]
+class _Packed(NamedTuple):
+    """All the sums in two vectors, since each array costs kernels to compile."""
+
+    series: Inexact[Array, "*horizon sum"]
+    probes: Shared
+    packings: tuple[xp.Packing, xp.Packing]
+
+    @classmethod
+    def of(cls, sums: list[Sums]) -> "_Packed":
+        series, probes = xp.pack([part[:-1] for part in sums]), xp.pack([p.probes for p in sums])
+        return cls(series[0], Shared(probes[0]), (series[1], probes[1]))
+
+    def unpacked(self) -> list[Sums]:
+        parts = map(xp.Packing.unpack, self.packings, (self.series, self.probes.value))
+        return [Sums._make([*own, probes]) for own, probes in zip(*parts, strict=True)]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Total:
+    sums: _Packed
+    owed: _Packed
     blocks: Totals
+    capacity: int = dataclasses.field(metadata={"static": True})
+    reach: int = dataclasses.field(metadata={"static": True})
+
+    def tally(self, steps: Any) -> Tally:
+        return Tally(steps, self.capacity, self.reach)
 
 
-def _packed(sums: list[Sums]) -> tuple[tuple[Array, Array], Callable[[Any], list[Sums]]]:
-    series, unravel_series = ravel_pytree([part[:-1] for part in sums])
-    probes, unravel_probes = ravel_pytree([part.probes for part in sums])
-
-    def unpacked(pair: tuple[Array, Array]) -> list[Sums]:
-        parts = zip(unravel_series(pair[0]), unravel_probes(pair[1]), strict=True)
-        return [Sums._make([*own, probes]) for own, probes in parts]
-
-    return (series, probes), unpacked
+def _per_horizon(horizons: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+    return (xp.vmap(function) if horizons.ndim else function)(*arguments, horizons)
 
 
-class Accumulator:
+class Accumulator(NamedTuple):
     """Sums a series over a window for each weight, and for each horizon if there are several."""
 
-    def __init__(
-        self,
-        weights: Sequence[Weight],
-        horizons: Int[ArrayLike, "*horizon"],
-        age: ArrayLike,
-        dtype: np.dtype,
-    ):
-        # Weights of one order have arrays of one shape, so they share their compiled code.
-        orders = np.array([weight._order for weight in weights])
-        self._groups = [[w for w in weights if w._order == order] for order in np.unique(orders)]
-        self._ungroup = np.argsort(np.argsort(orders, kind="stable"))
-        self._dtype, self._horizons = dtype, namespace(horizons).asarray(horizons, dtype)
-        self._steps = namespace(horizons).asarray(horizons)
-        self._windows = self._per_horizon(
-            lambda steps: [
-                open_windows(group, steps, jnp.asarray(age, dtype)) for group in self._groups
-            ],
-            self._horizons,
-        )
+    groups: list[list[Weight]]
+    """Weights of one order have arrays of one shape, so they share their compiled code."""
+    windows: list[Window]
+    places: tuple[int, ...]
+    """Of the user's weights, once the groups are joined."""
+    horizons: Int[Array, "*horizon"]
 
     @property
     def is_costly(self) -> bool:
-        return self._horizons.size > 8
+        return self.horizons.size > 8
 
     @property
     def takes_sums(self) -> bool:
-        return self._horizons.ndim == 0
+        return self.horizons.ndim == 0
 
-    def _per_horizon(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return (jax.vmap(function) if self._horizons.ndim else function)(*arguments)
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.windows[0].steps.dtype
 
     def start(self, series: Observed) -> Total:
         def zeros(window: Window) -> Sums:
             def like(rows: tuple[int, ...], tree: PyTree) -> PyTree:
                 return jax.tree.map(lambda leaf: np.zeros(rows + leaf.shape[1:], leaf.dtype), tree)
 
-            rows = window.coefficients.shape[self._horizons.ndim : -1]
+            rows = window.coefficients.shape[self.horizons.ndim : -1]
             probes = [np.zeros(rows, self._dtype)] * (window.order + 2)
             signal, aside = like(rows, (series.signal, series.aside))
             return Sums(signal, like(rows[:-1], series.noise), aside, probes)  # type: ignore[arg-type]
 
-        one, self._unpacked = _packed(list(map(zeros, self._windows)))
-        self._tally = Tally.of(self._steps, series.signal)
-        sums: Any = tuple(jnp.zeros(self._horizons.shape + part.shape, part.dtype) for part in one)
-        return Total(sums, sums, self._tally.start(series.signal, self._dtype))
+        one, tally = (
+            _Packed.of(list(map(zeros, self.windows))),
+            Tally.of(self.horizons, series.signal),
+        )
+        sums = jax.tree.map(
+            lambda part: xp.zeros(self.horizons.shape + part.shape, part.dtype), one
+        )
+        return Total(sums, sums, tally.start(series.signal, self._dtype), *tally[1:])
 
-    def sums(self, total: Total) -> list[Sums]:
-        """Of one horizon, for each group of weights."""
-        return self._unpacked(total.sums)
-
-    def _request(self, windows: list[Window], steps: Any, t: Int[Array, " chunk"]) -> Request:
-        times, tally = t.astype(self._dtype), self._tally._replace(steps=steps)
-        pairs = zip(self._groups, windows, strict=True)
+    def _request(self, total: Total, windows: list[Window], steps: Any, t: Array) -> Request:
+        times, tally = t.astype(self._dtype), total.tally(steps)
+        pairs = zip(self.groups, windows, strict=True)
         rows, are_open = map(list, zip(*(_rows(*pair, times) for pair in pairs), strict=True))
 
-        def add(total: Total, sums: Observed) -> Total:
+        def add(sums: Observed) -> Total:
             *signal, in_blocks = sums.signal
             probes = [
                 against(own, jax.tree.map(lambda leaf: leaf[0], window).probes(times))
                 for own, window in zip(rows, windows, strict=True)
             ]
-            packed = _packed(list(map(Sums, signal, sums.noise, sums.aside, probes)))[0]
-            summed, owed = _compensated(total[:2], packed)
-            return Total(summed, owed, tally.add(total.blocks, in_blocks, t))
+            new = _Packed.of(list(map(Sums, signal, sums.noise, sums.aside, probes)))
+            summed, owed = _compensated(total.sums, total.owed, new)
+            blocks = tally.add(total.blocks, in_blocks, t)
+            return dataclasses.replace(total, sums=summed, owed=owed, blocks=blocks)
 
         return Request(Observed([*rows, tally.rows(t).astype(self._dtype)], are_open, rows), add)
 
-    def request(self, t: Int[Array, " chunk"]) -> Request:
-        return self._request(self._windows, self._steps, t)
+    def request(self, total: Total, t: Int[Array, " chunk"]) -> Request:
+        return self._request(total, self.windows, self.horizons, t)
 
-    def add(self, total: PyTree, series: Observed, t: Int[Array, " chunk"]) -> PyTree:
+    def add(self, total: Total, series: Observed, t: Int[Array, " chunk"]) -> Total:
         def add_to(one_total: Total, windows: list[Window], steps: Any) -> Total:
-            return self._request(windows, steps, t).filled(one_total, series)
+            return self._request(one_total, windows, steps, t).filled(series)
 
-        if not self._horizons.ndim:
-            return add_to(total, self._windows, self._steps)
+        if not self.horizons.ndim:
+            return add_to(total, self.windows, self.horizons)
 
         # Most horizons of a study end early; a branch for each makes them cost nothing after.
         def add_if_open(item: Any) -> PyTree:
             is_open = (t[0] < item[2]) & (t[-1] >= 0)
             return lax.cond(is_open, add_to, lambda same, *_: same, *item)
 
-        return lax.map(add_if_open, (total, self._windows, self._steps))
+        return lax.map(add_if_open, (total, self.windows, self.horizons))
 
-    def finish(self, total: PyTree, read: Callable[[Window, Sums, Blocks], PyTree]) -> PyTree:
+    def finish(self, total: Total, read: Callable[[Window, Sums, Blocks], PyTree]) -> PyTree:
         """`read` of every window, stacked along (weight, *horizon)."""
 
         def read_all(windows: list[Window], total: Total, steps: Any) -> PyTree:
-            blocks = self._tally._replace(steps=steps).finish(total.blocks)
-            read_group = jax.vmap(lambda window, sums: read(window, sums, blocks))
-            readings = map(read_group, windows, self.sums(total))
-            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *readings)
+            blocks = total.tally(steps).finish(total.blocks)
+            read_group = xp.vmap(lambda window, sums: read(window, sums, blocks))
+            readings = map(read_group, windows, total.sums.unpacked())
+            return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *readings)
 
         def by_weight(leaf: Array) -> Array:
-            leaf = jnp.moveaxis(leaf, self._horizons.ndim, 0)
-            return leaf[self._ungroup] if len(self._groups) > 1 else leaf
+            leaf = xp.moveaxis(leaf, self.horizons.ndim, 0)
+            return leaf[np.array(self.places)] if len(self.groups) > 1 else leaf
 
-        readings = self._per_horizon(read_all, self._windows, total, self._steps)
-        return jax.tree.map(by_weight, readings)
+        return jax.tree.map(by_weight, _per_horizon(self.horizons, read_all, self.windows, total))
+
+
+@numpy_or_jit
+def accumulator_for(
+    weights: Sequence[Weight], horizons: Int[ArrayLike, "*horizon"], age: ArrayLike, dtype: np.dtype
+) -> Accumulator:
+    """`age` is how many steps the frame has taken when the windows open."""
+    orders, horizons = np.array([weight._order for weight in weights]), xp.asarray(horizons)
+    groups = [[w for w in weights if w._order == order] for order in np.unique(orders)]
+
+    def windows(steps: Array) -> list[Window]:
+        return [
+            open_windows(group, steps.astype(dtype), xp.asarray(age, dtype)) for group in groups
+        ]
+
+    places = tuple(np.argsort(np.argsort(orders, kind="stable")).tolist())
+    return Accumulator(groups, _per_horizon(horizons, windows), places, horizons)

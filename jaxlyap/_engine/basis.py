@@ -1,13 +1,13 @@
 """Choosing the polynomials of a window. The average does not depend on the choice."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._base.leaves import namespace
+from .._base import xp
 from ..weights import Weight
 from .window import Window
 
@@ -17,24 +17,23 @@ _SAMPLES = 512
 
 def envelope(weight: Weight, t: Float[Array, " t"], steps: ArrayLike) -> Float[Array, " t"]:
     """The weight of each step before any polynomial, and 0 outside the window."""
-    values = weight._envelope(namespace(t, steps).clip(t, 0, steps - 1), steps)  # type: ignore[arg-type]
-    return namespace(values, t).where((t >= 0) & (t < steps), values, 0).astype(t.dtype)
+    values = weight._envelope(xp.clip(t, 0, steps - 1), steps)  # type: ignore[arg-type]
+    return xp.where((t >= 0) & (t < steps), values, 0).astype(t.dtype)
 
 
 def sample_times(steps: Float[Array, ""]) -> Float[Array, " sample"]:
     """Every step of a short window, or an even spread of a long one's."""
-    xp, index = namespace(steps), np.arange(_SAMPLES, dtype=steps.dtype)
+    index = np.arange(_SAMPLES, dtype=steps.dtype)
     return xp.where(steps <= _SAMPLES, index, xp.floor((index + 0.5) * (steps / _SAMPLES)))
 
 
 def row_norm(steps: Float[Array, ""]) -> Float[Array, ""]:
     """Over all the steps, of a row whose norm is 1 on the sample."""
-    return jnp.sqrt(jnp.maximum(steps / _SAMPLES, 1))
+    return xp.sqrt(xp.maximum(steps / _SAMPLES, 1))
 
 
 def _orthonormal(g: Array, t: Array, size: int) -> tuple[Array, ...]:
     """The centre and spread of g², the coefficients of rows orthonormal on the sample, and |g|."""
-    xp = namespace(g, t)
     norm = xp.sqrt(xp.sum(g * g))
     first = g / norm
     centre = xp.sum(first**2 * t)
@@ -55,7 +54,7 @@ def _orthonormal(g: Array, t: Array, size: int) -> tuple[Array, ...]:
 
     constant = np.eye(size, dtype=t.dtype)[0]
     carry: Any = (first, constant / norm, 0 * first, 0 * constant)
-    if xp is jnp:
+    if isinstance(g, jax.Array):
         return centre, spread, jax.lax.scan(next_row, carry, length=size)[1], norm
     coefficients = []
     for _ in range(size):
@@ -64,16 +63,18 @@ def _orthonormal(g: Array, t: Array, size: int) -> tuple[Array, ...]:
     return centre, spread, xp.stack(coefficients), norm
 
 
-def open_windows(weights: list[Weight], steps: Float[Array, ""], age: Float[Array, ""]) -> Window:
+def open_windows(
+    weights: Sequence[Weight], steps: Float[Array, ""], age: Float[Array, ""]
+) -> Window:
     """Windows for weights of one order, along a leading axis."""
     t, order = sample_times(steps), weights[0]._order
     size, samples = 1 + order + CONTRASTS, [envelope(weight, t, steps) for weight in weights]
     parts: Any
-    if namespace(*samples) is np:
+    if not any(isinstance(g, jax.Array) for g in samples):
         with np.errstate(all="ignore"):  # A weight that sums to zero is flagged later.
             parts = map(np.stack, zip(*(_orthonormal(g, t, size) for g in samples), strict=True))
     else:
-        stacked = jax.lax.stop_gradient(jnp.stack(samples))
+        stacked = xp.stop_gradient(xp.stack(samples))
         parts = jax.vmap(lambda g: _orthonormal(g, t, size))(stacked)
-    steps, age = (namespace(part).broadcast_to(part, len(weights)) for part in (steps, age))
+    steps, age = (xp.broadcast_to(part, len(weights)) for part in (steps, age))
     return Window(order, steps, age, *parts)

@@ -8,94 +8,71 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._backend import tuning
+from .._base import xp
+from .._base.internals import lifted
 from .._dynamics.problem import Problem
-from .._dynamics.stepper import choose
-from .._segments.work import over_steps
 
 Update = Callable[["Chunks", PyTree, Array, PyTree], PyTree]
 
 
 class Chunks(NamedTuple):
-    """Steps are numbered from the start of the transient. The last chunk may overrun `total`."""
+    """Steps are numbered from the start of the transient. The last chunk may overrun `stop`."""
 
     length: int
     per_pass: int
     """Steps in one pass of the loop; it divides the length."""
     transient: int | Int[Array, ""]
-    total: int | Int[Array, ""]
-    inputs: PyTree
-    """With the leading axes (chunk, step, step between two factorisations); whole if traced."""
-    start: Int[Array, ""]
-    counts_as: int
-    """The user's steps in each, to show progress by; 0 for a pilot run."""
+    stop: int | Int[Array, ""]
     are_whole: bool = False
 
     @property
-    def may_overrun(self) -> bool:
-        return not (
-            self.are_whole or (isinstance(self.total, int) and self.total % self.length == 0)
-        )
+    def is_fixed(self) -> bool:
+        """Whether the number of steps is compiled in, which reverse mode needs."""
+        return isinstance(self.stop, int)
 
-    def unless_overrun(self, t: Int[Array, ""], new: PyTree, old: PyTree) -> PyTree:
-        return choose(t < self.total, new, old) if self.may_overrun else new
+    @property
+    def may_overrun(self) -> bool:
+        return not (self.are_whole or (self.is_fixed and self.stop % self.length == 0))
 
     def if_counted(self, t: Int[Array, ""], seen: PyTree) -> PyTree:
         """`seen`, or zeros during the transient and the overrun."""
-        is_counted = (t >= self.transient) & (t < self.total)
-        return choose(is_counted, seen, jax.tree.map(jnp.zeros_like, seen))
+        is_counted = (t >= self.transient) & (t < self.stop)
+        return xp.choose(is_counted, seen, jax.tree.map(jnp.zeros_like, seen))
 
-    def first(self) -> tuple[Int[Array, " step"], PyTree]:
-        t = jnp.arange(self.length)
-        is_cut = isinstance(self.total, int)
-        return t, jax.tree.map(lambda leaf: leaf[0], self.inputs) if is_cut else self._inputs_at(t)
-
-    def _inputs_at(self, t: Int[Array, " step"]) -> PyTree:
-        places = self.start + t[:, None]
-        return jax.tree.map(lambda leaf: leaf[jnp.minimum(places, len(leaf) - 1)], self.inputs)
-
-    def fold(self, update: Update, state: PyTree) -> PyTree:
-        """state = update(chunks, state, t, inputs) for each. Reverse mode keeps only the states."""
-        whole, count = self.total // self.length, -(-self.total // self.length)
+    def fold(self, update: Update, problem: Problem, state: PyTree, t: Any, until: Any) -> PyTree:
+        """state = update(chunks, state, t, inputs) for each chunk from step `t` until another."""
+        if self.is_fixed:
+            t, until = 0, self.stop
+        else:
+            until = jnp.minimum(until, xp.most_of_any_orbit(self.stop))
+        fold = Chunks._scan if self.is_fixed else Chunks._loop
         if self.per_pass == 1 or not self.may_overrun:
-            return self._fold(update, state, 0, count)
-        # Masks would keep the steps of a pass from fusing, so the last chunk goes by itself.
-        state = self._replace(are_whole=True)._fold(update, state, 0, whole)
-        return self._replace(per_pass=1)._fold(update, state, whole, count)
+            return fold(self, update, problem, state, t, until)
+        # Masks would keep the steps of a pass from fusing, so the last chunks go by themselves.
+        least = self.stop if self.is_fixed else -xp.most_of_any_orbit(-self.stop)
+        whole = (min if self.is_fixed else jnp.minimum)(until, least) - t  # type: ignore[operator]
+        whole = t + whole * (whole > 0) // self.length * self.length
+        state = fold(self._replace(are_whole=True), update, problem, state, t, whole)
+        return fold(self._replace(per_pass=1), update, problem, state, whole, until)
 
-    def _fold(self, update: Update, state: PyTree, first: Any, stop: Any) -> PyTree:
+    def _loop(self, update: Update, problem: Problem, state: PyTree, t: Any, until: Any) -> PyTree:
+        def visit(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            t = carry[0] + jnp.arange(self.length)
+            return carry[0] + self.length, update(self, carry[1], t, problem.inputs_of(t))
+
+        pruned, values = lifted(visit, (t, state))  # JAX prunes nothing within a while loop.
+        return lax.while_loop(
+            lambda now: now[0] < until, lambda now: pruned(values, now), (t, state)
+        )[1]
+
+    def _scan(self, update: Update, problem: Problem, state: PyTree, t: int, until: int) -> PyTree:
+        """Reverse mode keeps only the states between chunks."""
+
         def visit(carry: tuple[Array, PyTree], inputs: PyTree) -> tuple[PyTree, None]:
             t = carry[0] + jnp.arange(self.length)
             return (carry[0] + self.length, update(self, carry[1], t, inputs)), None
 
-        def visit_next(_: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-            return visit(carry, self._inputs_at(carry[0] + jnp.arange(self.length)))[0]
-
-        carry = (jnp.asarray(first * self.length, int), state)
-        with over_steps(self.counts_as * self.length):
-            if not isinstance(stop, int):
-                return lax.fori_loop(first, stop, visit_next, carry)[1]
-            inputs = jax.tree.map(lambda leaf: leaf[first:stop], self.inputs)
-            remembered = jax.checkpoint(visit, prevent_cse=False)
-            return lax.scan(remembered, carry, inputs, stop - first)[0][1]
-
-
-def cut(
-    problem: Problem, steps: int | Int[Array, ""], transient: int | Int[Array, ""], is_costly: bool
-) -> Chunks:
-    total = transient + steps
-    known = total if isinstance(total, int) else 2**30
-    n, k = problem.layout.size, problem.k
-    is_plain = problem.stepper._is_one_formula and problem.every == 1
-    per_pass = tuning.per_pass(n, k, known) if is_plain else 1
-    length = tuning.chunk_length(n, k, known, is_costly, per_pass)
-
-    def split(leaf: Array) -> Array:
-        count = -(-known // length)
-        needed = count * length * problem.every
-        if len(leaf) < needed:
-            leaf = leaf[jnp.minimum(jnp.arange(needed), len(leaf) - 1)]
-        return leaf[:needed].reshape(count, length, problem.every, *leaf.shape[1:])
-
-    inputs = jax.tree.map(split, problem.inputs) if isinstance(total, int) else problem.inputs
-    return Chunks(length, per_pass, transient, total, inputs, problem.start, problem.every)
+        count = -(-(until - t) // self.length)
+        inputs = problem.inputs_of(t + jnp.arange(count * self.length).reshape(count, self.length))
+        remembered = jax.checkpoint(visit, prevent_cse=False)
+        return lax.scan(remembered, (jnp.asarray(t, int), state), inputs, count)[0][1]

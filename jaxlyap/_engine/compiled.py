@@ -1,19 +1,46 @@
-"""How an analysis is compiled, batched and differentiated."""
+"""How an analysis is run: by a driver if its arguments are known, and else as one program."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._backend import tuning, xla
+from .._backend import device, limits, meshes, tuning, xla
+from .._backend.modes import default_promotion
 from .._backend.quarantine import quarantined
 from .._backend.tiles import flat_function, tiled
+from .._base import internals, xp
+from .._base.checks import is_traced
+from .._base.progress import check_progress, progress_bar
 from .._dynamics.problem import Problem
-from .._tracing.staged import staged_for_long
+from .._tracing.staged import SMALL, staged
+from .driver import Driver, driven_by, is_driven
+from .survey import surveyed
 
 Output = TypeVar("Output")
+
+DEFERRED: Any = object()
+"""As an analysis's `progress`, it makes that check its arguments and give back its `Call`."""
+_QUIET = 1.0
+"""Seconds of running before a bar appears."""
+
+
+class Call(NamedTuple):
+    """An analysis whose arguments are checked, and whose user's functions are traced."""
+
+    function: Callable[..., Any]
+    problem: Problem
+    settings: tuple[Any, ...]
+
+    def run(self, driver: Driver | None) -> PyTree:
+        call = self if driver is None else xp.to_numpy(self, SMALL)
+        with driven_by(driver), default_promotion():
+            return call.function(call.problem, *call.settings)
 
 
 def _guarded(compute: Callable[[], Any], tile: int) -> Any:
@@ -25,17 +52,79 @@ def _guarded(compute: Callable[[], Any], tile: int) -> Any:
     return jax.tree.unflatten(structure, quarantined(tiled(plain, tile), plain)(*values))[0]
 
 
-def compiled(analysis: Callable[..., Output]) -> Callable[..., Output]:
-    """Compile a function of a `Problem`, and of more, whose result has a `.status`.
+def one_program(function: Callable[..., Output]) -> Callable[..., Output]:
+    """Unless it is driven, compile a function of a `Problem` whose result has a `.status`.
 
-    Arrays among its arguments are traced, and all else is static. It gains the argument `progress`.
+    Then `vmap` runs in tiles, and a failed orbit spoils no other's derivative.
     """
 
-    @staged_for_long
-    @functools.wraps(analysis)
-    def guarded(problem: Problem, *args: Any) -> Output:
-        xla.warn_if_too_late()
+    @staged
+    @functools.wraps(function)
+    def whole(problem: Problem, *settings: Any) -> Output:
         tile = tuning.tile(problem.layout.size, problem.k)
-        return _guarded(lambda: analysis(problem, *args), tile)
+        return _guarded(lambda: function(problem, *settings), tile)
 
-    return guarded
+    return functools.wraps(function)(lambda *all_: (function if is_driven() else whole)(*all_))
+
+
+def _must_be_whole(problem: Problem, sizes: tuple[int, ...], arrays: list[Any]) -> bool:
+    """A driver would trip the checks on values that are never used, and knows nothing of meshes."""
+    modes = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+    if any(getattr(jax.config, m) for m in modes) or not jax.sharding.get_abstract_mesh().empty:
+        return True
+    if is_traced(arrays) or any(meshes.is_spread(array) for array in arrays):
+        return True
+    carry = tuning.carry_bytes(problem.layout.size, problem.k)
+    return bool(sizes) and tuning.prefers_one_program(math.prod(sizes), problem.work, carry)
+
+
+@contextlib.contextmanager
+def _showing(progress: bool | None) -> Iterator[Driver]:
+    forecast, bars = limits.Forecast("steps"), []
+
+    def report(driver: Driver) -> None:
+        forecast.check(driver.taken, driver.planned, driver.seconds)
+        if not bars and (progress or (progress is None and driver.seconds > _QUIET)):
+            bar = progress_bar(driver.planned, "step", True, driver.taken, stays=bool(progress))
+            bars.append(stack.enter_context(bar))
+        for bar in bars:
+            bar.total = driver.planned
+            bar.update(driver.taken - bar.n)
+
+    with contextlib.ExitStack() as stack:
+        yield Driver(report)
+
+
+def answer(call: Call, progress: bool | None) -> Any:
+    if progress is DEFERRED:
+        return call
+    check_progress(progress)
+    xla.warn_once()
+    sizes, leaves = internals.batch_sizes(), jax.tree.leaves(call)
+    arrays = [internals.unmapped(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
+    if sizes is None or _must_be_whole(call.problem, sizes, arrays):
+        if sizes:
+            limits.check_batch(math.prod(sizes), jax.eval_shape(lambda: call.run(None)))
+        return call.run(None)
+    place = device.chosen(arrays)
+    with (
+        contextlib.nullcontext() if is_traced(leaves) else internals.eval_context(),
+        contextlib.nullcontext() if place is None else jax.default_device(place),
+        _showing(progress) as driver,
+    ):
+        arrays, rest = eqx.partition(call.run(driver), lambda leaf: not is_traced(leaf))
+        return eqx.combine(jax.device_put(jax.tree.map(xp.asarray, arrays), place), rest)
+
+
+def analysis(function: Callable[..., Output]) -> Callable[..., Output]:
+    """For a function of a `Problem`, and of more. It gains the argument `progress`."""
+
+    def call(problem: Problem, *settings: Any, progress: bool | None) -> Output:
+        return answer(Call(function, problem, settings), progress)
+
+    return call
+
+
+def in_any_units(function: Callable[..., Output]) -> Callable[..., Output]:
+    """For an analysis whose result does not depend on how lengths are measured."""
+    return functools.wraps(function)(lambda problem, *rest: function(surveyed(problem), *rest))

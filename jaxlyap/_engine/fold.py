@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Int, PyTree
 
-from .._dynamics.problem import Problem
-from .._dynamics.stepper import choose
-from . import loop
+from .._base.xp import choose
 from .recorder import Recorder
 
 
 class Fold(NamedTuple):
-    """memory = update(memory, observation), with `shown(memory)` kept for each step if given."""
+    """memory = update(memory, observation), with a `history` of `shown(memory)`."""
 
     update: Callable[[PyTree, PyTree], PyTree]
     initial: PyTree
     idle: PyTree
     """An observation that is safe to compute with. It stands in for steps outside the run."""
-    steps: int
-    shown: Callable[[PyTree], PyTree] = lambda memory: ()
+    steps: Int[Array, ""]
+    history: Recorder
+    shown: Callable[[PyTree], PyTree]
 
     def _scan(self, memory: PyTree, series: PyTree, t: Array) -> tuple[PyTree, PyTree]:
         def step(memory: PyTree, item: Any) -> tuple[PyTree, PyTree]:
@@ -32,22 +31,15 @@ class Fold(NamedTuple):
         return jax.lax.scan(step, memory, (series, t))
 
     def start(self, series: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
-        t = jax.ShapeDtypeStruct(jax.tree.leaves(series)[0].shape[:1], jax.numpy.int32)
-        history = jax.eval_shape(self._scan, self.initial, series, t)[1]
-        return self.initial, Recorder(self.steps).start(history)
+        length, shown = jax.tree.leaves(series)[0].shape[0], self.shown(self.initial)
+        chunk = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((length, *leaf.shape), leaf.dtype), shown
+        )
+        return self.initial, self.history.start(chunk)
 
     def add(self, total: PyTree, series: PyTree, t: Int[Array, " chunk"]) -> PyTree:
         memory, history = self._scan(total[0], series, t)
-        return memory, Recorder(self.steps).add(total[1], history, t)
+        return memory, self.history.add(total[1], history, t)
 
     def finish(self, total: PyTree) -> tuple[PyTree, PyTree]:
-        return total[0], Recorder(self.steps).finish(total[1])
-
-
-def mean(
-    problem: Problem, observe: Callable[[loop.Step], PyTree], zero: PyTree, steps: Any
-) -> PyTree:
-    """The plain mean of `observe`, which is shaped like `zero`, over a short run."""
-    fold = Fold(lambda total, seen: jax.tree.map(jax.numpy.add, total, seen), zero, zero, steps)
-    total, _ = loop.run(problem, observe, fold, steps, 0, is_pilot=True).total
-    return jax.tree.map(lambda leaf: leaf / jax.numpy.asarray(steps, leaf.dtype), total)
+        return total[0], self.history.finish(total[1])

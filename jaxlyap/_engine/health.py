@@ -8,32 +8,33 @@ import functools
 import operator
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._base import xp
 from .._base.labels import Status
 
 Health = Float[Array, ""]
 
 
 def initial(x: PyTree) -> Health:
-    sizes = (jnp.sum(abs(leaf)) for leaf in jax.tree.leaves(x))
-    return jax.lax.stop_gradient(functools.reduce(operator.add, sizes))
+    sizes = (xp.sum(abs(leaf)) for leaf in jax.tree.leaves(x))
+    return xp.stop_gradient(functools.reduce(operator.add, sizes))
 
 
 def is_well(health: Health) -> Array:
-    return (health >= 0) & (health < jnp.inf)
+    return (health >= 0) & (health < np.inf)
 
 
 def update(health: Health, x: PyTree, failure: Int[ArrayLike, ""]) -> Health:
     size = initial(x)
-    size = jnp.where(failure != 0, -jnp.asarray(failure, size.dtype), size)
+    size = xp.where(failure != 0, -xp.asarray(failure, size.dtype), size)
     # An overflow often shows first as inf - inf, so trouble from a huge state is an escape too.
-    was_huge = health > 1 / jnp.finfo(size.dtype).eps
-    size = jnp.where(was_huge & (jnp.isnan(size) | (size < 0)), jnp.inf, size)
-    return jnp.where(is_well(health), size, health)
+    was_huge = health > 1 / np.finfo(size.dtype).eps
+    size = xp.where(was_huge & (xp.isnan(size) | (size < 0)), np.inf, size)
+    return xp.where(is_well(health), size, health)
 
 
 def status(health: Health) -> Status:
-    own_failure = Status(jnp.where(health < 0, -health, 0).astype(jnp.int8))
-    return Status._first(own_failure, escaped=jnp.isposinf(health), nan=jnp.isnan(health))
+    own_failure = Status(xp.where(health < 0, -health, 0).astype(np.int8))
+    return Status._first(own_failure, escaped=xp.isposinf(health), nan=xp.isnan(health))

@@ -1,23 +1,34 @@
-"""The tangent step, and the one loop that every analysis runs."""
+"""The one loop that every analysis runs: step, observe, add."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._backend import lanes, tuning
+from .._backend import lanes, limits, tuning
+from .._backend.batching import pinned
+from .._base import internals, xp
+from .._base.checks import is_traced
 from .._base.labels import Status
 from .._dynamics.problem import Problem
-from .._dynamics.stepper import Call, Growth, Map, Point, choose
-from . import health
-from .chunks import Chunks, cut
-from .qr import Factors
-from .recurrence import Mark, dithered
-from .spaces import ArraySpace, LaneSpace, generic_frame, space_for
+from .._dynamics.stepper import Growth, Map, Point
+from .._tracing.staged import is_staging, numpy_or_jit, shapes_of
+from . import driver, health
+from .chunks import Chunks
+from .recurrence import Mark
+from .sink import Shared, Sink
+from .spaces import ArraySpace, LaneSpace, ScalarSpace, space_for
+from .tangent import factored, first_point, tangent_step
+
+_INPUT_BYTES = 1 << 20
+"""That one segment may read."""
 
 
 class Step(NamedTuple):
@@ -33,18 +44,23 @@ class Step(NamedTuple):
     """False from the first failure on."""
 
 
-class Sink(Protocol):
-    """Where the observed series goes, a chunk at a time: to be averaged, kept or folded.
+Observe = Callable[[Step], PyTree]
+"""It is a key for compiled code: a plain function, or a `Partial` of one, and never a closure."""
 
-    One that has much to do for each chunk sets `is_costly`, and gets longer ones. One that only
-    sums the series against rows sets `takes_sums`, and gives them as a `Request` by `request(t)`.
-    """
 
-    def start(self, series: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
-        """The empty total, for chunks shaped like `series`."""
+class _Orbit(NamedTuple):
+    point: Point
+    condition: health.Health
+    period: Int[Array, ""]
 
-    def add(self, total: PyTree, series: PyTree, t: Int[Array, " chunk"]) -> PyTree:
-        """Add a chunk. `t` counts from the end of the transient; outside the run, series is 0."""
+
+class Carry(NamedTuple):
+    """All that a run needs to go on."""
+
+    t: Int[Array, ""]
+    orbit: _Orbit
+    mark: Mark
+    total: PyTree
 
 
 class End(NamedTuple):
@@ -57,141 +73,170 @@ class End(NamedTuple):
     """After which the state was seen to recur exactly, or 0."""
 
 
-def tangent_step(
-    problem: Problem, space: ArraySpace, point: Point, t: ArrayLike, inputs: PyTree
-) -> tuple[Point, Growth, Factors | None]:
-    """x' = f(x), and Q'R = Df(x) Q: Benettin's step, whose ln R_jj average to the exponents."""
+class Run(NamedTuple):
+    """Hands `observe` of each step after the transient to `sink`.
 
-    def advance(carry: tuple[Point, Growth], item: Any) -> tuple[tuple[Point, Growth], None]:
-        clock = problem.start + t * problem.every + item[0]
-        call = Call(space, problem.layout, problem.params, item[1], clock)
-        return problem.stepper._advance(*carry, call), None
-
-    carry = (point, space.no_growth())
-    if problem.every == 1:
-        carry, _ = advance(carry, (0, jax.tree.map(lambda leaf: leaf[0], inputs)))
-    else:
-        carry, _ = lax.scan(advance, carry, (jnp.arange(problem.every), inputs))
-    after, factors = space.factor(carry[0])
-    if problem.is_dithered:
-        after = after._replace(x=dithered(point.x, after.x, problem.start + t))
-    return after, carry[1], factors
-
-
-def _first_point(problem: Problem, space: ArraySpace) -> Point:
-    if problem.frame is None:
-        Q = jnp.asarray(generic_frame(space.n, space.k), space.dtype)
-        point = space.pack(problem.x0, Q * space.units())
-    else:
-        point = space.factor(space.pack(problem.x0, problem.frame.T))[0]
-    return point._replace(memory=problem.stepper._first_memory(point.x))
-
-
-def first_frame(problem: Problem) -> Float[Array, "n k"]:
-    space = space_for(problem, keeps_R=False)
-    return space.frame(_first_point(problem, space)).T
-
-
-def _truncated(point: Point, t: Array, interval: int | None) -> Point:
-    """The same point, but every `interval` steps it forgets how it depends on the past."""
-    return point if interval is None else choose(t % interval == 0, lax.stop_gradient(point), point)
-
-
-class _Carry(NamedTuple):
-    point: Point
-    condition: health.Health
-    period: Int[Array, ""]
-
-
-class _Orbit(NamedTuple):
-    """What stays the same from step to step."""
+    Only one chunk of the series exists at a time, in reverse mode too. That mode needs the lengths
+    to be known, and to be inside one of our compiled functions; elsewhere they are arguments.
+    """
 
     problem: Problem
-    space: ArraySpace
-    chunks: Chunks
-    truncate: int | None
-    observe: Callable[[Step], PyTree]
+    observe: Observe
+    sink: Sink
+    steps: Any
+    transient: Any = 0
+    keeps_R: bool = False
+    truncate: int | None = None
+    """After each run of this many steps, the point forgets how it depends on the past."""
+    is_check: bool = False
+    """A few steps that the user did not ask for."""
 
-    def step(self, mark: Mark, carry: _Carry, item: Any) -> tuple[_Carry, PyTree]:
-        (before, condition, period), (t, inputs) = carry, item
-        before = _truncated(before, t, self.truncate)
-        after, growth, factors = tangent_step(self.problem, self.space, before, t, inputs)
-        condition = health.update(condition, after.x, growth.failure)
+    @property
+    def stop(self) -> Any:
+        return self.transient + self.steps
+
+    def begin(self) -> Carry:
+        def batched(part: Any) -> Any:
+            """From the first, as it will be in the end. Else `advance` would be compiled twice."""
+            return pinned(part, self.sink if isinstance(part, Shared) else self)
+
+        point, zero = first_point(self.problem, self._space), np.zeros((), int)
+        orbit, mark = (
+            _Orbit(point, health.initial(point.x), zero),
+            Mark(xp.stop_gradient(point.x), zero),
+        )
+        parts = (orbit, mark, self.sink.start(self.shapes()))
+        return Carry(zero, *jax.tree.map(batched, parts, is_leaf=lambda n: isinstance(n, Shared)))
+
+    def advance(self, carry: Carry, until: Any) -> Carry:
+        state = self.chunks().fold(self._add_chunk, self.problem, carry[1:], carry.t, until)
+        return Carry(jnp.maximum(carry.t, until), *state)
+
+    def end(self, carry: Carry) -> End:
+        (point, condition, period), space = carry.orbit, self._space
+        x, frame = space.state(point), space.frame(point).T
+        return End(carry.total, x, frame, health.status(condition), period)
+
+    def _add_chunk(self, chunks: Chunks, state: PyTree, t: Array, inputs: PyTree) -> PyTree:
+        (orbit, mark, total), space = state, self._space
+        mark = mark.renewed(orbit.point.x, t[0])
+        step = functools.partial(self._step, space, chunks, mark)
+        look = functools.partial(self._look, space, chunks)
+        if tuning.sums_as_it_goes() and getattr(self.sink, "takes_sums", False):
+            request = self.sink.request(total, t - self.transient)  # type: ignore[attr-defined]
+            orbit, sums = request.in_passes(
+                lambda orbit: orbit._replace(point=space.completed(orbit.point)),
+                step, look, orbit, (t, inputs), self.shapes(), chunks.per_pass,
+            )  # fmt: skip
+            return orbit, mark, request.add(sums)
+        scan = lanes.scan if isinstance(space, LaneSpace) else lax.scan
+        step = jax.checkpoint(step, prevent_cse=False)
+        orbit, taken = scan(step, orbit, (t, inputs), unroll=chunks.per_pass)
+        # Logs and observables do not feed back, so they take a whole chunk at once.
+        series = jax.vmap(look)(t, inputs, taken)
+        return orbit, mark, self.sink.add(total, series, t - self.transient)
+
+    def _step(
+        self, space: ArraySpace, chunks: Chunks, mark: Mark, orbit: _Orbit, item: Any
+    ) -> tuple[_Orbit, PyTree]:
+        (t, inputs), before = item, orbit.point
+        if self.truncate is not None:
+            before = xp.choose(t % self.truncate == 0, lax.stop_gradient(before), before)
+
+        def step() -> tuple[Point, Growth, Any]:
+            return tangent_step(self.problem, space, before, t, inputs)
+
+        def rest() -> tuple[Point, Growth, Any]:
+            factors = jax.eval_shape(lambda: factored(self.problem, space, before)[1])
+            return before, space.no_growth(), jax.tree.map(jnp.zeros_like, factors)
+
+        is_within = t < chunks.stop
+        is_cheap = self.problem.stepper._is_one_formula and isinstance(
+            space, ScalarSpace | LaneSpace
+        )
+        skips = chunks.may_overrun and not chunks.is_fixed and not is_cheap
+        after, growth, factors = lax.cond(is_within, step, rest) if skips else step()
+        condition = health.update(orbit.condition, after.x, growth.failure)
+        kept = after, condition
+        if chunks.may_overrun and not skips:
+            kept = xp.choose(is_within, kept, orbit[:2])
+        period = mark.period(orbit.period, before.x, jnp.where(is_within, t, mark.t))
         # A map's growth is all in its factors, and zeros are not worth storing.
         within = None if isinstance(self.problem.stepper, Map) else growth
-        point, kept = self.chunks.unless_overrun(t, (after, condition), carry[:2])
-        period = mark.period(period, before.x, jnp.where(t < self.chunks.total, t, mark.t))
-        return _Carry(point, kept, period), (before, after, within, factors, condition)
+        return _Orbit(*kept, period), (before, after, within, factors, condition)
 
-    def look(self, t: Array, inputs: PyTree, taken: Any) -> PyTree:
+    def _look(self, space: ArraySpace, chunks: Chunks, t: Array, inputs: Any, taken: Any) -> PyTree:
+        """What it does not read of a step is never stored."""
         before, after, within, factors, condition = taken
-        growth = self.space.with_factors(within or self.space.no_growth(), factors)
-        step = Step(self.space, t, inputs, before, after, growth, health.is_well(condition))
-        return self.chunks.if_counted(t, self.observe(step))
+        growth = space.with_factors(within or space.no_growth(), factors)
+        step = Step(space, t, inputs, before, after, growth, health.is_well(condition))
+        return chunks.if_counted(t, self.observe(step))
 
-    def begin(self, carry: _Carry) -> _Carry:
-        return carry._replace(point=self.space.completed(carry.point))
+    @property
+    def _space(self) -> ArraySpace:
+        return space_for(self.problem, self.keeps_R)
 
-    def step_and_look(self, mark: Mark, carry: _Carry, item: Any) -> tuple[_Carry, PyTree]:
-        carry, taken = self.step(mark, carry, item)
-        return carry, self.look(item[0], item[1], taken)
+    def chunks(self) -> Chunks:
+        problem, is_fixed = self.problem, is_staging() and not is_traced(self.stop)
+        n, k, known = problem.layout.size, problem.k, int(self.stop) if is_fixed else None
+        is_plain = problem.stepper._is_one_formula and problem.every == 1
+        per_pass = tuning.per_pass(n, k, known) if is_plain else 1
+        is_slow = not is_fixed and (self.is_check or problem.stepper._reports_its_error)
+        longest = tuning.longest_chunk(getattr(self.sink, "is_costly", False), is_slow)
+        length = tuning.chunk_length(n, k, known, longest, per_pass)
+        return Chunks(length, per_pass, self.transient, self.stop if known is None else known)
 
-    def series(self, mark: Mark, carry: _Carry, t: Array, inputs: PyTree) -> tuple[_Carry, PyTree]:
-        """Logs and observables do not feed back, so they take a whole chunk at once.
-
-        What they do not read is never stored.
-        """
-        step = jax.checkpoint(functools.partial(self.step, mark), prevent_cse=False)
-        scan = functools.partial(lax.scan, unroll=self.chunks.per_pass)
-        carry, taken = (lanes.scan if isinstance(self.space, LaneSpace) else scan)(
-            step, carry, (t, inputs)
+    def shapes(self) -> PyTree[jax.ShapeDtypeStruct]:
+        """Of a chunk's series."""
+        length = self.chunks().length
+        one = shapes_of(_observed, self.problem.equations_only(), self.observe, self.keeps_R)
+        return jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((length, *leaf.shape), leaf.dtype), one
         )
-        return carry, jax.vmap(self.look)(t, inputs, taken)
+
+    def segment(self, t: int, chunks: int) -> tuple["Run", int]:
+        length, most = self.chunks().length, chunks
+        if self.problem.inputs and xp.is_on_host():
+            each = limits.bytes_per_step(self.problem.inputs) * self.problem.every * length
+            most = max(_INPUT_BYTES // each, 1)
+        problem = self.problem.equations_only(t, most * length)
+        return self._replace(problem=problem), min(chunks, most) * length
+
+    def prepared(self) -> "Run":
+        """With its lengths as arrays, and so as arguments; and in the form that suits its size."""
+        steps, transient = (xp.asarray(length, int) for length in (self.steps, self.transient))
+        problem, sizes = self.problem, internals.batch_sizes()
+        if sizes is not None:
+            longest = int(xp.most_of_any_orbit(self.stop))
+            is_compact = self.is_check or problem.goes_singly(math.prod(sizes), longest)
+            problem = dataclasses.replace(problem, is_compact=is_compact)
+        return self._replace(problem=problem, steps=steps, transient=transient)
+
+    @property
+    def tile(self) -> int:
+        return (
+            1 if self.problem.is_compact else tuning.tile(self.problem.layout.size, self.problem.k)
+        )
+
+    def follow(self, carry: Carry | None = None, later: int = 0) -> Carry:
+        return driver.follow(
+            self, self.tile, 0 if self.is_check else self.problem.every, carry, later
+        )
 
 
-def run(
-    problem: Problem,
-    observe: Callable[[Step], PyTree],
-    sink: Sink,
-    steps: int | Int[Array, ""],
-    transient: int | Int[Array, ""],
-    *,
-    keeps_R: bool = False,
-    truncate: int | None = None,
-    is_pilot: bool = False,
-) -> End:
-    """Follow the orbit, and hand `observe` of each step after the transient to `sink`.
+def _observed(problem: Problem, observe: Observe, keeps_R: bool) -> PyTree:
+    space, t = space_for(problem, keeps_R), jnp.zeros((), int)
+    point = space.pack(jnp.zeros(space.n, space.dtype), jnp.zeros((space.k, space.n), space.dtype))
+    point = point._replace(memory=problem.stepper._first_memory(point.x))
+    return observe(Step(space, t, problem.inputs_of(t), point, point, space.no_growth(), t == 0))
 
-    Only one chunk of the series exists at a time, in reverse mode too. `steps` may be traced,
-    at the price of reverse mode; `inputs` are then read from `problem.start` on. A pilot is known
-    to be short, and is no reason to run in segments.
-    """
-    space = space_for(problem, keeps_R)
-    chunks = cut(problem, steps, transient, getattr(sink, "is_costly", False))
-    chunks = chunks._replace(counts_as=0) if is_pilot else chunks
-    orbit = _Orbit(problem, space, chunks, truncate, observe)
-    # Traced once for both the shapes and the loop.
-    series_of = jax.jit(lambda *arguments: orbit.series(*arguments))
-    only_sums = tuning.sums_as_it_goes() and getattr(sink, "takes_sums", False)
 
-    def add_chunk(part: Chunks, state: PyTree, t: Array, inputs: PyTree) -> PyTree:
-        (carry, mark, total), own = state, orbit._replace(chunks=part)
-        mark = mark.renewed(carry.point.x, t[0])
-        if only_sums:
-            request = sink.request(t - transient)  # type: ignore[attr-defined]
-            step = functools.partial(own.step_and_look, mark)
-            carry, sums = request.in_passes(
-                own.begin, step, carry, (t, inputs), shapes, part.per_pass
-            )
-            return carry, mark, request.add(total, sums)
-        carry, series = (series_of if part is chunks else own.series)(mark, carry, t, inputs)
-        return carry, mark, sink.add(total, series, t - transient)
+@numpy_or_jit
+def end_of(run: Run, carry: Carry) -> End:
+    return run.end(carry)
 
-    point, zero = _first_point(problem, space), jnp.zeros((), int)
-    mark, carry = (
-        Mark(lax.stop_gradient(point.x), zero),
-        _Carry(point, health.initial(point.x), zero),
-    )
-    shapes = jax.eval_shape(series_of, mark, carry, *chunks.first())[1]
-    (point, condition, period), _, total = chunks.fold(add_chunk, (carry, mark, sink.start(shapes)))
-    return End(total, space.state(point), space.frame(point).T, health.status(condition), period)
+
+def run(*parts: Any, **how: Any) -> End:
+    """The end of `Run(*parts, **how)`."""
+    whole = Run(*parts, **how).prepared()
+    return end_of(whole, whole.follow())

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._backend.fence import computed_once
 from .._backend.linalg import dot
 from .._backend.log import log
+from .._base import xp
 
 Vector = tuple[Float[Array, ""], ...]
 
@@ -41,7 +42,7 @@ class Factors(NamedTuple):
 
 def is_lost(noise: PyTree, stretch: PyTree) -> Bool[Array, " k"]:
     """Whether each vector was lost in one step. A solver's noise is a share of the stretch."""
-    return jnp.asarray(noise) >= _DOUBTFUL / 2 + 1e-3 * abs(jnp.asarray(stretch))
+    return xp.asarray(noise) >= _DOUBTFUL / 2 + 1e-3 * abs(xp.asarray(stretch))
 
 
 def is_unresolved(total: Float[Array, " k"], steps: Array, value: Float[Array, " k"]) -> Array:

@@ -1,30 +1,30 @@
 """The sink that keeps a series whole."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from .._backend import limits
+from .._base import xp
 
 
 class Recorder(NamedTuple):
-    """Keeps `steps` entries. A spare chunk at each end takes the transient and the overrun."""
+    """Keeps `steps` entries from `first` on. A spare chunk at each end takes all the others."""
 
     steps: int
+    first: Any = 0
 
     def start(self, series: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
-        sizes = [limits.bytes_in(leaf) // len(leaf) for leaf in jax.tree.leaves(series)]
-        if sizes:
-            limits.check_series(self.steps, sum(sizes))
+        limits.check_series(self.steps, series)
         return jax.tree.map(
-            lambda leaf: jnp.zeros((self.steps + 2 * leaf.shape[0], *leaf.shape[1:]), leaf.dtype),
+            lambda leaf: xp.zeros((self.steps + 2 * leaf.shape[0], *leaf.shape[1:]), leaf.dtype),
             series,
         )
 
     def add(self, total: PyTree, series: PyTree, t: Int[Array, " chunk"]) -> PyTree:
-        offset = jnp.maximum(t[0] + len(t), 0)
+        offset = jnp.maximum(t[0] - self.first + len(t), 0)
         return jax.tree.map(
             lambda kept, new: jax.lax.dynamic_update_slice_in_dim(kept, new, offset, 0),
             total,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._dynamics.stepper import choose
+from .._base.xp import choose
 
 
 class Mark(NamedTuple):

@@ -1,34 +1,71 @@
 """Keeping what is observed at every step."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+import math
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.labels import Status
+from .._backend import limits
+from .._base import internals, xp
 from .._dynamics.problem import Problem
-from . import loop
+from .._tracing.staged import numpy_or_jit
+from . import driver, loop
 from .qr import is_lost
 from .recorder import Recorder
+
+_PAGE = 1 << 20
+"""Bytes of a series that one orbit hands to the host at a time."""
 
 
 class Series(NamedTuple):
     values: PyTree
-    status: Status
+    end: loop.End
+
+
+_writable = functools.partial(np.require, requirements="W")
+
+
+def _by_pages(run: loop.Run, steps: int) -> Series:
+    """The compiled loop sees only a page of fixed size, so it serves for any length."""
+    chunk = run.shapes()
+    limits.check_series(steps, chunk)
+    size = max(_PAGE // limits.bytes_per_step(chunk), run.chunks().length)
+    run = run._replace(sink=Recorder(size))
+    values = jax.tree.map(lambda leaf: np.zeros((steps, *leaf.shape[1:]), leaf.dtype), chunk)
+
+    def next_page(now: Any) -> Any:
+        first, values, carry = int(now[0]), jax.tree.map(_writable, now[1]), now[2]
+        stop = min(first + size, steps)
+        page = run._replace(sink=Recorder(size, np.asarray(first)), steps=np.asarray(stop))
+        carry = page.follow(carry, steps - stop)
+        for whole, part in zip(
+            *map(jax.tree.leaves, (values, page.sink.finish(carry.total))), strict=True
+        ):
+            whole[first:stop] = part[: stop - first]
+        return np.asarray(stop), values, carry
+
+    _, values, carry = driver.loop(lambda now: now[0] < steps, next_page, (0, values, run.begin()))
+    return Series(values, run.end(carry))
+
+
+@numpy_or_jit
+def _finished(recorder: Recorder, end: loop.End) -> Series:
+    return Series(recorder.finish(end.total), end._replace(total=None))
 
 
 def record(
-    problem: Problem,
-    observe: Callable[[loop.Step], PyTree],
-    steps: int,
-    transient: int,
-    keeps_R: bool = False,
-    is_pilot: bool = False,
+    problem: Problem, observe: loop.Observe, steps: int, transient: Any, **how: Any
 ) -> Series:
-    recorder = Recorder(steps)
-    end = loop.run(problem, observe, recorder, steps, transient, keeps_R=keeps_R, is_pilot=is_pilot)
-    return Series(recorder.finish(end.total), end.status)
+    run = loop.Run(problem, observe, Recorder(steps), steps, transient, **how)
+    if xp.is_on_host():
+        return _by_pages(run.prepared(), steps)
+    if sizes := internals.batch_sizes():
+        limits.check_batch(math.prod(sizes) * steps // run.chunks().length, run.shapes())
+    return _finished(run.sink, loop.run(*run))
 
 
 def state_of(step: loop.Step) -> Float[Array, " n"]:

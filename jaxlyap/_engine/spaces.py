@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Float, PyTree
 
 from .._backend import lanes, tuning
 from .._backend.fence import fenced
 from .._backend.linalg import dot
-from .._base.leaves import lifted
+from .._base import xp
+from .._base.internals import lifted
 from .._dynamics.problem import Problem
 from .._dynamics.stepper import Growth, Point, Space, VectorMap
 from .._tracing.scalars import entry_by_entry
@@ -48,13 +48,14 @@ class ArraySpace(Space):
     dtype: np.dtype = _static()
     qr: Callable[[Any, Any], tuple[Any, Factors]] = _static()
     keeps_R: bool = _static(default=False)
+    is_compact: bool = _static(default=False)
     guards: _Guards | None = None
 
     def pack(self, x: Any, Q: Any) -> Point:
         return Point(x, Q if self.k else ())
 
     def frame(self, point: Point) -> Float[Array, "k n"]:
-        return jnp.asarray(point.Q, self.dtype).reshape(self.k, self.n)
+        return xp.asarray(point.Q, self.dtype).reshape(self.k, self.n)
 
     def lift(self, function: VectorMap, point: Point) -> Point:
         if not self.k:
@@ -135,7 +136,7 @@ class ScalarSpace(ArraySpace):
         return Point(tuple(x), () if Q is None else tuple(map(tuple, Q)))
 
     def state(self, point: Point) -> Float[Array, " n"]:
-        return jnp.stack(point.x)
+        return xp.stack(point.x)
 
     def lift(self, function: VectorMap, point: Point) -> Point:
         def on_scalars(x: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -227,20 +228,21 @@ def space_for(problem: Problem, keeps_R: bool) -> ArraySpace:
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
     kind: type[ArraySpace] = ScalarSpace
     method: Any = qr.scalar_gram_schmidt
-    if not tuning.fits_scalars(n, k, is_adaptive=problem.stepper._reports_its_error):
+    if problem.is_compact or not tuning.fits_scalars(n, k, problem.stepper._reports_its_error):
         kind = ArraySpace
         method = qr.householder if tuning.prefers_library_qr(k) else qr.array_gram_schmidt
-        if problem.stepper._is_one_formula and problem.every == 1 and tuning.needs_lanes(n):
+        is_plain = problem.stepper._is_one_formula and problem.every == 1
+        if is_plain and tuning.needs_lanes(n) and not problem.is_compact:
             kind, method = LaneSpace, _gram_schmidt_in_lanes
-    space = kind(n, k, dtype, method, keeps_R)
+    space = kind(n, k, dtype, method, keeps_R, problem.is_compact)
     if problem.unit is None:
         return space
-    matters = jnp.any(problem.unit != 1)
+    matters = xp.any(problem.unit != 1)
     if problem.partner is not None:
-        matters |= jnp.any(problem.partner != np.arange(n))
+        matters |= xp.any(problem.partner != np.arange(n))
     parts = (problem.unit, 1 / problem.unit, problem.partner)
     unit, reciprocal, partner = (p if p is None else space.pack(p, None).x for p in parts)
-    guards = _Guards(unit, reciprocal, partner, unvmap_any(matters))
+    guards = _Guards(unit, reciprocal, partner, xp.in_any_orbit(matters))
     return dataclasses.replace(space, guards=guards)
 
 

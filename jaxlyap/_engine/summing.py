@@ -33,32 +33,33 @@ class Request(NamedTuple):
 
     rows: Observed
     """For each part of the series, a list of arrays whose last axis is time."""
-    add: Callable[[PyTree, Observed], PyTree]
-    """Takes the sink's total, and for each of those arrays the sums against it."""
+    add: Callable[[Observed], PyTree]
+    """From the sums against each of those arrays to the sink's new total."""
 
-    def filled(self, total: PyTree, series: Observed) -> PyTree:
+    def filled(self, series: Observed) -> PyTree:
         """The new total, from a stored series."""
         parts = zip(self.rows, series, strict=True)
         sums = ([against(rows, part) for rows in own] for own, part in parts)
-        return self.add(total, Observed(*sums))
+        return self.add(Observed(*sums))
 
     def in_passes(
         self,
         begin: Callable[[PyTree], PyTree],
-        step: Callable[[PyTree, PyTree], tuple[PyTree, Observed]],
+        step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+        look: Callable[..., Observed],
         carry: PyTree,
         items: PyTree,
         shapes: Observed,
         per_pass: int,
     ) -> tuple[PyTree, Observed]:
-        """A scan of `step` that keeps only the sums, with several steps in each pass of its loop.
+        """A scan of `step` that keeps only sums of `look`, with several steps in each pass of its loop.
 
         `begin` acts on the carry before each pass. `shapes` are those of a chunk's series.
         """
 
         def one_step(state: PyTree, item: PyTree) -> tuple[PyTree, None]:
-            carry, seen = step(state[0], item[0])
-            return (carry, list(map(_added, state[1], item[1], seen))), None
+            carry, taken = step(state[0], item[0])
+            return (carry, list(map(_added, state[1], item[1], look(*item[0], taken)))), None
 
         def one_pass(state: PyTree, items: PyTree) -> tuple[PyTree, None]:
             return lax.scan(one_step, (begin(state[0]), state[1]), items, unroll=True)

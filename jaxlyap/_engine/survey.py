@@ -2,33 +2,31 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._base import xp
 from .._base.checks import is_traced
 from .._dynamics.problem import Problem
-from .._tracing.staged import staged
+from .._tracing.staged import numpy_or_jit
 from . import symmetry, units
 
 
-@staged
-def _survey(problem: Problem, seeks_partners: bool) -> tuple[Array, Array | None]:
-    problem = problem.without_gradient()
-    unit, states = units.balance(problem)
-    return unit, symmetry.partners(jnp.asarray(problem.x0), states[3]) if seeks_partners else None
+@numpy_or_jit
+def _guards(x0: Array, unit: Array, later: Array, *, seeks_partners: bool) -> list[tuple]:
+    """Each, with whether it changes anything in any orbit."""
+    partner = symmetry.partners(x0, later) if seeks_partners else None
+    has_partner = seeks_partners and xp.in_any_orbit(xp.any(partner != np.arange(len(x0))))
+    return [(unit, xp.in_any_orbit(xp.any(unit != 1)) | has_partner), (partner, has_partner)]
 
 
 def surveyed(problem: Problem) -> Problem:
-    """For an analysis whose result does not depend on how lengths are measured."""
-    if problem.layout.size == 1:
+    """With its units and partners. Any that is known to do nothing is left out, and not compiled."""
+    if problem.layout.size == 1 or not problem.k:
         return problem
-    first_inputs = [leaf[:1] for leaf in problem.inputs]
-    start = dataclasses.replace(problem, frame=None, inputs=first_inputs, k=0, every=1)
-    unit, partner = _survey(start, symmetry.may_have_partners(problem.x0))
-    if not is_traced((unit, partner)):  # Then guards that would do nothing need not be compiled.
-        if partner is not None and np.all(np.asarray(partner) == np.arange(len(partner))):
-            partner = None
-        if partner is None and np.all(np.asarray(unit) == 1):
-            return problem
+    bare = dataclasses.replace(problem.equations_only(), k=0, every=1).without_gradient()
+    x0 = xp.stop_gradient(problem.x0)
+    unit, later = xp.to_numpy(units.balance(bare, x0))
+    guards = _guards(x0, unit, later, seeks_partners=symmetry.may_have_partners(x0))
+    unit, partner = (guard if is_traced(matters) or matters else None for guard, matters in guards)
     return dataclasses.replace(problem, unit=unit, partner=partner)

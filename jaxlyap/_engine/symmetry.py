@@ -4,11 +4,10 @@ The compiler may round two copies of one formula differently, and if the state i
 difference grows. So a coordinate is set equal to its *partner* whenever only rounding parts them.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._base import xp
 from .._base.checks import is_traced
 
 _MOST_COORDINATES = 1024
@@ -21,14 +20,14 @@ def may_have_partners(x0: Float[ArrayLike, " n"]) -> bool:
 
 
 def _are_close(a: Array, b: Array, power: float) -> Array:
-    return abs(a - b) <= float(jnp.finfo(a.dtype).eps) ** power * abs(a)
+    return abs(a - b) <= float(np.finfo(a.dtype).eps) ** power * abs(a)
 
 
 def partners(x0: Float[Array, " n"], later: Float[Array, " n"]) -> Int[Array, " n"]:
     """For each coordinate, the first that equals it at the start and still nearly does `later`."""
     are_alike = (x0[:, None] == x0) & _are_close(later[:, None], later, 0.5)
-    return jnp.argmax(are_alike | np.eye(len(x0), dtype=bool), axis=1)
+    return xp.argmax(are_alike | np.eye(len(x0), dtype=bool), axis=1)
 
 
 def rejoined(x: Float[Array, "*n"], partner: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    return x + lax.stop_gradient(jnp.where(_are_close(x, partner, 0.8), partner - x, 0))
+    return x + xp.stop_gradient(xp.where(_are_close(x, partner, 0.8), partner - x, 0))

@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.linalg import householder_qr
+from .._base import xp
+from .._base.xp import choose
 from .._dynamics.problem import Problem
-from .._dynamics.stepper import choose
+from .._tracing.staged import staged
 
 _ROUNDS = 16
 _SLACK = 4
@@ -25,8 +26,9 @@ _HARMLESS = 100
 """Units that differ by less are left as the user gave them."""
 
 
-def balance(problem: Problem) -> tuple[Float[Array, " n"], Float[Array, "round n"]]:
-    """The unit of each coordinate, and the states that were looked at: roughly an orbit."""
+@staged
+def balance(problem: Problem, x0: Float[Array, " n"]) -> tuple[Float[Array, " n"], ...]:
+    """The unit of each coordinate, and roughly the state a few steps after `x0`."""
     stepper, n, dtype = problem.stepper, problem.layout.size, problem.layout.dtype
     call = problem.call([u[0] for u in problem.inputs], problem.start)
 
@@ -51,19 +53,19 @@ def balance(problem: Problem) -> tuple[Float[Array, " n"], Float[Array, "round n
         return choose(jnp.isfinite(factor + jnp.sum(needed)), new, carry), x
 
     ones = jnp.ones(n, dtype)
-    first, rounds = (problem.x0, ones, ones[0], ones), np.arange(_ROUNDS, dtype=dtype)
+    first, rounds = (x0, ones, ones[0], ones), np.arange(_ROUNDS, dtype=dtype)
     (*_, unit), states = lax.scan(improve, first, rounds)
-    return jnp.where(jnp.max(unit) > _HARMLESS * jnp.min(unit), unit, 1), states
+    return jnp.where(jnp.max(unit) > _HARMLESS * jnp.min(unit), unit, 1), states[3]
 
 
-def in_users_units(problem: Problem, frame: Float[Array, "n k"]) -> Float[Array, "n k"]:
+def in_users_units(
+    unit: Float[Array, " n"] | None, frame: Float[Array, "n k"]
+) -> Float[Array, "n k"]:
     """An orthonormal frame with the same spans."""
-    if problem.unit is None:
+    if unit is None:
         return frame
-    is_scaled = jnp.any(problem.unit != 1)
+    is_scaled = xp.any(unit != 1)
     # Householder's method, since the vectors may be parallel to within rounding.
-    return lax.cond(
-        unvmap_any(is_scaled),
-        lambda: jnp.where(is_scaled, householder_qr(frame)[0], frame),
-        lambda: frame,
+    return xp.if_any_orbit(
+        is_scaled, lambda: xp.where(is_scaled, householder_qr(frame)[0], frame), frame
     )

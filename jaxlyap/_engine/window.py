@@ -5,8 +5,9 @@ against a few known series, the *probes*: 1, then powers of 1/t. The error bars 
 """
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from .._base import xp
 
 
 class Window(eqx.Module):
@@ -30,7 +31,7 @@ class Window(eqx.Module):
 
     def probes(self, t: Float[Array, " t"]) -> list[Float[Array, " t"]]:
         """Powers of 1/t, shifted and scaled so that they differ over the window."""
-        t = jnp.maximum(t, 0) + 0.5
+        t = xp.maximum(t, 0) + 0.5
         v = (2 - 4 * t / self.steps) * self.midlife / (self.age + t)
         return [v**power for power in range(self.order + 2)]
 

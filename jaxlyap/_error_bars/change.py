@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._backend.linalg import dot
-from .._base.leaves import namespace
+from .._base import xp
 from .._engine.blocks import Blocks
 from .sources import CHAOTIC_GROWTH
 
@@ -34,27 +33,27 @@ def change_of_nature(blocks: Blocks, top: Float[Array, ""]) -> Change:
     mixing nor a smooth drift passes for one. `top` is the run's weighted mean of that stretch.
     """
     if blocks.tell is False:
-        return Change(jnp.array(False), blocks.means[0])
-    xp, dtype, is_used = namespace(blocks.used), blocks.means.dtype, blocks.is_used
+        return Change(xp.array(False), blocks.means[0])
+    dtype, is_used = blocks.means.dtype, blocks.is_used
     count, ends = xp.maximum(blocks.used, 2).astype(dtype), np.arange(1, len(blocks.means) + 1)
     ends, length = ends.astype(dtype), xp.asarray(blocks.length).astype(dtype)
     mean = dot(blocks.means[:, 0], is_used) / count
-    apart = jnp.where(is_used, blocks.means[:, 0] - mean, 0)
-    curve = jnp.cumsum(apart)
+    apart = xp.where(is_used, blocks.means[:, 0] - mean, 0)
+    curve = xp.cumsum(apart)
     score = curve**2 * xp.where(ends < count, 1 / xp.maximum(ends * (count - ends), 1), 0)
-    best = jnp.argmax(score)
-    split, kink = best.astype(dtype) + 1, curve[best]
+    best = xp.argmax(score)
+    split, kink = best.astype(dtype) + 1, xp.take(curve, best)
     is_early = ends <= split
-    sizes = jnp.where(is_early, split, count - split)
-    slopes = jnp.where(is_early, kink, -kink) / sizes
-    strays = abs(curve - slopes * jnp.where(is_early, ends, ends - count)) / jnp.sqrt(sizes)
-    wander = jnp.max(strays * is_used) / _BRIDGE
+    sizes = xp.where(is_early, split, count - split)
+    slopes = xp.where(is_early, kink, -kink) / sizes
+    strays = abs(curve - slopes * xp.where(is_early, ends, ends - count)) / xp.sqrt(sizes)
+    wander = xp.max(strays * is_used) / _BRIDGE
     jitter = dot((apart - slopes) ** 2, is_used) / count
     early, late, both = kink / split, -kink / (count - split), 1 / split + 1 / (count - split)
-    jump, noise = abs(early - late), jnp.sqrt(wander**2 * both + jitter * both**2)
-    growth = length * jnp.maximum((mean + early) * split, (mean + late) * (count - split))
+    jump, noise = abs(early - late), xp.sqrt(wander**2 * both + jitter * both**2)
+    growth = length * xp.maximum((mean + early) * split, (mean + late) * (count - split))
     has_happened = (
-        (jump > _SIGNIFICANT * noise + jnp.finfo(dtype).eps ** 0.5 * abs(mean))
+        (jump > _SIGNIFICANT * noise + np.finfo(dtype).eps ** 0.5 * abs(mean))
         & (growth > CHAOTIC_GROWTH)
         & (split > _LEAST_SHARE * count)
         & (abs(top - mean - late) > _LEAST_WEIGHT * jump)
@@ -70,10 +69,10 @@ def is_departing(blocks: Blocks, is_neutral: Bool[Array, " k"]) -> Bool[Array, "
     That is how an orbit creeps away from a neutral point. What awaits it is unknown.
     """
     if blocks.tell is False:
-        return jnp.array(False)
-    rates = jnp.sum(jnp.where(is_neutral, blocks.means, 0), axis=1)
+        return xp.array(False)
+    rates = xp.sum(xp.where(is_neutral, blocks.means, 0), axis=1)
     is_middle = abs(np.arange(len(rates)) - 0.55 * blocks.used) < 0.25 * blocks.used
-    before = jnp.roll(rates, 1)
-    rises = (before > 0) & (rates > before * (1 + 100 * jnp.finfo(rates.dtype).eps))
-    swelling = jnp.sum(jnp.where(is_middle, rates, 0)) * jnp.asarray(blocks.length, rates.dtype)
-    return jnp.all(rises | ~is_middle) & (swelling > _LEAST_SWELLING) & blocks.tell
+    before = xp.roll(rates, 1)
+    rises = (before > 0) & (rates > before * (1 + 100 * np.finfo(rates.dtype).eps))
+    swelling = xp.sum(xp.where(is_middle, rates, 0)) * xp.asarray(blocks.length, rates.dtype)
+    return xp.all(rises | ~is_middle) & (swelling > _LEAST_SWELLING) & blocks.tell

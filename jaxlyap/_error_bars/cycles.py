@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base.leaves import finite, scattered
+from .._base import xp
+from .._base.leaves import scattered
+from .._base.xp import finite
 from .._dynamics.integrator.finding import has_switches
 from .._dynamics.problem import Problem
 from .._dynamics.state import apart_on_any_circle
 from .._dynamics.stepper import Map
 from .._engine import loop
+from .._tracing.staged import call_compiled, is_staging
 
 _STEPS = 64
 _TOO_SHORT = 200_000
@@ -30,6 +32,7 @@ _FEW_CHUNKS = 320
 class Cycle(NamedTuple):
     is_of_rounding: Bool[Array, ""]
     period: Float[Array, ""]
+    """0 if the orbit did not close."""
     spread: Float[Array, ""]
     """Of the Jacobian's logarithm from step to step; 0 where it is the same everywhere."""
 
@@ -47,8 +50,8 @@ class Cycle(NamedTuple):
         return self.is_of_rounding & (self.period < _FEW_CHUNKS)
 
     def error(self, diffusion: Array) -> Array:
-        variance = jnp.maximum(diffusion, jnp.where(self.is_short, self.spread**2, 0))
-        return jnp.where(self.is_of_rounding, jnp.sqrt(variance / self.period), 0)
+        variance = xp.maximum(diffusion, xp.where(self.is_short, self.spread**2, 0))
+        return xp.where(self.is_of_rounding, xp.sqrt(variance / self.period), 0)
 
 
 def _examine(problem: Problem, end: loop.End, origin: Array) -> tuple[Array, Array]:
@@ -92,9 +95,7 @@ def _may_close(problem: Problem, taken: Any) -> bool:
         return False
     if problem.layout.dtype == np.float32 or not isinstance(taken, int) or taken > _TOO_SHORT:
         return True
-    call = problem.call()
-    is_map = isinstance(problem.stepper, Map)
-    return is_map and has_switches(lambda x: problem.stepper._equations(x, call), problem.x0)
+    return isinstance(problem.stepper, Map) and has_switches(problem.stepper.f.program.body)  # type: ignore[union-attr]
 
 
 def cycle_of_rounding(
@@ -103,18 +104,23 @@ def cycle_of_rounding(
     taken: Any,
     origin: Array,
     is_unstable: Bool[ArrayLike, ""] | None,
-) -> Cycle | None:
-    """After `taken` steps that go back to the user's `origin`. None if there can be none."""
-    is_map = isinstance(problem.stepper, Map)
-    if not _may_close(problem, taken) or (is_unstable is None and not is_map):
-        return None
-    problem, end, origin = problem.without_gradient(), *lax.stop_gradient((end, origin))
-    period = jnp.maximum(end.period, 1).astype(end.x.dtype)
-    is_suspect = (end.period > 0) & (True if is_unstable is None else is_unstable)
+) -> Cycle:
+    """After `taken` steps that go back to the user's `origin`."""
+    is_map, dtype = isinstance(problem.stepper, Map), problem.layout.dtype
+    may_close = _may_close(problem, taken) and (is_map or is_unstable is not None)
+    if not may_close and is_staging():  # Then the loop need not look for a period either.
+        return Cycle(np.False_, *np.zeros(2, dtype))
+    bare, end, origin = xp.stop_gradient(
+        (problem.equations_only(), end._replace(total=None), origin)
+    )
+    period = (end.period * may_close).astype(dtype)
+    is_suspect = (period > 0) & (True if is_unstable is None else is_unstable)
     if not is_map:  # A flow reaches a short cycle only by converging.
         return Cycle(is_suspect & (period >= _FEWEST_SAMPLES), period, 0 * period)
-    departure, spread = lax.cond(
-        unvmap_any(is_suspect), lambda: _examine(problem, end, origin), lambda: (0 * period,) * 2
+    departure, spread = xp.if_any_orbit(
+        is_suspect,
+        lambda: xp.to_numpy(call_compiled(_examine, bare, end, origin)),
+        (0 * period,) * 2,
     )
     if is_unstable is None:  # With no exponent to go by, the twin must outrun any shear.
         departs = departure > 1000

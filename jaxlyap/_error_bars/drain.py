@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.leaves import finite
+from .._base import xp
+from .._base.internals import unvmap_any
 from .._dynamics.flow import Flow
 from .._dynamics.problem import Problem
 from .._dynamics.stepper import Point
 from .._engine import loop
-from .._engine.fold import mean
+from .._engine.sink import Sum
+from .._tracing.staged import call_compiled, is_staging
 
 _MOST_DRAIN = 0.1
 """Beyond this no error bar is honest."""
@@ -31,35 +33,40 @@ _BOUNDED = 3
 
 
 class Drain(NamedTuple):
-    lost: Float[Array, ""] | float = 0.0
+    lost: Float[Array, ""]
     """The logarithm of the volume."""
 
     @property
     def is_too_much(self) -> Any:
         return self.lost > _MOST_DRAIN
 
-    def error(self, value: Array, gain: float = _GAIN) -> Array | float:
-        if isinstance(self.lost, float):
-            return 0.0
-        return gain * self.lost * abs(finite(jax.lax.stop_gradient(value)))
+    def error(self, value: Array, gain: float = _GAIN) -> Array:
+        return gain * self.lost * abs(xp.finite(xp.stop_gradient(value)))
 
 
 def drain(problem: Problem, taken: Any) -> Drain:
     """What RK4 has lost by the end, if the flow itself keeps volume."""
-    problem = problem.without_gradient()
+    flow, n = problem.stepper, problem.layout.size
+    is_rk4 = isinstance(flow, Flow) and flow._solver is None
+    if not is_rk4 or problem.inputs or not 1 < n <= _MOST_COORDINATES:
+        return Drain(np.zeros((), problem.layout.dtype))
+    plain = dataclasses.replace(problem, k=0, frame=None, unit=None, partner=None, every=1)
+    length = taken * problem.every
+    length = length if is_staging() else xp.asarray(length)
+    return xp.to_numpy(call_compiled(_measured, plain.without_gradient(), length))
+
+
+def _measured(problem: Problem, taken: Any) -> Drain:
     flow, call = problem.stepper, problem.call()
-    if not isinstance(flow, Flow) or flow._solver is not None or problem.inputs:
-        return Drain()
-    if not 1 < problem.layout.size <= _MOST_COORDINATES or flow._hybrid(problem.x0, call):
-        return Drain()
+    assert isinstance(flow, Flow)
+    if flow._hybrid(problem.x0, call):
+        return Drain(np.zeros((), problem.layout.dtype))
     assert flow.substeps is not None
     # With one substep for a step, determinants stay near 1 and keep their digits.
     single = dataclasses.replace(flow, dt=flow.dt / flow.substeps, substeps=1)
-    first, length = problem.start * flow.substeps, taken * problem.every * flow.substeps
-    pilot = dataclasses.replace(
-        problem, stepper=single, k=0, frame=None, unit=None, every=1, start=first
-    )
-    steps = (min if isinstance(length, int) else jnp.minimum)(length // 400 + 50, 20_000)
+    first, length = problem.start * flow.substeps, taken * flow.substeps
+    pilot = dataclasses.replace(problem, stepper=single, start=first)
+    steps = xp.minimum(length // 400 + 50, 20_000)
 
     def volumes(step: loop.Step) -> Array:
         def log_volume(stepper: Flow) -> Array:
@@ -75,8 +82,8 @@ def drain(problem: Problem, taken: Any) -> Drain:
     def measure(carry: Any) -> Any:
         count, steps, _ = carry
         dtype = problem.layout.dtype
-        lost, own, swing = abs(mean(pilot, volumes, jnp.zeros(3, dtype), steps))
         rounding, span = 4 * problem.layout.size * jnp.finfo(dtype).eps, steps.astype(dtype)
+        lost, own, swing = abs(loop.run(pilot, volumes, Sum(), steps, is_check=True).total) / span
         keeps_volume = (own * span < _BOUNDED) & (own < swing / 4 + lost + rounding)
         lost = jnp.maximum(lost - rounding / span**0.5, 0) * jnp.asarray(first + length, dtype)
         lost = jnp.where(keeps_volume, lost, 0)

@@ -1,27 +1,28 @@
 """Exponents from the sums of the stretches, with every source of error that a run can see."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base import xp
 from .._base.labels import Status, unless_failed
 from .._dynamics.problem import Problem
 from .._engine import loop
-from .._engine.accumulator import Accumulator, Sums
+from .._engine.accumulator import Accumulator, Sums, Total
 from .._engine.blocks import Blocks
 from .._engine.qr import is_singular, is_unresolved
 from .._engine.window import Window
+from .._tracing.staged import numpy_or_jit
 from . import sources
-from .bias import bias
+from .bias import Bias, bias
 from .change import change_of_nature, is_departing
 from .cycles import Cycle, cycle_of_rounding
 from .drain import Drain, drain
 from .mixing import slow_mixing
-from .solution import Average, solve
+from .solution import solve
 
 
 class Exponents(NamedTuple):
@@ -41,13 +42,9 @@ class Exponents(NamedTuple):
     bias: Float[Array, "#k"]
     """From rounding the state, or from an integrator."""
     drain: Drain
-    cycle: Cycle | None
+    cycle: Cycle
     status: Status
     end: loop.End
-
-    def of_windows(self, function: Callable[[Any], Any]) -> "Exponents":
-        """With `function` applied to the fields that have the axes of the windows."""
-        return Exponents._make([*function(self[:7]), *self[7:]])
 
 
 class _Reading(NamedTuple):
@@ -67,42 +64,39 @@ class _Reading(NamedTuple):
 
 def by_exponent(sums: Any) -> Float[Array, "k ..."]:
     """The sums of either kind of space as one array."""
-    return jnp.stack(sums) if isinstance(sums, tuple) else jnp.moveaxis(sums, -1, 0)
+    return xp.stack(sums) if isinstance(sums, tuple) else xp.moveaxis(sums, -1, 0)
 
 
-def _read(problem: Problem, window: Window, sums: Sums, blocks: Blocks) -> _Reading:
+def _read(window: Window, sums: Sums, blocks: Blocks, is_driven: bool, is_whole: bool) -> _Reading:
     solution = solve(window, sums.probes)
     signal, noise = by_exponent(sums.signal), by_exponent(sums.noise)
-    age, plain = solution.reciprocal_age, jax.lax.stop_gradient(signal[:, 0] / sums.probes[0][0])
+    age, plain = solution.reciprocal_age, xp.stop_gradient(signal[:, 0] / sums.probes[0][0])
     is_chaotic = plain[0] * window.steps > sources.CHAOTIC_GROWTH
-    is_irregular = is_chaotic | problem.is_driven
+    is_irregular = is_chaotic | is_driven
 
-    def average(own: Blocks, sums: Array, plain: Array) -> Average:
-        def widening(noise: Array) -> Array:
-            # An orbit that sticks is nearly neutral meanwhile.
-            return jnp.where(is_irregular, slow_mixing(own, noise, -jnp.sign(plain)), 1)
+    def widening(noise: Array) -> Array:
+        # An orbit that sticks is nearly neutral meanwhile.
+        return xp.where(is_irregular, slow_mixing(blocks, noise, -xp.sign(plain)), 1)
 
-        # Shear makes vectors grow like t, which adds 1/t to the stretch even where noise hides it.
-        return solution.average(sums, age, widening)
-
-    value, error = blocks.each(average, signal, plain)
-    is_finite, change = jnp.all(jnp.isfinite(value)), change_of_nature(blocks, plain[0])
+    # Shear makes vectors grow like t, which adds 1/t to the stretch even where noise hides it.
+    value, error = solution.average(signal, age, widening)
+    is_finite, change = xp.all(xp.isfinite(value)), change_of_nature(blocks, plain[0])
     is_unsettled = ~is_irregular & sources.is_unsettled(plain, age)
-    error = jnp.maximum(error, is_unsettled * sources.slow_approach(value, plain, error, age))
-    error = jnp.maximum(error, jnp.where(change.has_happened, abs(value - change.afterwards), 0))
+    error = xp.maximum(error, is_unsettled * sources.slow_approach(value, plain, error, age))
+    error = xp.maximum(error, xp.where(change.has_happened, abs(value - change.afterwards), 0))
     has_changed = change.has_happened
-    if problem.k == problem.layout.size:  # With fewer vectors, shear could pass for it.
+    if is_whole:  # With fewer vectors, shear could pass for it.
         has_changed |= ~is_irregular & is_departing(blocks, plain > -sources.RESOLVED * age)
     singular, lost = is_singular(noise), is_unresolved(noise, window.steps, value)
-    value = jnp.where(lost, -jnp.inf, value)
-    rounding = jnp.where(lost, 0, sources.rounding_in_steps(noise, window.steps))
-    error = jnp.where(lost, jnp.where(singular, 0, jnp.inf), error + rounding)
-    error = jnp.maximum(error, sources.onset_of_shear(value, error, age))
-    parts = jnp.stack([value, *jax.lax.stop_gradient((error, rounding, blocks.diffusion * ~lost))])
-    value, error, rounding, diffusion = parts[:, jnp.argsort(-value)]
+    value = xp.where(lost, -np.inf, value)
+    rounding = xp.where(lost, 0, sources.rounding_in_steps(noise, window.steps))
+    error = xp.where(singular & lost, 0, xp.where(lost, np.inf, error + rounding))
+    error = xp.maximum(error, sources.onset_of_shear(value, error, age))
+    parts = xp.stack([value, *xp.stop_gradient((error, rounding, blocks.diffusion * ~lost))])
+    value, error, rounding, diffusion = parts[:, xp.argsort(-value)]
     return _Reading(
         value,
-        jax.lax.stop_gradient(jnp.maximum(error, sources.close_exponents(value, age))),
+        xp.stop_gradient(xp.maximum(error, sources.close_exponents(value, age))),
         rounding,
         diffusion,
         sums.probes[0][0] * window.norm,
@@ -112,7 +106,59 @@ def _read(problem: Problem, window: Window, sums: Sums, blocks: Blocks) -> _Read
         has_changed,
         ~solution.is_valid,
         ~is_finite,
-        jnp.any(lost & ~singular),
+        xp.any(lost & ~singular),
+    )
+
+
+@numpy_or_jit
+def _readings(accumulator: Accumulator, total: Total, **facts: bool) -> tuple[_Reading, Array]:
+    reading = accumulator.finish(total, functools.partial(_read, **facts))
+    return reading, xp.any(reading.is_chaotic)
+
+
+@numpy_or_jit
+def _concluded(
+    reading: _Reading,
+    end: loop.End,
+    cycle: Cycle,
+    extra: Bias,
+    drained: Drain,
+    duration: Array,
+    *,
+    is_one: bool,
+) -> Exponents:
+    reading = jax.tree.map(lambda leaf: leaf[0], reading) if is_one else reading
+    top = xp.stop_gradient(xp.max(reading.value))
+    # Rounding may stall an orbit in a cycle long before its exponent is resolved.
+    is_cycle = (cycle.period > 0) & (top < -(np.finfo(top.dtype).eps ** 0.7))
+    size = extra.size(top, is_cycle | (top < -sources.RESOLVED * xp.min(reading.reciprocal_age)))
+    status = end.status._or(
+        too_coarse=extra.is_too_coarse | drained.is_too_much,
+        bad_weight=xp.any(reading.bad_weight),
+        bad_jacobian=xp.any(reading.bad_jacobian),
+        collapsed=cycle.spoils_exponents,
+        ill_conditioned=xp.any(reading.ill_conditioned),
+        # A study of several horizons shows a change by itself.
+        not_stationary=reading.has_changed.ndim < 2 and xp.any(reading.has_changed),
+    )
+    value = xp.where(extra.is_superstable, -np.inf, reading.value)
+    is_finite = xp.isfinite(value)
+    error = xp.maximum(reading.error, is_finite * cycle.error(reading.diffusion))
+    error = xp.where(extra.is_superstable, 0, error + is_finite * size + drained.error(value))
+    value, error = unless_failed(status, (value / duration, error / duration))
+    return Exponents(
+        value,
+        xp.stop_gradient(error),
+        (reading.rounding + size) / duration,
+        reading.weight_sum,
+        reading.reciprocal_age / duration,
+        reading.is_unsettled,
+        reading.diffusion,
+        size / duration,
+        drained,
+        cycle,
+        status,
+        end,
     )
 
 
@@ -122,43 +168,19 @@ def read_exponents(
     end: loop.End,
     taken: Any,
     origin: Float[Array, " n"] | None = None,
+    is_one: bool = False,
 ) -> Exponents:
-    """Exponents per unit time from a run of `taken` steps. `origin` is the user's own `x0`."""
-    reading = accumulator.finish(end.total, functools.partial(_read, problem))
-    origin = problem.x0 if origin is None else origin
-    cycle = cycle_of_rounding(problem, end, taken, origin, jnp.any(reading.is_chaotic))
-    top = jax.lax.stop_gradient(jnp.max(reading.value))
-    # Rounding may stall an orbit in a cycle long before its exponent is resolved.
-    is_cycle = cycle is not None and (end.period > 0) & (top < -(jnp.finfo(top.dtype).eps ** 0.7))
-    is_stable = is_cycle | (top < -sources.RESOLVED * jnp.min(reading.reciprocal_age))
-    extra, drained = bias(problem, end, taken, top, is_stable), drain(problem, taken)
-    status = end.status._or(
-        too_coarse=extra.is_too_coarse | drained.is_too_much,
-        bad_weight=jnp.any(reading.bad_weight),
-        bad_jacobian=jnp.any(reading.bad_jacobian),
-        collapsed=cycle is not None and cycle.spoils_exponents,
-        ill_conditioned=jnp.any(reading.ill_conditioned),
-        # A study of several horizons shows a change by itself.
-        not_stationary=reading.has_changed.ndim == 1 and jnp.any(reading.has_changed),
+    """Exponents per unit time from a run of `taken` steps. `origin` is the user's own `x0`.
+
+    With `is_one`, the axis of weights is dropped.
+    """
+    facts = {"is_driven": problem.is_driven, "is_whole": problem.k == problem.layout.size}
+    (reading, is_chaotic), end = (
+        _readings(accumulator, end.total, **facts),
+        end._replace(total=None),
     )
-    value, error = jnp.where(extra.is_superstable, -jnp.inf, reading.value), reading.error
-    is_finite = jnp.isfinite(value)
-    if cycle is not None:
-        error = jnp.maximum(error, is_finite * cycle.error(reading.diffusion))
-    error = error + is_finite * extra.size + drained.error(value)
-    error = jnp.where(extra.is_superstable, 0, error)
-    value, error = unless_failed(status, (value / problem.duration, error / problem.duration))
-    return Exponents(
-        value,
-        jax.lax.stop_gradient(error),
-        (reading.rounding + extra.size) / problem.duration,
-        reading.weight_sum,
-        reading.reciprocal_age / problem.duration,
-        reading.is_unsettled,
-        reading.diffusion,
-        jnp.asarray(extra.size / problem.duration),
-        drained,
-        cycle,
-        status,
-        end,
+    cycle = cycle_of_rounding(
+        problem, end, taken, problem.x0 if origin is None else origin, is_chaotic
     )
+    checks = cycle, bias(problem, end, taken), drain(problem, taken)
+    return _concluded(reading, end, *checks, problem.duration, is_one=is_one)

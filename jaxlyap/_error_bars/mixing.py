@@ -1,11 +1,10 @@
 """Slow mixing: an orbit that sticks has a memory as long as the run, and contrasts miss that."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend.linalg import dot
-from .._base.leaves import namespace
+from .._base import xp
 from .._engine.blocks import Blocks
 
 _WAVES = 32
@@ -16,8 +15,8 @@ _USUAL_SKEW = 0.4
 
 
 def slow_mixing(
-    blocks: Blocks, noise: Float[Array, ""], side: Float[ArrayLike, ""] | None = None
-) -> Float[Array, ""]:
+    blocks: Blocks, noise: Float[Array, " entry"], side: Float[ArrayLike, " entry"] | None = None
+) -> Float[Array, " entry"]:
     """The factor, at least 1, for an error that rests on the standard deviation `noise` per step.
 
     Long waves through the block means measure that noise again, with more degrees of freedom. In
@@ -25,26 +24,29 @@ def slow_mixing(
     skews them toward `side`; None stands for either.
     """
     if blocks.tell is False:
-        return jnp.ones_like(noise)
-    xp, dtype, is_used = namespace(blocks.used), blocks.means.dtype, blocks.is_used
+        return xp.ones_like(noise)
+    dtype, is_used = blocks.means.dtype, blocks.is_used
     count = xp.maximum(blocks.used, 3).astype(dtype)
     waves, order = xp.minimum(count // 3, _WAVES), np.arange(1, _WAVES + 1, dtype=dtype)[:, None]
     phases = np.pi * order * (np.arange(len(blocks.means), dtype=dtype) + 0.5) / count
     cosines = xp.cos(phases) * (order <= waves) * xp.sqrt(2 / count / waves)
 
-    apart = jnp.where(is_used, blocks.means - dot(blocks.means, is_used) / count, 0)
-    slow = jnp.linalg.norm(dot(apart, cosines.T))
-    changes = jnp.where(is_used, apart - jnp.roll(apart, 1), 0)
-    fast, square, cube = dot(jnp.stack([changes**2 / 2, apart**2, apart**3]), is_used) / count
-    growth, skew = slow / jnp.sqrt(fast), cube / square / jnp.sqrt(square)
+    means = blocks.means.T
+    apart = xp.where(is_used, means - (dot(means, is_used) / count)[:, None], 0)
+    slow = xp.norm(dot(apart, cosines.T), axis=1)
+    changes = xp.where(is_used, apart - xp.roll(apart, 1, axis=1), 0)
+    fast, square, cube = (
+        dot(xp.stack([changes**2 / 2, apart**2, apart**2 * apart]), is_used) / count
+    )
+    growth, skew = slow / xp.sqrt(fast), cube / square / xp.sqrt(square)
     skew = abs(skew) if side is None else skew * side
     again = slow * xp.sqrt(blocks.length).astype(dtype) / noise
     # Where short waves prevail, the ends of the blocks make most of the noise, and prove nothing.
-    trust = jnp.minimum(growth, 1)
+    trust = xp.minimum(growth, 1)
     factor = (
-        jnp.maximum(again * trust, 1)
-        * jnp.clip(growth / (1 + 1 / xp.sqrt(2 * waves)), 1, _MOST_GROWTH)
-        * jnp.clip(1 + skew * trust**2 - _USUAL_SKEW - 2 * xp.sqrt(6 / count), 1, _MOST_FOR_SKEW)
+        xp.maximum(again * trust, 1)
+        * xp.clip(growth / (1 + 1 / xp.sqrt(2 * waves)), 1, _MOST_GROWTH)
+        * xp.clip(1 + skew * trust**2 - _USUAL_SKEW - 2 * xp.sqrt(6 / count), 1, _MOST_FOR_SKEW)
     )
-    applies = (again < _SUPERCONVERGENT) & blocks.tell & (factor < jnp.inf)
-    return jnp.where(applies, factor, 1)
+    applies = (again < _SUPERCONVERGENT) & blocks.tell & (factor < np.inf)
+    return xp.where(applies, factor, 1)

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
+
+from .._base import xp
 
 _SUSPECT, _CONTRADICTION = 2, 4
 """In standard errors: beyond these, what the orbits share counts, or voids the earlier rounds."""
@@ -18,22 +19,22 @@ class Sample(NamedTuple):
 
 
 def _scatter(values: Float[Array, "orbit k"]) -> Float[Array, " k"]:
-    return jnp.std(values, axis=0, ddof=1) / len(values) ** 0.5
+    return xp.std(values, axis=0, ddof=1) / len(values) ** 0.5
 
 
 def standard_error(sample: Sample) -> Float[Array, " k"]:
     """The scatter, widened for the orbits that would have stuck had there been more time."""
     top, count = sample.means[:, 0], len(sample.means)
-    mean, deviation = jnp.mean(top), jnp.std(top, ddof=1)
+    mean, deviation = xp.mean(top), xp.std(top, ddof=1)
     # How much of a vector's growth comes at once: under 1 in ordinary chaos, far more in spells.
-    lumps = deviation**2 * sample.steps.astype(top.dtype) / jnp.maximum(mean, deviation)
+    lumps = deviation**2 * sample.steps.astype(top.dtype) / xp.maximum(mean, deviation)
     # If spells of every length hold an orbit still, the longer ones that are yet to come lower the
     # mean by some times the variance over the mean.
-    times = jnp.clip(2 * lumps, *_FOR_STICKING)
-    unseen = times * deviation / jnp.maximum(mean, deviation) * count**0.5
-    outlier = jnp.maximum((mean - jnp.min(top)) / deviation - _USUAL_OUTLIER, 0)
-    factor = jnp.sqrt(1 + unseen**2) * (1 + outlier * jnp.minimum(lumps / 2, 1))
-    return _scatter(sample.means) * jnp.where(deviation > 0, factor, 1)
+    times = xp.clip(2 * lumps, *_FOR_STICKING)
+    unseen = times * deviation / xp.maximum(mean, deviation) * count**0.5
+    outlier = xp.maximum((mean - xp.min(top)) / deviation - _USUAL_OUTLIER, 0)
+    factor = xp.sqrt(1 + unseen**2) * (1 + outlier * xp.minimum(lumps / 2, 1))
+    return _scatter(sample.means) * xp.where(deviation > 0, factor, 1)
 
 
 def joined(
@@ -42,16 +43,16 @@ def joined(
     """Both rounds, or `new` alone if it contradicts `kept`. Also the error that all the orbits
     share, as from a slow drive or a slow start, and whether `new` confirms `kept`."""
     has_past = kept.steps > 0
-    share = (new.steps / (kept.steps + new.steps)).astype(new.means.dtype)
-    gap = jnp.where(has_past, new.means - kept.means, 0)
+    share = xp.asarray(new.steps / (kept.steps + new.steps)).astype(new.means.dtype)
+    gap = xp.where(has_past, new.means - kept.means, 0)
 
     def excess(differences: Array, errors: float) -> Array:
-        return jnp.maximum(abs(jnp.mean(differences, axis=0)) - errors * _scatter(differences), 0)
+        return xp.maximum(abs(xp.mean(differences, axis=0)) - errors * _scatter(differences), 0)
 
-    shared = excess(gap, _SUSPECT) * jnp.sqrt(share * (1 - share)) + excess(trend, _SUSPECT) * share
+    shared = excess(gap, _SUSPECT) * xp.sqrt(share * (1 - share)) + excess(trend, _SUSPECT) * share
     # Beside the scatter, as a share so small that it cannot matter contradicts nothing.
-    matters = shared > jnp.max(_scatter(new.means))
-    agrees = has_past & ~jnp.any(matters & (excess(gap, _CONTRADICTION) > 0))
-    means = jnp.where(agrees, kept.means + share * gap, new.means)
-    shared = jnp.where(agrees, shared, jnp.maximum(shared, excess(gap, _SUSPECT)))
+    matters = shared > xp.max(_scatter(new.means))
+    agrees = has_past & ~xp.any(matters & (excess(gap, _CONTRADICTION) > 0))
+    means = xp.where(agrees, kept.means + share * gap, new.means)
+    shared = xp.where(agrees, shared, xp.maximum(shared, excess(gap, _SUSPECT)))
     return Sample(means, new.steps + agrees * kept.steps), shared, agrees

@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
+from .._base import xp
 from .._engine.basis import row_norm
 from .._engine.blocks import Blocks
 from .._engine.window import Window
@@ -41,24 +41,24 @@ class Solution(NamedTuple):
 
     @property
     def is_valid(self) -> Array:
-        return jnp.all(jnp.isfinite(self.mix))
+        return xp.all(xp.isfinite(self.mix))
 
-    def _contrasts(self, sums: Inexact[Array, " row"]) -> sources.Contrasts:
+    def _contrasts(self, sums: Inexact[Array, "*entry row"]) -> sources.Contrasts:
         residual = _without(sums, list(self.directions[:-1]))
         return sources.Contrasts(
-            along=abs(jnp.sum(self.directions[-1] * residual)),
-            across=jnp.linalg.norm(_without(residual, [self.directions[-1]])),
-            freedom=jnp.maximum(self.contrasts, 2).astype(sums.real.dtype),
-            weight_norm=jnp.linalg.norm(lax.stop_gradient(self.mix)),
+            along=abs(xp.sum(self.directions[-1] * residual, axis=-1)),
+            across=xp.norm(_without(residual, [self.directions[-1]]), axis=-1),
+            freedom=xp.maximum(self.contrasts, 2).astype(sums.real.dtype),
+            weight_norm=xp.norm(xp.stop_gradient(self.mix)),
             drift_gain=self.drift_gain,
         )
 
-    def value(self, sums: Inexact[Array, " row"]) -> Inexact[Array, ""]:
-        return jnp.sum(self.mix * sums[: len(self.mix)])
+    def value(self, sums: Inexact[Array, "*entry row"]) -> Inexact[Array, "*entry"]:
+        return xp.sum(self.mix * sums[..., : len(self.mix)], axis=-1)
 
     def average(
         self,
-        sums: Inexact[Array, " row"],
+        sums: Inexact[Array, "*entry row"],
         hidden_drift: Array | float = 0.0,
         widening: Callable[[Array], Array | float] = lambda noise: 1.0,
     ) -> Average:
@@ -66,28 +66,27 @@ class Solution(NamedTuple):
 
         `widening` gives a factor for the scatter, from the standard deviation of one step.
         """
-        value, sums = self.value(sums), lax.stop_gradient(sums)
+        value, sums = self.value(sums), xp.stop_gradient(sums)
         seen = self._contrasts(sums)
-        rounding, bias = sources.rounding_of_sums(seen, sums[0]), sources.drift(seen, hidden_drift)
+        rounding, bias = (
+            sources.rounding_of_sums(seen, sums[..., 0]),
+            sources.drift(seen, hidden_drift),
+        )
         if len(self.mix) == 1:  # The shear weight extrapolates past the turning.
-            bias = jnp.maximum(bias, sources.turning_frame(seen, hidden_drift, rounding))
+            bias = xp.maximum(bias, sources.turning_frame(seen, hidden_drift, rounding))
         scatter = sources.scatter(seen) * widening(seen.level / self.row_norm)
-        error = jnp.sqrt(scatter**2 + bias**2) + rounding
-        return Average(value, lax.stop_gradient(jnp.where(self.contrasts > 1, error, jnp.inf)))
+        error = xp.sqrt(scatter**2 + bias**2) + rounding
+        return Average(value, xp.stop_gradient(xp.where(self.contrasts > 1, error, np.inf)))
 
-    def averages(
-        self, signal: PyTree, blocks: Blocks, cycle: Cycle | None
-    ) -> tuple[PyTree, PyTree]:
+    def averages(self, signal: PyTree, blocks: Blocks, cycle: Cycle) -> tuple[PyTree, PyTree]:
         """The average and the error of every entry of every leaf."""
-
-        def of_entry(own: Blocks, sums: Array) -> Average:
-            value, error = self.average(sums, widening=functools.partial(slow_mixing, own))
-            return Average(value, jnp.maximum(error, cycle.error(own.diffusion) if cycle else 0))
 
         def read(leaf: Array, first: int) -> list[Array]:
             sums = leaf.reshape(len(leaf), -1).T
-            flat = blocks.entries(first, len(sums)).each(of_entry, sums)
-            return [part.reshape(leaf.shape[1:]) for part in flat]
+            own = blocks.entries(first, len(sums))
+            value, error = self.average(sums, widening=functools.partial(slow_mixing, own))
+            error = xp.maximum(error, cycle.error(own.diffusion))
+            return [part.reshape(leaf.shape[1:]) for part in (value, error)]
 
         leaves, structure = jax.tree.flatten(signal)
         firsts = itertools.accumulate((leaf[0].size for leaf in leaves), initial=0)
@@ -96,27 +95,27 @@ class Solution(NamedTuple):
 
 
 def solve(window: Window, probes: list[Float[Array, " row"]]) -> Solution:
-    probe_sums = jnp.stack(probes, axis=1)
+    probe_sums = xp.stack(probes, axis=1)
     cancelled = window.order + 1
     # What each probe tends to as t grows: the weight must return just that.
     limit = -4 * window.midlife / window.steps
-    limits = jnp.stack([limit**power for power in range(cancelled + 1)])
+    limits = xp.stack([limit**power for power in range(cancelled + 1)])
     if cancelled == 1:
         mix = 1 / probe_sums[0, :1]
     else:
-        mix = jnp.linalg.solve(probe_sums[:cancelled, :cancelled].T, limits[:cancelled])
-    probe_sums = lax.stop_gradient(probe_sums)
+        mix = xp.solve(probe_sums[:cancelled, :cancelled].T, limits[:cancelled])
+    probe_sums = xp.stop_gradient(probe_sums)
     directions: list[Array] = []
     for column in probe_sums.T:
         rest = _without(column, directions * min(cancelled, 2))  # Twice if nearly parallel.
-        length = jnp.linalg.norm(rest)
-        directions.append(rest / jnp.where(length > 0, length, 1))
-    bias = jnp.sum(mix * probe_sums[:cancelled, -1]) - limits[-1]
+        length = xp.norm(rest)
+        directions.append(rest / xp.where(length > 0, length, 1))
+    bias = xp.sum(mix * probe_sums[:cancelled, -1]) - limits[-1]
     return Solution(
         mix=mix,
-        directions=jnp.stack(directions),
-        contrasts=jnp.sum(jnp.any(window.coefficients != 0, axis=1)) - cancelled,
-        drift_gain=abs(bias) / jnp.where(length > 0, length, 1),
+        directions=xp.stack(directions),
+        contrasts=xp.sum(xp.any(window.coefficients != 0, axis=1)) - cancelled,
+        drift_gain=abs(bias) / xp.where(length > 0, length, 1),
         reciprocal_age=(1 - probe_sums[0, 1] / probe_sums[0, 0] / limit) / window.midlife,
         row_norm=row_norm(window.steps),
     )
@@ -124,5 +123,5 @@ def solve(window: Window, probes: list[Float[Array, " row"]]) -> Solution:
 
 def _without(vector: Array, directions: list[Array]) -> Array:
     for direction in directions:
-        vector = vector - direction * jnp.sum(direction * vector)
+        vector = vector - direction * xp.sum(direction * vector, axis=-1, keepdims=True)
     return vector

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._base import xp
 
 Size = Float[Array, "..."]
 
@@ -35,12 +36,12 @@ class Contrasts(NamedTuple):
 
     @property
     def level(self) -> Size:
-        return jnp.sqrt((self.along**2 + self.across**2) / self.freedom)
+        return xp.sqrt((self.along**2 + self.across**2) / self.freedom)
 
     @property
     def evident_bias(self) -> Size:
-        noise = _EVIDENT * self.across / jnp.sqrt(self.freedom - 1)
-        return self.drift_gain * jnp.maximum(self.along - noise, 0)
+        noise = _EVIDENT * self.across / xp.sqrt(self.freedom - 1)
+        return self.drift_gain * xp.maximum(self.along - noise, 0)
 
 
 def scatter(seen: Contrasts) -> Size:
@@ -51,26 +52,26 @@ def scatter(seen: Contrasts) -> Size:
 def drift(seen: Contrasts, hidden: ArrayLike) -> Size:
     """The bias from a term like 1/t, of which up to `hidden` is assumed to hide in the noise."""
     most = seen.drift_gain * (seen.along + seen.level)
-    return jnp.minimum(most, jnp.maximum(seen.evident_bias, hidden))
+    return xp.minimum(most, xp.maximum(seen.evident_bias, hidden))
 
 
 def turning_frame(seen: Contrasts, hidden: ArrayLike, rounding: Size) -> Size:
     """A frame that is still turning between two exponents drifts by the square of its bias."""
-    floor = _ABOVE_ROUNDING * (rounding + jnp.finfo(rounding.dtype).eps) / seen.weight_norm
-    return jnp.sqrt(jnp.where(seen.along > floor, seen.evident_bias, 0) * hidden)
+    floor = _ABOVE_ROUNDING * (rounding + np.finfo(rounding.dtype).eps) / seen.weight_norm
+    return xp.sqrt(xp.where(seen.along > floor, seen.evident_bias, 0) * hidden)
 
 
 def close_exponents(value: Float[Array, " k"], reciprocal_age: Size) -> Float[Array, " k"]:
     """Half the gap to a neighbour that is too close for the frame to have told them apart."""
-    gaps = lax.stop_gradient(value[:-1] - value[1:])
-    gaps = jnp.pad(jnp.where(gaps < RESOLVED * reciprocal_age, gaps / 2, 0), 1)
-    return jnp.maximum(gaps[:-1], gaps[1:])
+    gaps = xp.stop_gradient(value[:-1] - value[1:])
+    gaps = xp.pad(xp.where(gaps < RESOLVED * reciprocal_age, gaps / 2, 0), 1)
+    return xp.maximum(gaps[:-1], gaps[1:])
 
 
 def onset_of_shear(value: Size, error: Size, reciprocal_age: Size) -> Size:
     """Very slow growth may be shear that does not yet fall like 1/t."""
     may_be_zero = abs(value) < RESOLVED * reciprocal_age
-    return jnp.where(may_be_zero, jnp.minimum(abs(value) / 2, _MOST_WIDENING * error), 0)
+    return xp.where(may_be_zero, xp.minimum(abs(value) / 2, _MOST_WIDENING * error), 0)
 
 
 def is_unsettled(plain: Float[Array, " k"], reciprocal_age: Size) -> Bool[Array, ""]:
@@ -79,23 +80,23 @@ def is_unsettled(plain: Float[Array, " k"], reciprocal_age: Size) -> Bool[Array,
     That is how an orbit nears a bifurcation point, or the ghost of one. Shear keeps volume.
     """
     is_small = abs(plain) < RESOLVED * reciprocal_age
-    return jnp.sum(jnp.where(is_small, plain, 0)) < -_APPROACH * reciprocal_age
+    return xp.sum(xp.where(is_small, plain, 0)) < -_APPROACH * reciprocal_age
 
 
 def slow_approach(value: Size, plain: Size, error: Size, reciprocal_age: Size) -> Size:
     """What follows such an approach cannot be extrapolated. `plain` is before any was tried."""
-    most = _MOST_WIDENING * jnp.maximum(error, abs(plain - value))
-    return jnp.where(abs(plain) < RESOLVED * reciprocal_age, jnp.minimum(3 * abs(plain), most), 0)
+    most = _MOST_WIDENING * xp.maximum(error, abs(plain - value))
+    return xp.where(abs(plain) < RESOLVED * reciprocal_age, xp.minimum(3 * abs(plain), most), 0)
 
 
-def slow_recovery(top: Size, steps: int) -> Size:
+def slow_recovery(top: Size, steps: Size) -> Size:
     """The factor for a rounding that a stable cycle remembers for longer than `steps`."""
-    most = float(jnp.finfo(top.dtype).eps) ** -0.5
-    return jnp.clip(-1 / (top * steps), 1, most)
+    most = float(np.finfo(top.dtype).eps) ** -0.5
+    return xp.clip(-1 / (top * steps), 1, most)
 
 
 def rounding_of_sums(seen: Contrasts, first_sum: Array) -> Size:
-    return 2 * jnp.finfo(seen.along.dtype).eps * abs(first_sum) * seen.weight_norm
+    return 2 * np.finfo(seen.along.dtype).eps * abs(first_sum) * seen.weight_norm
 
 
 def rounding_in_steps(total_noise: Size, steps: Size) -> Size:

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.leaves import finite
+from .._base import xp
 from .._engine.basis import CONTRASTS
 from .exponents import Exponents
 from .sources import CHAOTIC_GROWTH
@@ -30,8 +29,8 @@ def is_in_doubt(run: Exponents, time: Array) -> Bool[Array, ""]:
 
     So it is while a chaotic orbit sticks, or creeps along a laminar phase.
     """
-    value, error = abs(run.value[1:, 0]), jnp.maximum(run.error[1:, 0] - 3 * run.floor[1:, 0], 0)
-    is_zero = jnp.any(value + error < _NEUTRAL * run.reciprocal_age[1:] + 3 * run.floor[1:, 0])
+    value, error = abs(run.value[1:, 0]), xp.maximum(run.error[1:, 0] - 3 * run.floor[1:, 0], 0)
+    is_zero = xp.any(value + error < _NEUTRAL * run.reciprocal_age[1:] + 3 * run.floor[1:, 0])
     return (value[0] * time < CHAOTIC_GROWTH) & ~is_zero & (error[0] > 1e-6 * value[0])
 
 
@@ -42,23 +41,24 @@ def pooled_scatter(last: Array, new: Array, gap: Array, share: Array) -> Array:
     favours errors that are too small.
     """
     within = CONTRASTS * (share * last**2 + (1 - share) * new**2)
-    return jnp.sqrt((within + share * (1 - share) * gap**2) / (2 * CONTRASTS + 1))
+    return xp.sqrt((within + share * (1 - share) * gap**2) / (2 * CONTRASTS + 1))
 
 
 def contradiction(last: Array, new: Array, gap: Array) -> Array:
     """A smooth weight stands on the new stage alone, unless the last one contradicts it."""
-    return jnp.where(abs(gap) > _CONTRADICTION * jnp.hypot(last, new), abs(gap), new)
+    return xp.where(abs(gap) > _CONTRADICTION * xp.hypot(last, new), abs(gap), new)
 
 
 def combine(last: Stage, new: Stage) -> tuple[Array, Array, Array, Array]:
     """The best of the weights: value, error, which weight, and its steps."""
     both = last.steps + new.steps
     share = (last.steps / both).astype(new.value.dtype)
-    gap = finite(new.value - last.value)
+    gap = xp.finite(new.value - last.value)
     pooled = pooled_scatter(last.error[0], new.error[0], gap[0], share)
-    error = contradiction(last.error, new.error, gap).at[0].set(pooled)
-    value = new.value.at[0].add(-share * gap[0])
-    worst = jnp.max(finite(error), axis=1)
-    best = jnp.where(worst[1] < _ADVANTAGE * worst[0], 1, 0)
-    best = jnp.where(worst[2] < _ADVANTAGE * jnp.min(worst[:2]), 2, best)
-    return value[best], error[best], best, jnp.where(best == 0, both, new.steps)
+    error = contradiction(last.error, new.error, gap)
+    error = xp.put(error, 0, pooled)
+    value = xp.put(new.value, 0, new.value[0] - share * gap[0])
+    worst = xp.max(xp.finite(error), axis=1)
+    best = xp.where(worst[1] < _ADVANTAGE * worst[0], 1, 0)
+    best = xp.where(worst[2] < _ADVANTAGE * xp.min(worst[:2]), 2, best)
+    return value[best], error[best], best, xp.where(best == 0, both, new.steps)

@@ -21,6 +21,7 @@ from .._analysis.rotation import rotation_vector
 from .._analysis.sensitivity import sensitivity
 from .._analysis.series import orbit
 from .._analysis.spectrum import spectrum
+from .._base import xp
 from .._base.checks import unknown
 from .._base.labels import Label, Status
 from .._base.paths import leaf_names
@@ -66,8 +67,8 @@ def fields_of(result: Any, name: str) -> dict[str, Any]:
         ]
         fields["status"] = Status._first(
             "ok",
-            escaped=jnp.array([jnp.isinf(leaf).any() & (name == "orbit") for leaf in leaves]).any(),
-            nan=jnp.array([jnp.isnan(leaf).any() for leaf in leaves]).any(),
+            escaped=xp.array([xp.isinf(leaf).any() & (name == "orbit") for leaf in leaves]).any(),
+            nan=xp.array([xp.isnan(leaf).any() for leaf in leaves]).any(),
         )
     return fields
 
@@ -90,9 +91,7 @@ def variables(result: Any, analysis: str, has_weights: bool) -> dict[str, Variab
             )
             rank = jnp.ndim(leaf)
             others = [stem + str(i or "") for i in range(rank - len(leading))]
-            found["_".join([field, *path])] = Variable(
-                jnp.asarray(leaf), (*leading, *others)[:rank]
-            )
+            found["_".join([field, *path])] = Variable(xp.asarray(leaf), (*leading, *others)[:rank])
     found["ok"] = Variable(fields["status"] == "ok", ())
     return found
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 
+from .._analysis.refine import refine
+from .._analysis.refine.subtraction import bytes_held
 from .._backend import limits, tuning
 from .._backend.device import tracing_for
-from .._segments import work
 from . import dataset, identity, kernel, schedule
 from .executors import processes
 from .executors.executor import ExecutorWorkers, ask_a_worker
@@ -25,7 +26,7 @@ from .reuse import take_over
 from .store import Store
 from .task import Plan, Task
 
-_PADDING_WORK, _PADDING_BYTES = 5e10, 1 << 24
+_PADDING_WORK, _PADDING_BYTES = 4e10, 1 << 24
 """The most that is worth spending on a whole tile for a small grid, to save compiling for it."""
 _Hire = Callable[[int], Workers]
 """Starts the workers, for a tile."""
@@ -51,6 +52,10 @@ class Client:
                 return self._lead(self._of_this_process)
             return self._among_processes()
 
+    @property
+    def _points(self) -> int:
+        return self.grid.slabs * self.grid.slab_size
+
     def _tile(self, workers: int, room: float) -> int:
         task, size, point_bytes = (
             self.task,
@@ -58,15 +63,18 @@ class Client:
             self.planned.bytes_per_point,
         )
         usual = tuning.tile(size, task.settings.get("k") or size)
-        widest = max(1, int(min(usual, room / 4 / max(point_bytes, 1))))
-        one_orbit = work.of_operations(self.planned.traced.program.body.operations).usual
-        is_costly = one_orbit * widest * self.grid.slabs > _PADDING_WORK
+        held = point_bytes + (bytes_held(task.settings["steps"]) if task.analysis is refine else 0)
+        widest = max(1, int(min(usual, room / 4 / max(held, 1))))
+        call = self.planned.pointwise.call
+        if call is not None and call.problem.goes_singly(self._points, int(call.problem.length)):
+            return 1
+        is_costly = self.planned.work * widest * self.grid.slabs > _PADDING_WORK
         is_costly |= widest * point_bytes > _PADDING_BYTES
         share = -(-self.grid.slab_size // workers)
         return tuning.sweep_tile(widest, share, is_costly, has_ensembles=task.name == "sensitivity")
 
     def _threads(self, tile: int, room: float) -> Threads:
-        built = kernel.build(self.planned.traced, self.planned.point, tile, room, self.devices[0])
+        built = kernel.build(self.planned, self._points, tile, room, self.devices[0])
         threads = Threads(built, tuning.threads(self.devices))
         self._cleanup.callback(threads.close)
         return threads
@@ -82,7 +90,7 @@ class Client:
 
         def hire(tile: int) -> Workers:
             return ExecutorWorkers(
-                executor, TaskSpec.of(self.task, self.planned, platform, tile, room)
+                executor, TaskSpec.of(self.task, self.planned, platform, self._points, tile, room)
             )
 
         with tracing_for(platform):  # The tile of a local sweep, and so its numbers.
@@ -90,8 +98,9 @@ class Client:
 
     def _among_processes(self) -> Any:
         dtype, workers = self.task.system.layout.dtype, len(tuning.threads(self.devices))
-        trace = of_trace(self.planned.traced, dtype)
-        hello = processes.Hello(workers, tuning.room(self.devices), trace)
+        trace = of_trace(self.planned.pointwise, dtype, self.grid.values)
+        record = {"identity": identity.identity(self.task, self.grid), "fingerprint": trace}
+        hello = processes.Hello(workers, tuning.room(self.devices), record)
         if jax.process_index() > 0:
             return processes.follow(hello, self._threads)
         leader = processes.Leader(hello)
@@ -101,7 +110,7 @@ class Client:
             return leader
 
         try:
-            leader.check(dtype)
+            leader.check()
             whole = self._lead(lambda: (self._tile(leader.count, leader.room), hire))
         except BaseException as error:
             leader.end(error)

@@ -50,9 +50,11 @@ class _Pair(NamedTuple):
         if self.stored["code"] == self.new["code"]:
             pairs = zip(stored, new, strict=False)
             return all(a[0] == b[0] and self.same_array(a[1], b[1]) for a, b in pairs)
-        # Other versions may add, drop or reorder some. Compare where there are as many of a shape.
+        if kind == "literals" and self.stored["versions"][2:] != self.new["versions"][2:]:
+            stored, new = stored[1:], new[1:]  # The first are those of our own code.
+        # Other versions may add, drop, repeat or reorder some. Compare as many of one shape.
         for shape in {shape for shape, _ in stored if not shape.endswith("[]")}:
-            old, now = ([name for s, name in side if s == shape] for side in (stored, new))
+            old, now = ({name for s, name in side if s == shape} for side in (stored, new))
             if len(old) == len(now) and not all(
                 any(self.same_array(a, b) for b in now) for a in old
             ):
@@ -144,6 +146,15 @@ def other_program(ours: dict[str, Any], theirs: dict[str, Any], dtype: Any) -> s
     pair = _Pair(ours, theirs, str(dtype))
     is_same = ours["code"] == theirs["code"] and all(map(pair.same_numbers, ("arrays", "literals")))
     return "" if is_same else "its equations, parameters or settings differ"
+
+
+def other_sweep(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
+    """The same for two records, which have the grid as well."""
+    pair = _Pair(ours["fingerprint"], theirs["fingerprint"], ours["identity"]["precision"])
+    for path, a, b in _entries(ours["identity"], theirs["identity"]):
+        if not pair.same_entry(a, b):
+            return f"its {path} is {_text(b)} and not {_text(a)}"
+    return other_program(*pair)
 
 
 def stored_digest(description: Any) -> str | None:

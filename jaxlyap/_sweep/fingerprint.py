@@ -21,7 +21,7 @@ from .._tracing.signature import bytes_of, digest
 from .._tracing.traced import Traced
 from .grid import Grid
 from .identity import identity
-from .task import Plan, Task
+from .task import Plan, Pointwise, Task
 
 _SAMPLES = 24
 
@@ -64,7 +64,7 @@ def versions() -> list[str]:
     return [__version__, jax.__version__, _build()]
 
 
-def of_trace(traced: Traced, dtype: Any, axes: Sequence[np.ndarray] = ()) -> dict[str, Any]:
+def of_trace(pointwise: Pointwise, dtype: Any, axes: Sequence[np.ndarray] = ()) -> dict[str, Any]:
     sketches: dict[str, Any] = {}
 
     def entry(array: Any, precision: Any = None, cancels: bool = True) -> list[str]:
@@ -73,14 +73,16 @@ def of_trace(traced: Traced, dtype: Any, axes: Sequence[np.ndarray] = ()) -> dic
             sketches[name] = sketch(array, precision, cancels)
         return [f"{array.dtype}{list(array.shape)}", name]
 
-    signature = traced.program.signature
+    nodes = jax.tree.leaves(pointwise, is_leaf=lambda node: isinstance(node, Traced))
+    functions = [node for node in nodes if isinstance(node, Traced)]
+    arrays = [*pointwise.traced.fields, *(a for f in functions for a in f.captured.arrays)]
     for values in axes:
         entry(values)
-    literals = [np.frombuffer(part) for part in signature.literals]
+    literals = [np.frombuffer(function.program.signature.literals) for function in functions]
     return {
-        "code": signature.code,
+        "code": digest(*(function.program.signature.code for function in functions)),
         "versions": versions(),
-        "arrays": list(map(entry, [*traced.fields, *traced.constants])),
+        "arrays": list(map(entry, (array for array in arrays if array is not None))),
         "literals": [entry(part, dtype, cancels=False) for part in literals],
         "sketches": sketches,
     }
@@ -88,7 +90,7 @@ def of_trace(traced: Traced, dtype: Any, axes: Sequence[np.ndarray] = ()) -> dic
 
 def record_of(task: Task, planned: Plan, grid: Grid) -> dict[str, Any]:
     """What a store knows its sweep by."""
-    trace = of_trace(planned.traced, task.system.layout.dtype, grid.values)
+    trace = of_trace(planned.pointwise, task.system.layout.dtype, grid.values)
     return {
         "identity": identity(task, grid),
         "fingerprint": {"values": _values(task, grid)} | trace,

@@ -1,6 +1,10 @@
-"""The one compiled program of a sweep, and a spell of work with it."""
+"""A spell of work on the points of a sweep, a tile at a time."""
 
+import contextlib
 import functools
+import threading
+import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +12,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend import meshes, tuning
-from .._backend.device import platform
-from .._backend.limits import bytes_in
+from .._backend.device import platform, tracing_for
+from .._backend.modes import default_promotion
 from .._backend.tiles import over_tiles
-from .._segments import work
-from .._segments.program import Program
-from .._segments.run import Place, Run, on_host
+from .._engine import driver
+from .._engine.driver import Driver, Paused, Saved
 from .._tracing.signature import digest
-from .._tracing.staged import Key, split
-from .._tracing.traced import Traced
+from .._tracing.staged import program_for
 from .fingerprint import versions
+from .task import Plan, Point, Pointwise
 
 Results = dict[str, np.ndarray]
 _BYTES_PER_CALL, _TILES_PER_CALL = 1 << 22, 64
@@ -31,13 +34,17 @@ class Pause(NamedTuple):
     """Only a kernel of this name can go on from it."""
     points: int
     share: float
-    """Of the run that is done; 0 if its length is not known."""
-    place: Place
+    """Of the runs that have begun, how much is done."""
+    carries: list[list[Saved]]
+
+    @property
+    def arrays(self) -> list[Any]:
+        return [saved.value for carry in self.carries for saved in carry]
 
 
 class Job(NamedTuple):
-    arguments: tuple[list[np.ndarray], np.ndarray | None]
-    """For each point: the values along the axes, and any carried state."""
+    arguments: Point
+    """With a leading axis of points."""
     seconds: float
     """When these are up, what is left is handed back."""
     pause: Pause | None
@@ -56,91 +63,133 @@ class Outcome(NamedTuple):
 
 
 def portable(pause: Pause) -> Pause:
-    return pause._replace(place=on_host(pause.place))
+    """With plain NumPy arrays of its own."""
+    carries = [[saved._replace(value=np.array(saved.value)) for saved in c] for c in pause.carries]
+    return pause._replace(carries=carries)
 
 
 class Kernel:
-    """Runs up to `capacity` tiles of `tile` orbits in a call."""
+    """Drives one of our analyses over `tile` orbits, and can put it down after any segment."""
 
-    def __init__(self, program: Program, arrays: list[Any], names: list[str], tile: int):
-        self.program, self.tile, self._arrays, self._names = program, tile, arrays, names
-        self.capacity = program.cut.types[program.cut.results[0]].shape[0]
-        self.name = digest(*versions(), platform(), repr(program.cut.types))
-        self._placed: dict[Any, list[Array]] = {}
+    capacity = 1
+    """Tiles that it takes at once."""
 
-    def begin(self, job: Job, first: int, count: int, device: Any, place: Place | None) -> Run:
-        """The last point fills the slots that are left over."""
-        if device not in self._placed:
-            self._placed[device] = jax.device_put(self._arrays, device)
-        slots = first + np.minimum(np.arange(self.capacity * self.tile), count - 1)
-        points = [leaf[slots.reshape(-1, self.tile)] for leaf in jax.tree.leaves(job.arguments)]
-        tiles = np.int32(-(-count // self.tile))
-        return Run(self.program, [*self._placed[device], *points, tiles], device, place)
+    def __init__(self, planned: Plan, tile: int):
+        """Other threads will work with it, so it notes the caller's contexts."""
+        self.tile, self._pointwise = tile, planned.pointwise
+        self._platform, self._is_x64 = platform(), jax.config.read("jax_enable_x64")
+        self.name = digest(*versions(), self._platform, str(tile))
+        self._placed: dict[Any, Pointwise] = {}
+
+    @contextlib.contextmanager
+    def _on(self, device: Any) -> Iterator[Pointwise]:
+        def put(leaf: Any) -> Any:
+            return jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf
+
+        is_usual = device == jax.local_devices()[0]
+        with (
+            jax.enable_x64(self._is_x64),
+            default_promotion(),
+            tracing_for(self._platform),
+            contextlib.nullcontext() if is_usual else jax.default_device(device),
+        ):
+            if device not in self._placed:
+                self._placed[device] = (
+                    self._pointwise if is_usual else jax.tree.map(put, self._pointwise)
+                )
+            yield self._placed[device]
+
+    def results(self, points: Point, count: int, device: Any, own: Driver) -> dict[str, Array]:
+        """Of `capacity` tiles, in which the first `count` points are real."""
+        with self._on(device) as pointwise, driver.driven_by(own):
+            if self.tile > 1:
+                return driver.vmap(functools.partial(pointwise, driver=own), points)
+            found = pointwise(jax.tree.map(lambda leaf: np.asarray(leaf[0]), points), own)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
 
     def work(self, job: Job, device: Any) -> Outcome:
-        total, done, seconds, pause = len(job.arguments[0][0]), 0, 0.0, None
-        place = job.pause.place if job.pause and job.pause.kernel == self.name else None
-        parts: list[list[np.ndarray]] = []
-        while done < total and seconds < job.seconds and pause is None:
-            count = min(self.capacity * self.tile, total - done)
-            run, place, started = self.begin(job, done, count, device, place), None, seconds
+        def pause_if_due(_: Driver) -> None:
             # A tile that has only just begun gets some more time, in which it may end.
-            while not run.is_over and seconds < max(job.seconds, started + job.seconds / 2):
-                seconds += run.advance(min(_SEGMENT, job.seconds))
-            if run.is_over:
-                outputs = map(np.asarray, run.results)
-                slots = self.capacity * self.tile
-                parts.append([out.reshape(slots, *out.shape[2:])[:count] for out in outputs])
+            if time.perf_counter() > max(deadline, started + job.seconds / 2):
+                raise Paused
+
+        total, done, seconds, pause = len(job.arguments[0][0]), 0, 0.0, None
+        carries = job.pause.carries if job.pause and job.pause.kernel == self.name else []
+        deadline, slots = time.perf_counter() + job.seconds, self.capacity * self.tile
+        parts: list[Results] = []
+        while done < total and pause is None and (not done or time.perf_counter() < deadline):
+            count, started = min(slots, total - done), time.perf_counter()
+            places = done + np.minimum(np.arange(slots), count - 1)  # The last fills what is left.
+            points = jax.tree.map(functools.partial(np.take, indices=places, axis=0), job.arguments)
+            own, carries = Driver(pause_if_due, carries, min(_SEGMENT, job.seconds)), []
+            try:
+                found = self.results(points, count, device, own)
+                parts.append({name: np.asarray(values)[:count] for name, values in found.items()})
                 done += count
-            else:
-                pause = Pause(self.name, count, run.share, run.place)
-        joined = map(np.concatenate, zip(*parts, strict=True))
-        return Outcome(done, dict(zip(self._names, joined, strict=False)), pause, seconds)
+            except Paused:
+                pause = Pause(self.name, count, own.taken / max(own.planned, 1), own.carries)
+            seconds += own.seconds
+        joined = jax.tree.map(lambda *all_: np.concatenate(all_), *parts) if parts else {}
+        return Outcome(done, joined, pause, seconds)
 
 
-@functools.lru_cache(maxsize=32)
-def _of_a_tile(key: Key, platform: str) -> Any:
-    def tile(arrays: list[Array], points: Any) -> Results:
-        return jax.vmap(key.filled(arrays))(points)
-
-    return jax.jit(tile)
-
-
-def _stacked(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda x: meshes.plain_type(x).update(shape=(count, *x.shape)), tree)
+def _sweep(pointwise: Pointwise, points: Point, tiles: Array, *, tile: int) -> dict[str, Array]:
+    if len(points[0][0]) == tile:
+        return jax.vmap(pointwise)(points)
+    parted = jax.tree.map(lambda leaf: leaf.reshape(-1, tile, *leaf.shape[1:]), points)
+    found = over_tiles(jax.vmap(pointwise), parted, tiles)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 
 
-@functools.lru_cache(maxsize=32)
-def _program(of_a_tile: Any, traced: Any, structure: Any, options: Any) -> Program:
-    """Brief tiles go several to a call. Their count is an argument, so any grid can use it."""
-    arrays, points = jax.tree.unflatten(structure, map(meshes.plain_type, traced.in_avals))
-    budget, most = tuning.brief_work(), max(work.of_trace(traced).most, 1)
-    room = _BYTES_PER_CALL / max(bytes_in(traced.out_avals), 1)
-    capacity = max(1, int(min(budget / most, room, _TILES_PER_CALL)))
-
-    def sweep(arrays: list[Array], tiles: Any, count: Array) -> Results:
-        if capacity > 1:
-            return over_tiles(functools.partial(of_a_tile, arrays), tiles, count)
-        results = of_a_tile(arrays, jax.tree.map(lambda leaf: leaf[0], tiles))
-        return jax.tree.map(lambda leaf: leaf[None], results)
-
-    whole = jax.make_jaxpr(sweep)(arrays, _stacked(points, capacity), np.int32(0))
-    return Program(whole, budget if most > budget else np.inf, "sweep", dict(options), is_fine=True)
+_compiling = threading.Lock()
 
 
-def build(traced: Traced, point: Any, tile: int, room: float, device: Any) -> Kernel:
-    """Compile for points like `point`, here in the caller's thread and so under its contexts.
+@functools.lru_cache(maxsize=16)
+def _compiled(jitted: Any, types: tuple[Any, ...], device: Any) -> Any:
+    placed = (kind.update(sharding=meshes.on_one(device)) for kind in types)
+    return jitted.function.lower(*placed).compile(tuning.sweep_options([device]))
 
-    The tile is narrowed until a call takes no more than `room` bytes.
-    """
-    key, arrays = split(traced)
-    of_a_tile = _of_a_tile(key, platform())
-    options = tuple(tuning.sweep_options([device]).items())
-    while True:  # Only the compiler knows what an analysis keeps along the way.
-        arguments = (list(map(meshes.plain_type, arrays)), _stacked(point, tile))
-        one = of_a_tile.trace(*arguments)
-        program = _program(of_a_tile, one.jaxpr, jax.tree.structure(arguments), options)
-        needed = program.bytes_needed(device)
-        if needed <= room or tile == 1:
-            return Kernel(program, arrays, sorted(one.out_info), tile)
+
+class WholeKernel(Kernel):
+    """Runs any analysis as one program, which stops only between tiles."""
+
+    def __init__(self, planned: Plan, tile: int):
+        """Brief tiles go several to a call. Their count is an argument, so any grid can use it."""
+        super().__init__(planned, tile)
+        fitting = _BYTES_PER_CALL / max(tile * planned.bytes_per_point, 1)
+        brief = tuning.brief_work() / max(tile * planned.work, 1)
+        self.capacity = max(1, int(min(brief, fitting, _TILES_PER_CALL)))
+        self._example = jax.tree.map(
+            lambda leaf: np.zeros((self.capacity * tile, *leaf.shape), leaf.dtype), planned.point
+        )
+
+    def program(self, points: Point, count: int, device: Any) -> tuple[Any, list[Array]]:
+        with self._on(device) as pointwise, _compiling:
+            arguments = pointwise, points, np.asarray(-(-count // self.tile), np.int32)
+            jitted, arrays = program_for(_sweep, arguments, {"tile": self.tile})
+            return _compiled(jitted, tuple(map(meshes.plain_type, arrays)), device), arrays
+
+    def bytes_needed(self, device: Any) -> int:
+        """Beyond its arguments and results. Only the compiler knows what an analysis keeps."""
+        analysis = self.program(self._example, 0, device)[0].memory_analysis()
+        return getattr(analysis, "temp_size_in_bytes", 0)
+
+    def results(self, points: Point, count: int, device: Any, own: Driver) -> dict[str, Array]:
+        (program, arrays), started = self.program(points, count, device), time.perf_counter()
+        with self._on(device):
+            key, found = jax.block_until_ready(program(*arrays))
+        own.seconds = time.perf_counter() - started
+        return key.filled(found)
+
+
+def build(planned: Plan, points: int, tile: int, room: float, device: Any) -> Kernel:
+    """For a grid of so many points. The tile is narrowed until it takes no more than `room` bytes."""
+    if planned.pointwise.call is not None and not tuning.sweeps_whole_tiles(
+        points, tile, planned.work
+    ):
+        return Kernel(planned, tile)
+    while (
+        needed := (kernel := WholeKernel(planned, tile)).bytes_needed(device)
+    ) > room and tile > 1:
         tile = max(1, int(0.7 * tile * room / needed))
+    return kernel

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend.limits import Forecast, bytes_in
 from .._base.progress import progress_bar
-from .._segments.run import paced
+from .._engine.driver import paced
 from .executors.workers import Workers
 from .kernel import Job, Outcome, Pause
 from .ledger import Ledger, Points
@@ -95,7 +95,7 @@ def run(ledger: Ledger, workers: Workers, tile: int, progress: bool | None) -> N
     """Fill in the rest of `ledger`."""
     schedule, before = _Schedule(ledger, workers, tile), int(ledger.done.sum())
     abreast = min(workers.most, -(-ledger.grid.slab_size // tile))
-    forecast = Forecast(len(ledger.done) - before, "orbits", _REMEDY)
+    forecast = Forecast("orbits", _REMEDY)
     with progress_bar(len(ledger.done), "orbit", progress, before) as bar:
         try:
             for slab in range(ledger.grid.slabs):
@@ -105,8 +105,7 @@ def run(ledger: Ledger, workers: Workers, tile: int, progress: bool | None) -> N
                     if future := _next(schedule.ended):
                         schedule.take_in(future)
                     done = schedule.finished + ledger.under_way
-                    if all(pause.share for _, pause in ledger.paused.values()):
-                        forecast.check(done, schedule.seconds / abreast)
+                    forecast.check(done, len(ledger.done) - before, schedule.seconds / abreast)
                     bar.n = before + (round(done, 2) if done % 1 else int(done))
                     bar.update(0)
         finally:

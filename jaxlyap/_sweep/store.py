@@ -18,7 +18,7 @@ import numpy as np
 
 from .._base.checks import warn
 from .._base.sketch import sketch
-from .._segments.run import Place
+from .._engine.driver import Saved
 from .comparison import compare, stored_digest
 from .kernel import Pause
 from .lock import locked
@@ -188,14 +188,17 @@ class Store:
             with contextlib.suppress(*_DAMAGE):
                 arrays = _unpacked(path)
                 points, about = arrays.pop("points"), json.loads(arrays.pop("about").item())
-                slots = {int(slot): array for slot, array in arrays.items()}
-                place = Place(about["piece"], about["steps"], {}, slots)
-                yield points, Pause(about["kernel"], len(points), about["share"], place)
+                carries = [
+                    [Saved(arrays[f"{i}.{j}"], tuple(flags)) for j, flags in enumerate(carry)]
+                    for i, carry in enumerate(about["mapped"])
+                ]
+                yield points, Pause(about["kernel"], len(points), about["share"], carries)
 
     def add_pause(self, points: np.ndarray, pause: Pause) -> None:
-        piece, steps, _, slots = pause.place
-        about = {"kernel": pause.kernel, "share": pause.share, "piece": piece, "steps": steps}
-        arrays = {str(slot): array for slot, array in slots.items()}
+        mapped = [[saved.is_mapped for saved in carry] for carry in pause.carries]
+        about = {"kernel": pause.kernel, "share": pause.share, "mapped": mapped}
+        names = (f"{i}.{j}" for i, carry in enumerate(mapped) for j in range(len(carry)))
+        arrays = dict(zip(names, pause.arrays, strict=True))
         content = _packed(arrays | {"points": points, "about": json.dumps(about)})
         self._write(self.parts / f"{points[0]}.pause", content)
 

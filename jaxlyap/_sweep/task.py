@@ -5,16 +5,25 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._backend.limits import bytes_in
+from .._backend.snapshot import snapshot
+from .._base.checks import is_traced
 from .._base.leaves import restore
+from .._dynamics.state import Layout
+from .._engine.compiled import DEFERRED, Call
+from .._engine.driver import Driver
+from .._tracing import walk
+from .._tracing.staged import call_compiled
 from .._tracing.traced import Traced, arrays_of, trace, with_arrays
 from . import analyses
 from .grid import System
 
 CARRIED = "carried state"
 """The key under which a continuation passes on its final states."""
+Point = tuple[Sequence[Any], Any]
+"""The values along the axes, and any carried state."""
 
 
 class Task(eqx.Module):
@@ -28,45 +37,93 @@ class Task(eqx.Module):
     def name(self) -> str:
         return getattr(self.analysis, "__name__", type(self.analysis).__name__).strip("<>")
 
-    def __call__(
-        self, values: Sequence[Array], carried: Array | None
-    ) -> dict[str, analyses.Variable]:
+    def __call__(self, values: Sequence[Array], carried: Array | None, **more: Any) -> Any:
         here = self.system.at(values, carried)
-        weight = {} if here["weight"] is None else {"weight": here["weight"]}
-        result = self.analysis(
-            here["f"], here["x0"], here["params"], **restore(self.settings), **weight
+        more |= {} if here["weight"] is None else {"weight": here["weight"]}
+        return self.analysis(
+            here["f"], here["x0"], here["params"], **restore(self.settings), **more
         )
-        found = analyses.variables(result, self.name, isinstance(here["weight"], list | tuple))
-        if carried is not None:
-            state = self.system.layout.flatten(analyses.last_state(result, self.name))
+
+
+class _Naming(NamedTuple):
+    """How a result becomes variables."""
+
+    analysis: str
+    has_weights: bool
+    carried: Layout | None
+
+    def __call__(self, result: Any) -> dict[str, analyses.Variable]:
+        found = analyses.variables(result, self.analysis, self.has_weights)
+        if self.carried is not None:
+            state = self.carried.flatten(analyses.last_state(result, self.analysis))
             found[CARRIED] = analyses.Variable(state, ())
         return found
 
 
-class Plan(NamedTuple):
-    """The trace of a task is what a sweep compiles, and what a store knows it by."""
+def _values(variables: dict[str, analyses.Variable]) -> dict[str, Array]:
+    return {name: variable.value for name, variable in variables.items()}
+
+
+class Pointwise(NamedTuple):
+    """A task with no code of the user's left in it: what a sweep runs, and a store knows it by."""
 
     traced: Traced
-    """From the values at one point, and any carried state, to a dict of arrays."""
+    """From a point to the variables; or for an analysis of ours, to the rest of `call`."""
+    call: Call | None
+    """With None for all that depends on the system's arrays."""
+    naming: _Naming
+
+    def result(self, point: Point, driver: Driver | None) -> Any:
+        call = eqx.combine(call_compiled(Traced.__call__, self.traced, *point), self.call)
+        return call.run(driver)
+
+    def __call__(self, point: Point, driver: Driver | None = None) -> dict[str, Array]:
+        if self.call is None:
+            return self.traced(*point)
+        return _values(self.naming(self.result(point, driver)))
+
+
+class Plan(NamedTuple):
+    pointwise: Pointwise
     variables: dict[str, analyses.Variable]
     """With shapes in place of their values."""
-    point: tuple[Sequence[Any], Any]
+    point: Point
     """That it was traced at."""
+    work: float
+    """Roughly how many numbers one point computes."""
 
     @property
     def bytes_per_point(self) -> int:
-        return bytes_in([variable.value for variable in self.variables.values()])
+        return bytes_in(_values(self.variables))
 
 
 def plan(task: Task, values: Sequence[Any], carried: Any) -> Plan:
-    variables = {}
+    has_weights = isinstance(task.system.tree["weight"], list | tuple)
+    naming = _Naming(task.name, has_weights, None if carried is None else task.system.layout)
+    point, variables, calls = (values, carried), {}, []
 
-    def run(arrays: list[Array], *point: Any) -> dict[str, Array]:
-        found = with_arrays(task, arrays)(*point)
+    def named(result: Any) -> dict[str, Array]:
+        found = naming(result)
         for name, variable in found.items():
             shape = jax.ShapeDtypeStruct(variable.value.shape, variable.value.dtype)
             variables[name] = variable._replace(value=shape)
-        return {name: variable.value for name, variable in found.items()}
+        return _values(found)
 
-    traced = trace("analysis", arrays_of(task), (values, carried), slice(0, 0), run)
-    return Plan(traced, variables, (values, carried))
+    def whole(arrays: list[Array], *point: Any) -> dict[str, Array]:
+        return named(with_arrays(task, arrays)(*point))
+
+    def up_to_the_call(arrays: list[Array], *point: Any) -> PyTree:
+        call = with_arrays(task, arrays)(*point, progress=DEFERRED)
+        traced, known = eqx.partition(call, is_traced)
+        calls.append((known, call.problem.work))
+        return traced
+
+    is_ours = any(task.analysis is ours for ours in analyses.BY_NAME.values())
+    traced = trace(
+        "analysis", arrays_of(task), point, slice(0, 0), up_to_the_call if is_ours else whole
+    )
+    call, work = calls[0] if is_ours else (None, walk.work(traced.program.body))
+    pointwise = jax.tree.map(snapshot, Pointwise(traced, call, naming))
+    if is_ours:
+        jax.eval_shape(lambda point: named(pointwise.result(point, Driver())), point)
+    return Plan(pointwise, variables, point, work)

@@ -1,103 +1,75 @@
-"""A trace that can be run again, on new arguments and new arrays."""
+"""A trace that can be run again, on new arguments and with new values for all that it reads."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from .._backend import meshes, sine
-from .signature import Signature, is_inlined, read
-
-Apply = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
-"""Carries out one operation on its operands."""
-
-
-class Body(NamedTuple):
-    """A jaxpr without the arrays that it was traced with, which a cache must not keep alive."""
-
-    constants: Sequence[Any]
-    arguments: Sequence[Any]
-    operations: Sequence[JaxprEqn]
-    results: Sequence[Any]
-
-    @classmethod
-    def of(cls, traced: ClosedJaxpr) -> "Body":
-        jaxpr = traced.jaxpr
-        return cls(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
+from .._base import internals
+from .._base.internals import Operation
+from .signature import Number, Signature, is_open, is_real, read, read_once
+from .walk import Apply, Body, bind, evaluate, traces_in
 
 
-def bind(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-    if meshes.only_retypes(eqn):
-        return operands
-    settings = eqn.params
-    if meshes.needs_retyping(eqn):
-        settings = jax.tree.map(_retyped, settings)
-        if "jvp_jaxpr_fun" in settings:
-            settings["jvp_jaxpr_fun"] = _retyped_rule(eqn)
-    results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(settings))
-    return results if eqn.primitive.multiple_results else [results]
+class Captured(NamedTuple):
+    """What a function reads besides its arguments."""
+
+    arrays: list[Array]
+    numbers: list[Array]
 
 
-def bind_for_speed(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-    return sine.faster(eqn, operands) or bind(eqn, operands)
+def _evaluate(body: Body, captured: Iterator[Any], arguments: Sequence[Any], apply: Apply) -> Any:
+    """Draws on `captured` in the order in which `signature.read` lists it."""
+
+    def inner(how: Apply, traced: Any) -> Callable[..., list[Any]]:
+        own = list(itertools.islice(captured, len(read_once(traced)[1])))
+        return lambda *operands: _evaluate(Body.of(traced), iter(own), operands, how)
+
+    def step(operation: Operation, operands: list[Any]) -> Sequence[Any]:
+        if not is_open(operation):
+            return apply(operation, operands)
+        how = apply if operation.primitive.name == "jit" else bind
+        return _rebuilt(
+            operation, [inner(how, traced) for traced in traces_in(operation)], operands
+        )
+
+    constants = list(itertools.islice(captured, len(body.constants)))
+    return evaluate(
+        body, constants, arguments, step, lambda atom: next(captured) if is_real(atom) else atom.val
+    )
 
 
-def _retyped(setting: Any) -> Any:
-    """The body of a loop or branch, traced again, for operands that have shed their mesh types."""
-    if isinstance(setting, jax.sharding.NamedSharding):
-        return meshes.unplaced(setting)
-    if not isinstance(setting, Jaxpr | ClosedJaxpr):
-        return setting
-    closed = setting if isinstance(setting, ClosedJaxpr) else ClosedJaxpr(setting, ())
-    body = Body.of(closed)
+def _rebuilt(operation: Operation, bodies: list[Callable[..., Any]], operands: list[Any]) -> Any:
+    """A call, a branch or a loop, with other functions for its bodies."""
+    name, settings = operation.primitive.name, operation.params
+    if name == "cond":
+        return lax.switch(operands[0], bodies, *operands[1:])
+    if name == "while":
+        (turn, test), tested = bodies, settings["cond_nconsts"]
+        fixed = tested + settings["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: test(*operands[:tested], *carry)[0],
+            lambda carry: turn(*operands[tested:fixed], *carry),
+            operands[fixed:],
+        )
+    if name == "scan":
+        fixed, carried = internals.parts_of_scan(operation)
 
-    def again(*arguments: Array) -> list[Any]:
-        return evaluate(body, iter(closed.consts), arguments, inlines=False)
+        def one(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = bodies[0](*operands[:fixed], *carry, *items)
+            return results[:carried], results[carried:]
 
-    traced = jax.make_jaxpr(again)(*(meshes.plain_type(var.aval) for var in body.arguments))
-    return traced if isinstance(setting, ClosedJaxpr) else traced.jaxpr
-
-
-def _retyped_rule(eqn: JaxprEqn) -> Any:
-    """The same for a custom derivative, which is not traced until it is needed."""
-    rule = eqn.params["jvp_jaxpr_fun"]
-
-    def traced(*are_zero: bool) -> tuple[Any, ...]:
-        with eqn.ctx.manager:
-            jaxpr, constants, *rest = rule.call_wrapped(*are_zero)
-        again = _retyped(ClosedJaxpr(jaxpr, constants))
-        return again.jaxpr, again.consts, *rest
-
-    return linear_util.wrap_init(traced, debug_info=rule.debug_info)
-
-
-def evaluate(
-    body: Body,
-    constants: Iterator[Any],
-    arguments: Sequence[Any],
-    apply: Apply = bind,
-    inlines: bool = True,
-) -> list[Any]:
-    """Run `body`, drawing on `constants` in the order in which `signature.read` lists them."""
-    values = {variable: next(constants) for variable in body.constants}
-    values.update(zip(body.arguments, arguments, strict=True))
-
-    def value(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for eqn in body.operations:
-        operands = list(map(value, eqn.invars))
-        results: Sequence[Any]
-        if inlines and is_inlined(eqn):
-            results = evaluate(Body.of(eqn.params["jaxpr"]), constants, operands, apply)
-        else:
-            results = apply(eqn, operands)
-        values.update(zip(eqn.outvars, results, strict=True))
-    return list(map(value, body.results))
+        how = {name: settings[name] for name in ("length", "reverse", "unroll")}
+        carry, stacked = lax.scan(
+            one, operands[fixed:][:carried], operands[fixed:][carried:], **how
+        )
+        return [*carry, *stacked]
+    return bodies[0](*operands)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,19 +80,27 @@ class Program:
     structure: Any
     """Of the results."""
     body: Body = dataclasses.field(compare=False)
+    slots: tuple[Number | None, ...] = dataclasses.field(compare=False)
+    """For each thing that it reads: a number, or None for an array."""
 
     def __repr__(self) -> str:
-        return f"Program({self.signature.code})"
+        return f"Program({self.signature.code}, {self.signature.fixed})"
 
-    def __call__(
-        self, constants: Sequence[Any], arguments: Sequence[Any], apply: Apply = bind
-    ) -> Any:
-        results = evaluate(self.body, iter(constants), arguments, apply)
+    def __call__(self, captured: Captured, arguments: Sequence[Any], apply: Apply = bind) -> Any:
+        arrays, numbers = map(iter, captured)
+
+        def value(slot: Number | None) -> Any:
+            if slot is None:
+                return next(arrays)
+            return slot.value if slot.is_fixed else next(numbers)
+
+        with internals.classic_scan():
+            results = _evaluate(self.body, map(value, self.slots), arguments, apply)
         return jax.tree.unflatten(self.structure, map(jax.numpy.asarray, results))
 
 
-def record(function: Callable[..., Any], examples: Sequence[Any]) -> tuple[Program, list[Array]]:
-    """Trace a function of arrays now, whatever JAX remembers of it. Also gives its constants."""
+def record(function: Callable[..., Any], examples: Sequence[Any]) -> tuple[Program, Captured]:
+    """Trace a function of arrays now, whatever JAX remembers of it."""
     structures = []
 
     def flat(*arguments: Array) -> list[Any]:
@@ -128,6 +108,12 @@ def record(function: Callable[..., Any], examples: Sequence[Any]) -> tuple[Progr
         structures.append(structure)
         return leaves
 
-    traced = jax.make_jaxpr(flat)(*examples)
-    signature, constants = read(traced)
-    return Program(signature, structures.pop(), Body.of(traced)), constants
+    with internals.classic_scan():
+        traced = jax.make_jaxpr(flat)(*examples)
+        signature, found = read(traced)
+    slots = tuple(item if isinstance(item, Number) else None for item in found)
+    captured = Captured(
+        [item for item in found if not isinstance(item, Number)],
+        [np.array(slot.value, slot.dtype) for slot in slots if slot and not slot.is_fixed],  # type: ignore[misc]
+    )
+    return Program(signature, structures.pop(), Body.of(traced), slots), captured

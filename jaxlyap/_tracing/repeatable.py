@@ -2,26 +2,27 @@
 
 import contextlib
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._base.internals import Tracer
 from .._base.sketch import are_close
-from .program import Program
+from .program import Captured, Program
 from .signature import bytes_of
 
-Recording = tuple[Program, Sequence[Any]]
+Recording = tuple[Program, Captured]
 
 _SMALL, _REMEMBERED = 4096, 256
-_checked: dict[Program, list[Any]] = {}
-"""Programs that have passed, each with a mark for each of the constants that it had then."""
+_checked: dict[str, list[Any]] = {}
+"""The codes of programs that have passed, each with a mark for each of the constants that it had then."""
 
 
 def _mark(constant: Any) -> Any:
     """Equal for the same array, without reading a large one or keeping it alive."""
-    if isinstance(constant, jax.core.Tracer):
+    if isinstance(constant, Tracer):
         return None
     if isinstance(constant, jax.Array):
         return id(constant), weakref.ref(constant)
@@ -40,7 +41,7 @@ def _is_same(old: Any, new: Any) -> bool:
 
 
 def _is_repeated(first: Any, second: Any) -> bool:
-    if _is_same(_mark(first), _mark(second)) or isinstance(first, jax.core.Tracer):
+    if _is_same(_mark(first), _mark(second)) or isinstance(first, Tracer):
         return True
     return bytes_of(first) == bytes_of(second) or are_close(first, second)
 
@@ -50,14 +51,15 @@ def _agree(first: Recording, second: Recording) -> bool:
     a, b = first[0].signature, second[0].signature
     if a.code != b.code:
         return False
-    literals = (map(np.frombuffer, signature.literals) for signature in (a, b))
-    return all(map(_is_repeated, *literals)) and all(map(_is_repeated, first[1], second[1]))
+    literals = (np.frombuffer(signature.literals) for signature in (a, b))
+    return _is_repeated(*literals) and all(map(_is_repeated, first[1].arrays, second[1].arrays))
 
 
 def check_repeatable(name: str, first: Recording, again: Callable[[], Recording]) -> None:
     """Trace once more, unless this program with these very constants has passed before."""
-    program, marks = first[0], list(map(_mark, first[1]))
-    known = _checked.get(program)
+    signature = first[0].signature
+    marks = [signature.literals, *map(_mark, first[1].arrays)]
+    known = _checked.get(signature.code)
     if known is not None and all(map(_is_same, known, marks)):
         return
     if not _agree(first, again()):
@@ -71,4 +73,4 @@ def check_repeatable(name: str, first: Recording, again: Callable[[], Recording]
     if len(_checked) >= _REMEMBERED:
         with contextlib.suppress(KeyError, RuntimeError):  # Another thread may be here too.
             del _checked[next(iter(_checked))]
-    _checked[program] = marks
+    _checked[signature.code] = marks

@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float
 
-from .program import Body, bind, evaluate
+from .._base.internals import Operation
 from .signature import is_inlined
+from .walk import bind, run
 
 _MOST_ENTRIES = 64
 _ELEMENTWISE = frozenset(
@@ -79,7 +79,7 @@ def _whole(value: Any) -> Any:
     return jnp.stack(list(value.flat)).reshape(value.shape) if value.ndim else value.item()
 
 
-def _has_rule(eqn: JaxprEqn) -> bool:
+def _has_rule(eqn: Operation) -> bool:
     name = eqn.primitive.name
     types: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     if name == "dot_general" and (
@@ -90,10 +90,10 @@ def _has_rule(eqn: JaxprEqn) -> bool:
     return is_known and all(0 < math.prod(t.shape) <= _MOST_ENTRIES for t in types)
 
 
-def _apply(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+def _apply(eqn: Operation, operands: list[Any]) -> Sequence[Any]:
     name = eqn.primitive.name
     if is_inlined(eqn):
-        return _run(eqn.params["jaxpr"], operands)
+        return run(eqn.params["jaxpr"], operands, _apply)
     if not _has_rule(eqn):
         return bind(eqn, list(map(_whole, operands)))
     parts = list(map(_apart, operands))
@@ -104,13 +104,9 @@ def _apply(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     return [_objects((bind(eqn, list(entries))[0] for entries in each), each.shape)]
 
 
-def _run(traced: Any, arguments: list[Any]) -> list[Any]:
-    return evaluate(Body.of(traced), iter(traced.consts), arguments, _apply, inlines=False)
-
-
 def entry_by_entry(
     function: Callable[[Float[Array, " n"]], Float[Array, " n"]], x: Sequence[Array]
 ) -> tuple[Array, ...]:
     """`function` of the vector whose entries are `x`."""
     traced = jax.make_jaxpr(function)(jnp.stack(x))
-    return tuple(_apart(_run(traced, [_objects(x, (len(x),))])[0]))
+    return tuple(_apart(run(traced, [_objects(x, (len(x),))], _apply)[0]))

@@ -1,33 +1,58 @@
 """What a trace does, as a value that can be compared. The arrays that it reads are kept apart."""
 
+import dataclasses
 import enum
 import functools
 import hashlib
 import re
+import types
 import weakref
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from .._backend.meshes import plain_type
+from .._base import internals
+from .._base.internals import ClosedJaxpr, Jaxpr, Literal, Operation, Tracer
 from .._base.leaves import is_key
+from .walk import bind, traces_in
 
-_OWN = "jaxlyap_"
+OWN = "jaxlyap_"
+"""Begins the name of each of our own compiled functions, which then counts by that name alone. Its
+body depends on the device and on the release, which must not make it another function."""
+NARROW = 1e-3
+"""A plain number up to this may mark a guard around a singularity, which is not a switch."""
 _PLAIN = (bool, int, float, complex, str, type(None), np.dtype, np.generic, enum.Enum)
 _OF_PLACEMENT = re.compile("sharding|mesh|layout")
+_SHOWN_OTHERWISE = ("name", "jvp_jaxpr_fun", "computation")
+_DEEPEST_RULE = 2
+"""The exponents take one derivative of a map, and their gradient a second."""
 
 
-class Signature(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Signature:
     code: str
     """A digest of the operations, shapes and whole numbers; the same in every process."""
-    literals: tuple[bytes, ...]
-    """The float64 values of the real numbers that are written into each function involved."""
+    fixed: str
+    """A digest of the real numbers that are compiled in."""
     objects: tuple[Hashable, ...]
     """What a trace cannot see into, such as a host callback. Only this process can compare them."""
     has_rules: bool
-    """Whether it has a custom derivative, which the trace does not show."""
+    """Whether it has a custom derivative."""
+    literals: bytes = dataclasses.field(compare=False)
+    """The float64 values of all the real numbers that are written into it, for a store."""
+
+
+class Number(NamedTuple):
+    """A real or complex number that is written into a trace."""
+
+    value: Any
+    dtype: str
+    is_fixed: bool
+    """Whether it is compiled in. Any other is an argument, so that a new value compiles nothing."""
 
 
 class _Same:
@@ -52,118 +77,186 @@ def bytes_of(array: Any) -> bytes:
     return np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes()
 
 
-_own_calls: dict[str, Signature] = {}
+def _comparable(value: Any) -> Hashable:
+    """Equal for two callbacks that do the same, though each trace makes its closures anew."""
+    if isinstance(value, functools.partial):
+        return _comparable((value.func, value.args, value.keywords))
+    if type(value) in (tuple, dict):
+        return tuple(map(_comparable, value.items() if type(value) is dict else value))
+    if not isinstance(value, types.FunctionType):
+        return value if isinstance(value, Hashable) else _Same(value)
+    cells: Any = map(_Same, value.__closure__ or ())
+    if (value.__module__ or "").startswith("jax."):  # Its wrappers never assign to theirs.
+        cells = (_comparable(cell.cell_contents) for cell in value.__closure__ or ())
+    defaults = _comparable((value.__defaults__, value.__kwdefaults__))
+    return value.__code__, _Same(value.__globals__), tuple(cells), defaults
 
 
-def name_own_call(name: str, settings: str, functions: Iterable[Signature]) -> str:
-    """A name for one of our own compiled functions, by which a trace that calls it will know it.
-
-    Its body depends on the device and on the release, which must not make it another function.
-    """
-    functions = list(functions)
-    code = digest(name, re.sub(r"0x[0-9a-f]+", "", settings), *(f.code for f in functions))
-    literals = tuple(part for function in functions for part in function.literals)
-    name = f"{_OWN}{name}_{digest(code, *literals)}"
-    _own_calls[name] = Signature(code, literals, (), False)
-    return name
+def is_real(atom: Any) -> bool:
+    return atom.aval.shape == () and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
 
 
-def _own_call(eqn: JaxprEqn) -> Signature | None:
-    return _own_calls.get(eqn.params["name"]) if eqn.primitive.name == "jit" else None
+def _is_fixed(atom: Any, user: Operation | None) -> bool:
+    """A simple power is far faster than any power; and guards are known by their small numbers."""
+    if user is None:
+        return False
+    name, value = user.primitive.name, np.asarray(atom.val)
+    if name == "pow" and atom is user.invars[1]:
+        return value.item() in (-2, -1, -0.5, 0.5, 1, 2, 3)
+    return bool(abs(value) <= NARROW) and name not in ("add", "sub", "mul", "div")
 
 
-def is_inlined(eqn: JaxprEqn) -> bool:
-    """A call of a jitted helper counts as part of its caller, and so do the arrays it reads."""
-    return eqn.primitive.name == "jit" and _own_call(eqn) is None
+def _is_own(operation: Operation) -> bool:
+    return operation.primitive.name == "jit" and operation.params["name"].startswith(OWN)
+
+
+def is_inlined(operation: Operation) -> bool:
+    """A call of a jitted helper counts as part of its caller."""
+    return operation.primitive.name == "jit" and not _is_own(operation)
+
+
+def is_open(operation: Operation) -> bool:
+    """Whether what its bodies read counts as read by the function around it."""
+    name = operation.primitive.name
+    if name in ("scan", "while") or (
+        name == "cond" and "branches_platforms" not in operation.params
+    ):
+        return any(read_once(traced)[1] for traced in traces_in(operation))
+    return is_inlined(operation)
+
+
+def _rule_of(operation: Operation) -> Any:
+    """The trace of a custom derivative by all its operands; None if it has none."""
+    examples = [plain_type(atom.aval) for atom in operation.invars]
+    moving = [i for i, kind in enumerate(examples) if jnp.issubdtype(kind.dtype, jnp.inexact)]
+    moving = [i for i in moving if i >= operation.params.get("num_consts", 0)]
+
+    def slopes(*operands: Any) -> Any:
+        def moved(new: dict[int, Any]) -> Any:
+            return bind(operation, [new.get(i, old) for i, old in enumerate(operands)])
+
+        return jax.jvp(moved, *[({i: operands[i] for i in moving},)] * 2)
+
+    try:
+        return jax.make_jaxpr(slopes)(*examples)
+    except Exception:  # A user's rule may raise anything. It will again, if it is ever needed.
+        return None
 
 
 class _Reader:
-    """Collects the parts of one signature."""
+    """Collects the parts of one signature, inside the custom derivatives that `rules` names."""
 
-    def __init__(self) -> None:
+    def __init__(self, rules: tuple[str, ...]) -> None:
         self.words: list[Any] = []
-        self.numbers: list[float] = []
-        self.nested: list[bytes] = []
+        self.fixed: list[bytes | str] = []
+        self.literals: list[bytes] = []
         self.objects: list[Hashable] = []
-        self.constants: list[Any] = []
-        self.has_rules = False
+        self.captured: list[Any] = []
+        self.rules, self.has_rules = rules, False
 
     def signature(self) -> Signature:
-        literals = (np.array(self.numbers, float).tobytes(), *self.nested)
-        return Signature(digest(repr(self.words)), literals, tuple(self.objects), self.has_rules)
+        code, fixed, objects = digest(repr(self.words)), digest(*self.fixed), tuple(self.objects)
+        return Signature(code, fixed, objects, self.has_rules, b"".join(self.literals))
 
     def jaxpr(self, traced: Any) -> None:
-        self.constants += getattr(traced, "consts", ())
-        jaxpr, names = getattr(traced, "jaxpr", traced), {}
+        traced, names = internals.closed(traced), {}
+        self.captured += traced.consts
 
         def define(variables: Iterable[Any]) -> None:
             for variable in variables:
                 names[variable] = len(self.words)
                 self.words.append(_type(variable.aval))
 
-        def use(atoms: Iterable[Any]) -> None:
-            for atom in atoms:
-                self.words.append(self.literal(atom) if isinstance(atom, Literal) else names[atom])
+        def use(atoms: Iterable[Any], user: Operation | None) -> list[bytes]:
+            self.words += [_type(a.aval) if isinstance(a, Literal) else names[a] for a in atoms]
+            return [self.literal(atom, user) for atom in atoms if isinstance(atom, Literal)]
 
-        define([*jaxpr.constvars, *jaxpr.invars])
-        for eqn in jaxpr.eqns:
-            self.operation(eqn)
-            use(eqn.invars)
-            define(eqn.outvars)
-        use(jaxpr.outvars)
+        define([*traced.jaxpr.constvars, *traced.jaxpr.invars])
+        for operation in traced.eqns:
+            literals = use(operation.invars, operation)
+            self.operation(operation)
+            self.literals += literals  # Stores have them in this order.
+            define(operation.outvars)
+        self.literals += use(traced.jaxpr.outvars, None)
 
-    def literal(self, atom: Literal) -> Any:
+    def literal(self, atom: Any, user: Operation | None) -> bytes:
         value = np.asarray(atom.val)
-        if value.dtype.kind not in "fc":
-            return _type(atom.aval), value.tobytes()
-        parts = (value.real, value.imag) if value.dtype.kind == "c" else (value,)
-        self.numbers += [number for part in parts for number in part.ravel().tolist()]
-        return _type(atom.aval), "literal"
-
-    def operation(self, eqn: JaxprEqn) -> None:
-        self.words.append(eqn.primitive.name)
-        if own := _own_call(eqn):
-            self.words.append(own.code)
-            self.nested += own.literals
-            self.objects.append(_Same(eqn.params["jaxpr"]))
-        elif is_inlined(eqn):
-            signature, constants = _read_once(eqn.params["jaxpr"])
-            self.include(signature)
-            self.constants += constants
+        if is_real(atom):
+            self.captured.append(Number(atom.val, atom.aval.dtype.name, _is_fixed(atom, user)))
+            self.fixed.append(value.tobytes() * self.captured[-1].is_fixed)
         else:
-            self.objects.append(eqn.primitive)
-            for name, value in sorted(eqn.params.items()):
-                if name == "jvp_jaxpr_fun":
-                    self.has_rules = True
-                elif _OF_PLACEMENT.search(name):
-                    self.objects.append(value)
-                elif name != "name":
-                    self.words.append(name)
-                    self.setting(value)
+            self.words.append(value.tobytes())
+        parts = {"f": [value], "c": [value.real, value.imag]}.get(value.dtype.kind, [])
+        return np.array(parts, float).tobytes()
 
-    def include(self, signature: Signature) -> None:
+    def operation(self, operation: Operation) -> None:
+        name = internals.name_of(operation)
+        self.words.append(name)
+        self.objects += [operation.primitive, operation.ctx]
+        if name.startswith("random_"):
+            with internals.context_of(operation):
+                self.words.append(jax.config.jax_threefry_partitionable)  # type: ignore[attr-defined]
+        if _is_own(operation):
+            self.words.append(operation.params["name"])
+            self.objects.append(_Same(operation.params["jaxpr"]))
+        elif name == "jit":
+            self.nested(operation.params["jaxpr"], is_open=True)
+        else:
+            self.settings(internals.settings_of(operation), is_open(operation))
+        if name == "custom_jvp_call":
+            self.rule(operation)
+
+    def rule(self, operation: Operation) -> None:
+        """Two functions with the same values may have different derivatives."""
+        self.has_rules = True
+        source = traces_in(operation)[0].jaxpr.debug_info.func_src_info
+        if source in self.rules or len(self.rules) == _DEEPEST_RULE:
+            return
+        if (traced := _rule_of(operation)) is not None:
+            signature, captured = read(traced, (*self.rules, source))
+            self.fixed += [signature.code, *_values(captured)]
+
+    def nested(self, traced: Any, is_open: bool) -> None:
+        signature, captured = read(traced, self.rules) if self.rules else read_once(traced)
         self.words.append(signature.code)
-        self.numbers += np.frombuffer(signature.literals[0]).tolist()
-        self.nested += signature.literals[1:]
+        self.fixed.append(signature.fixed)
+        self.literals.append(signature.literals)
         self.objects += signature.objects
         self.has_rules |= signature.has_rules
+        if is_open:
+            self.captured += captured
+        else:
+            self.words.append(digest(*_values(c for c in captured if not isinstance(c, Number))))
+            self.fixed += _values(captured)
 
-    def setting(self, value: Any) -> None:
+    def settings(self, settings: dict[str, Any], is_open: bool = False) -> None:
+        for name, value in sorted(settings.items()):
+            if _OF_PLACEMENT.search(name):
+                self.objects.append(value)
+            elif name not in _SHOWN_OTHERWISE:
+                self.words.append(name)
+                self.setting(value, is_open)
+
+    def setting(self, value: Any, is_open: bool) -> None:
         if isinstance(value, _PLAIN):
             self.words.append(repr(value))
         elif isinstance(value, tuple | list):
             self.words.append(f"{len(value)} items")
             for item in value:
-                self.setting(item)
+                self.setting(item, is_open)
         elif isinstance(value, Jaxpr | ClosedJaxpr):
-            self.include(_read_with_constants(value))
+            self.nested(value, is_open)
         elif isinstance(value, np.ndarray):
             self.words.append(digest(value.tobytes()))
         else:
             self.words.append(type(value).__name__)
-            if hasattr(value, "expand"):  # An operation as an object, such as jax 0.12's einsum.
-                self.setting(sorted(getattr(value, "params", {}).items()))
-            self.objects.append(value if isinstance(value, Hashable) else _Same(value))
+            self.objects.append(_comparable(value))
+
+
+def _values(captured: Iterable[Any]) -> list[bytes]:
+    """A tracer among them is left over from an earlier trace; its value comes as an operand."""
+    values = (item.value if isinstance(item, Number) else item for item in captured)
+    return [bytes_of(value) for value in values if not isinstance(value, Tracer)]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -171,30 +264,18 @@ def _type(aval: Any) -> str:
     return f"{getattr(aval, 'dtype', '')}{getattr(aval, 'shape', '')}"
 
 
-def read(traced: Any) -> tuple[Signature, list[Any]]:
-    """The signature of a jaxpr, and the arrays that it and its jitted helpers read, in order."""
-    reader = _Reader()
+def read(traced: Any, rules: tuple[str, ...] = ()) -> tuple[Signature, list[Any]]:
+    """The signature of a jaxpr, and each array and `Number` that it reads, in order."""
+    reader = _Reader(rules)
     reader.jaxpr(traced)
-    return reader.signature(), reader.constants
+    return reader.signature(), reader.captured
 
 
-def _remembered(function: Any) -> Any:
+_known: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+def read_once(traced: Any) -> tuple[Signature, list[Any]]:
     """JAX hands back the same jaxpr for a helper that it has traced before."""
-    known: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-
-    def lookup(traced: Any) -> Any:
-        if traced not in known:
-            known[traced] = function(traced)
-        return known[traced]
-
-    return lookup
-
-
-_read_once = _remembered(read)
-
-
-@_remembered
-def _read_with_constants(traced: Any) -> Signature:
-    """For the body of a loop or a branch, where a helper's arrays cannot be swapped."""
-    signature, constants = read(traced)
-    return signature._replace(code=digest(signature.code, *map(bytes_of, constants)))
+    if traced not in _known:
+        _known[traced] = read(traced)
+    return _known[traced]

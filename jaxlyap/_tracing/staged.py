@@ -1,26 +1,40 @@
 """`jax.jit` for our own functions, whose arguments hold the traces of the user's."""
 
+import contextlib
+import contextvars
+import dataclasses
 import functools
+import re
+import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._backend import device, meshes
 from .._backend.modes import default_promotion
 from .._backend.snapshot import snapshot
-from .._base.progress import check_progress
-from .._segments.watched import watched
-from .program import Program
-from .signature import name_own_call
+from .._base import internals, xp
+from .._base.checks import is_traced
+from .signature import OWN, digest
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
+_KEPT = 128
+"""Programs. Each holds up to a few hundred memory maps, of which Linux allows 65,530."""
+SMALL = 1 << 20
+"""Bytes of an array that is worth fetching from its device, for NumPy to work on."""
+_is_staging = contextvars.ContextVar("is_staging", default=False)
+_lock = threading.Lock()
 
-class Key(NamedTuple):
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Key:
     """All of a pytree but its arrays."""
 
     structure: Any
@@ -32,51 +46,108 @@ class Key(NamedTuple):
         leaves = (next(remaining) if leaf is None else leaf for leaf in self.leaves)
         return jax.tree.unflatten(self.structure, leaves)
 
+    @property
+    def digest(self) -> str:
+        """The same in every process."""
+        return digest(re.sub(r"0x[0-9a-f]+", "", repr(self)))
+
 
 def split(tree: PyTree) -> tuple[Key, list[Array]]:
     leaves, structure = jax.tree.flatten(tree)
     fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    arrays = [meshes.detached(snapshot(leaf)) for leaf in leaves if eqx.is_array(leaf)]
-    return Key(structure, fixed), arrays
+    return Key(structure, fixed), [meshes.detached(leaf) for leaf in leaves if eqx.is_array(leaf)]
 
 
-@functools.lru_cache(maxsize=1024)
-def _jitted(function: Callable[..., Any], key: Key, platform: str) -> Callable[..., Any]:
-    def of_arrays(*arrays: Array) -> Any:
+def is_staging() -> bool:
+    """Whether the caller is being traced into one of our own compiled functions."""
+    return _is_staging.get()
+
+
+class _Jitted:
+    """Threads that need it at once wait for the first, where each would trace and compile it."""
+
+    def __init__(self, function: Callable[..., Any]):
+        self.function, self._first_call = jax.jit(function), threading.RLock()
+        self._is_compiled = False
+
+    def __call__(self, *arrays: Array) -> tuple[Key, list[Array]]:
+        with contextlib.nullcontext() if self._is_compiled else self._first_call:
+            results, self._is_compiled = self.function(*arrays), True
+        return results
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _jitted(function: Callable[..., Any], key: Key, platform: str, _: Any) -> _Jitted:
+    """The last argument holds the shapes. With one program each, eviction bounds them all."""
+
+    def of_arrays(*arrays: Array) -> tuple[Key, list[Array]]:
         args, kwargs = key.filled(arrays)
-        with device.tracing_for(platform):
-            return function(*args, **kwargs)
+        token = _is_staging.set(True)
+        try:
+            with device.tracing_for(platform), default_promotion():
+                return split(function(*args, **kwargs))
+        finally:
+            _is_staging.reset(token)
 
-    def placed(*arrays: Array) -> Any:
+    def placed(*arrays: Array) -> tuple[Key, list[Array]]:
         return meshes.on_each_device(of_arrays, arrays)
 
-    signatures = [leaf.signature for leaf in key.leaves if isinstance(leaf, Program)]
-    name = name_own_call(function.__name__.strip("_"), repr(key), signatures)
-    placed.__name__ = placed.__qualname__ = name
-    return jax.jit(placed)
+    placed.__name__ = placed.__qualname__ = f"{OWN}{function.__name__.strip('_')}_{key.digest}"
+    return _Jitted(placed)
+
+
+def program_for(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, list[Array]]:
+    """A jitted function, and the arrays to call it with. It gives its result as `split` does."""
+    key, arrays = split((args, kwargs))
+    shapes = tuple(array.shape for array in arrays), internals.batch_sizes() or ()
+    with _lock:
+        return _jitted(function, key, device.platform(arrays), shapes), arrays
+
+
+def call_compiled(function: Callable[..., Output], *args: Any, **kwargs: Any) -> Output:
+    """Compiled once for each `Key` of the arguments, none of which may be user code."""
+    if is_staging():
+        return function(*args, **kwargs)
+    jitted, arrays = program_for(function, args, kwargs)
+    key, arrays = jitted(*arrays)
+    return key.filled(arrays)
+
+
+def shapes_of(function: Callable[..., Any], *args: Any) -> PyTree[jax.ShapeDtypeStruct]:
+    """Of what `call_compiled` would give."""
+    if is_staging():
+        return jax.eval_shape(lambda: function(*args))
+    jitted, arrays = program_for(function, args, {})
+    key, shapes = jitted.function.eval_shape(*map(meshes.plain_type, arrays))
+    return key.filled(shapes)
 
 
 def staged(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
-    """Compile `function` once for each `Key` of its arguments, none of which may be user code."""
+    """Arrays among its arguments are traced, and all else is static."""
 
     @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
-        key, arrays = split((args, kwargs))
+    def call(*args: Any, **kwargs: Any) -> Output:
+        args, kwargs = jax.tree.map(snapshot, (args, kwargs))
         with default_promotion():
-            return _jitted(function, key, device.platform(arrays))(*arrays)
+            return call_compiled(function, *args, **kwargs)
 
     return call
 
 
-def staged_for_long(function: Callable[..., Output]) -> Callable[..., Output]:
-    """The same for a function that may run long. It gains the argument `progress`."""
+def numpy_or_jit(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """For a function written with `xp`: in NumPy if its arrays are known, and else as one program.
+
+    A whole number given by position is a length, and is traced; give a static one by name.
+    """
 
     @functools.wraps(function)
-    def call(*args: Any, progress: bool | None) -> Output:
-        check_progress(progress)
-        key, arrays = split((args, {}))
-        with default_promotion():
-            jitted = _jitted(function, key, device.platform(arrays))
-            return watched(jitted, *arrays, progress=progress)
+    def call(*args: Any, **kwargs: Any) -> Output:
+        if is_staging() or xp.is_on_host():
+            return function(*args, **kwargs)
+        if is_traced((args, kwargs)):
+            args = tuple(np.asarray(arg) if type(arg) is int else arg for arg in args)
+            return xp.to_numpy(call_compiled(function, *args, **kwargs), SMALL)
+        with meshes.outside_any_trace(), np.errstate(all="ignore"):
+            return function(*xp.to_numpy(args, SMALL), **kwargs)
 
     return call

@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._backend import meshes
 from .._backend.rules import jvp_by_moving, moving
 from .._base.checks import tracing
+from .._base.internals import SymbolicZero
 from .._base.leaves import restore
-from .program import Apply, Program, bind, record
+from .program import Captured, Program, record
 from .repeatable import check_repeatable
+from .walk import Apply, bind
 
 
 def _is_array(leaf: Any) -> bool:
@@ -41,7 +42,7 @@ class _Derivative(NamedTuple):
     """
 
     program: Program
-    constants: list[Array]
+    captured: Captured
     state: range
     """Where the state is among the arguments."""
 
@@ -52,15 +53,14 @@ class Traced(NamedTuple):
     program: Program
     fields: list[Array]
     """The function's own arrays, if it is a pytree."""
-    constants: list[Array]
-    """The arrays that it closes over."""
+    captured: Captured
     derivative: _Derivative | None
 
     def __call__(self, *arguments: PyTree, apply: Apply = bind) -> PyTree:
         operands = [*self.fields, *arrays_of(arguments)]
         if self.derivative is None:
-            return self.program(self.constants, operands, apply)
-        return _with_rules(self.program, self.constants, self.derivative, operands)
+            return self.program(self.captured, operands, apply)
+        return _with_rules(self.program, self.captured, self.derivative, operands)
 
 
 Function = Callable[..., Any] | Traced
@@ -68,12 +68,12 @@ Function = Callable[..., Any] | Traced
 
 
 def _with_rules(
-    program: Program, constants: list[Array], derivative: _Derivative, operands: list[Array]
+    program: Program, captured: Captured, derivative: _Derivative, operands: list[Array]
 ) -> PyTree:
     slopes, state = derivative.program, derivative.state
 
-    def value(operands: list[Array], constants: list[Array], _: list[Array]) -> PyTree:
-        return program(constants, operands)
+    def value(operands: list[Array], captured: Captured, _: Captured) -> PyTree:
+        return program(captured, operands)
 
     def rule(primals: Any, tangents: Any) -> Any:
         if not set(moving(tangents)) <= set(state):
@@ -84,7 +84,7 @@ def _with_rules(
 
     function = jax.custom_jvp(value)
     function.defjvp(rule, symbolic_zeros=True)
-    return function(operands, constants, derivative.constants)
+    return function(operands, captured, derivative.captured)
 
 
 def _derivative(
@@ -111,7 +111,7 @@ def trace(
     """Trace `call(function, *arguments)`, of which `arguments[state]` are real and can vary.
 
     Arrays may be given by their shapes. All else in `function` and `arguments` is fixed from here
-    on, and so is whatever the function reads from elsewhere, except for the values of arrays.
+    on, and so is whatever the function reads from elsewhere, except for arrays and real numbers.
     """
     examples = list(map(meshes.plain_type, arrays_of((function, arguments))))
 
@@ -119,10 +119,10 @@ def trace(
         with tracing(name):
             return call(*restore(with_arrays((function, *arguments), arrays)))
 
-    program, constants = first = record(of_arrays, examples)
+    program, captured = first = record(of_arrays, examples)
     check_repeatable(name, first, lambda: record(of_arrays, examples))
     derivative = None
     if program.signature.has_rules and arguments[state]:
         ends = list(itertools.accumulate(len(arrays_of(part)) for part in (function, *arguments)))
         derivative = _derivative(of_arrays, examples, range(ends[state.start], ends[state.stop]))
-    return Traced(program, arrays_of(function), constants, derivative)
+    return Traced(program, arrays_of(function), captured, derivative)

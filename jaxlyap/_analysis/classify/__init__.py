@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..._base import xp
 from ..._base.checks import count
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Label, unless_failed
 from ..._dynamics.problem import Problem, pose, run_length
-from ..._engine.compiled import compiled
-from ..._engine.survey import surveyed
+from ..._engine.compiled import analysis, in_any_units, one_program
+from ..._tracing.staged import numpy_or_jit
 from ..result import Result
 from ..weighting import read_weights
 from .evidence import Evidence, gather_evidence
@@ -53,25 +54,25 @@ def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
     """The rules of docs/method.md. Exponents are in units of the one that shear would give."""
     found, motion, unit = seen.exponents, seen.motion, seen.exponents.reciprocal_age[0]
     (value, sheared), (error, sheared_error) = (part / unit for part in (found.value, found.error))
-    rounding = 100 * jnp.finfo(value.dtype).eps
-    is_smooth = jnp.all(seen.phase_error < 0.03 * seen.phase_spread / steps + rounding)
-    is_rough = jnp.any(seen.phase_error > 0.3 * seen.phase_spread / steps + rounding)
-    is_negative = (value + 10 * error < -1e-3) | jnp.isneginf(value)
+    rounding = 100 * np.finfo(value.dtype).eps
+    is_smooth = xp.all(seen.phase_error < 0.03 * seen.phase_spread / steps + rounding)
+    is_rough = xp.any(seen.phase_error > 0.3 * seen.phase_spread / steps + rounding)
+    is_negative = (value + 10 * error < -1e-3) | xp.isneginf(value)
     # An integrator's own map has the exact zeros of the flow, whatever its bias in the rest.
     bias = found.bias / unit
     is_zero = abs(value) + error - bias < 1e-3
     is_shear = (value > 0.3) & (abs(sheared) + sheared_error - bias < 0.05)
     # An orbit that is on its way to infinity has a positive exponent too.
-    swell = jnp.log((1 + jnp.max(abs(found.end.x))) / (1 + jnp.max(abs(problem.x0))))
+    swell = xp.log((1 + xp.max(abs(found.end.x))) / (1 + xp.max(abs(problem.x0))))
     growth = found.value[0, 0] * problem.duration * steps
-    is_rounded = jnp.asarray(found.cycle is not None and found.cycle.is_of_rounding)
+    is_rounded = found.cycle.is_of_rounding
     is_positive = ((value[0] > 5 * error[0]) & (value[0] > 10)) | (value[0] > 100)
     is_chaotic = is_positive & (is_rough | is_rounded) & (swell < growth / 4)
     is_strange = (
         (abs(value[0]) + error[0] < 0.2)
-        & jnp.any(is_negative)
+        & xp.any(is_negative)
         & is_rough
-        & jnp.all(jnp.diff(seen.excursions) > 1)
+        & xp.all(xp.diff(seen.excursions) > 1)
     )
     is_periodic, is_torus = is_negative[0], is_smooth & is_zero[0]
     has_shear = is_smooth & is_shear[0]
@@ -79,7 +80,7 @@ def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
     if not problem.is_driven:
         clock = problem.stepper._clock(problem.x0, problem.layout, problem.params)
     if clock == "forced":  # The forcing itself may be anything, so only a return is proof.
-        is_periodic, is_strange = jnp.array(False), is_strange & (not problem.is_driven)
+        is_periodic, is_strange = xp.array(False), is_strange & (not problem.is_driven)
     elif clock == "autonomous":  # One zero exponent belongs to the motion along the orbit.
         second = min(1, problem.k - 1)
         # In a plane a bounded regular orbit is closed, unless the plane is a torus of two angles.
@@ -92,7 +93,7 @@ def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
     return Regime._first(
         "undecided",
         escaped=found.status == "escaped",
-        collapsed=found.cycle is not None and found.cycle.has_collapsed,
+        collapsed=found.cycle.has_collapsed,
         undecided=found.status._failed,
         changing=(found.status == "not_stationary") | (motion.returns & has_grown & ~is_rounded),
         unbounded=motion.runs_off & (value[0] < 10) & (~is_negative[0] | (clock == "forced")),
@@ -104,17 +105,23 @@ def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
     )
 
 
-@compiled
-def _classify(problem: Problem, weights: Any, steps: int, transient: int) -> Classification:
-    seen = gather_evidence(problem, weights, steps, transient)
+@numpy_or_jit
+def _read(problem: Problem, seen: Evidence, steps: int) -> Classification:
     regime, found = _decide(problem, seen, steps), seen.exponents
     weight = (regime == "quasiperiodic_shear").astype(int)
-    digits = unless_failed(found.status, -jnp.log10(jnp.max(seen.phase_error)))
+    digits = unless_failed(found.status, -xp.log10(xp.max(seen.phase_error)))
     state = problem.layout.unflatten(unless_failed(found.status, found.end.x))
     status = found.status._or(not_stationary=regime == "changing")
     return Classification(
         regime, found.value[weight], found.error[weight], digits, state, status=status
     )
+
+
+@analysis
+@in_any_units
+@one_program
+def _classify(problem: Problem, weights: Any, steps: int, transient: int) -> Classification:
+    return _read(problem, gather_evidence(problem, weights, steps, transient), steps)
 
 
 @with_shared_arguments
@@ -147,7 +154,7 @@ def classify(
     length, skipped = run_length(count("steps", steps, 100), transient)
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=k)
     return _classify(
-        surveyed(problem),
+        problem,
         read_weights(["wba", "shear"], length, problem),
         length,
         skipped,

@@ -3,20 +3,21 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..._base import xp
 from ..._dynamics.problem import Problem
 from ..._engine import loop
-from ..._engine.accumulator import Accumulator, Sums
+from ..._engine.accumulator import Accumulator, Sums, Total, accumulator_for
 from ..._engine.blocks import Blocks
 from ..._engine.series import state_of
 from ..._engine.summing import Observed
 from ..._engine.window import Window
 from ..._error_bars.exponents import Exponents, read_exponents
 from ..._error_bars.solution import solve
-from .motion import Motion, Tracker
+from ..._tracing.staged import numpy_or_jit
+from .motion import Motion, Tracker, read_motion
 
 _MOST_COORDINATES = 4
 
@@ -37,53 +38,62 @@ class _Watcher(NamedTuple):
 
     accumulator: Accumulator
     tracker: Tracker
-    checkpoints: Int[np.ndarray, "3"]
 
     def start(self, series: Any) -> PyTree:
-        zero = jnp.zeros((), series[1].dtype)
+        zero = np.zeros((), series[1].dtype)
         sums, track = self.accumulator.start(series[0]), self.tracker.start(series[2])
-        return sums, (zero,) * 3, jnp.zeros(3, zero.dtype), track
+        return sums, (zero,) * 3, xp.zeros(3, zero.dtype), track
 
     def add(self, total: PyTree, series: Any, t: Int[Array, " chunk"]) -> PyTree:
         def follow(carry: tuple[Array, ...], stretch: Array) -> tuple[tuple[Array, ...], None]:
             length, low, high = carry
-            return (length + stretch, jnp.minimum(low, length), jnp.maximum(high, length)), None
+            return (length + stretch, xp.minimum(low, length), xp.maximum(high, length)), None
 
         sums, extremes, ranges, track = total
         extremes, _ = jax.lax.scan(follow, extremes, series[1])
-        ranges = jnp.where(t[0] < self.checkpoints, extremes[2] - extremes[1], ranges)
+        ranges = xp.where(
+            t[0] < self.tracker.steps // np.array([1000, 30, 1]), extremes[2] - extremes[1], ranges
+        )
         track = self.tracker.add(track, series[2], t)
         return self.accumulator.add(sums, series[0], t), extremes, ranges, track
 
 
-def _waves(x: Float[Array, " n"]) -> list[Array]:
+def _waves(x: Float[Array, " n"]) -> Float[Array, "coordinate 3"]:
     """Three functions of each coordinate. One is smooth if it wraps mod 1, mod 2π or not at all."""
-    coordinates = x[:: -(-len(x) // _MOST_COORDINATES)]
-    return [wave for u in coordinates for wave in (jnp.sin(2 * np.pi * u + 1), jnp.sin(u + 1), u)]
+    u = x[:: -(-len(x) // _MOST_COORDINATES)]
+    return xp.stack([xp.sin(2 * np.pi * u + 1), xp.sin(u + 1), u], axis=1)
+
+
+def _observe(step: loop.Step) -> Any:
+    waves, growth = _waves(state_of(step)), step.growth
+    moments = xp.stack([waves, waves**2])
+    return Observed(growth.logs, growth.noise, moments), growth.logs[0], state_of(step)
+
+
+@numpy_or_jit
+def _read_phase(accumulator: Accumulator, total: Total) -> tuple[Array, ...]:
+    """The error and the spread of each coordinate's smoothest function."""
+
+    def read(window: Window, sums: Sums, _: Blocks) -> tuple[Array, Array]:
+        moments = xp.moveaxis(sums.aside, 0, -1)
+        (mean, square), (error, _) = solve(window, sums.probes).average(moments)
+        return error, xp.sqrt(xp.maximum(square - mean**2, 0))
+
+    error, spread = (part[0] for part in accumulator.finish(total, read))
+    smoother = xp.argmin(error / (spread + np.finfo(error.dtype).eps ** 0.5), axis=1)[:, None]
+    return tuple(xp.take_along_axis(part, smoother, 1)[:, 0] for part in (error, spread))
 
 
 def gather_evidence(problem: Problem, weights: Any, steps: int, transient: int) -> Evidence:
-    def observe(step: loop.Step) -> Any:
-        waves, growth = _waves(state_of(step)), step.growth
-        moments = [waves, [wave**2 for wave in waves]]
-        return Observed(growth.logs, growth.noise, moments), growth.logs[0], state_of(step)
-
-    def read_phase(window: Window, sums: Sums, blocks: Blocks) -> tuple[Array, Array]:
-        moments = jnp.array(sums.aside).reshape(2, -1, 3, len(sums.probes[0]))
-        average = jnp.vectorize(solve(window, sums.probes).average, signature="(r)->(),()")
-        (mean, square), (error, _) = average(moments)
-        return error, jnp.sqrt(jnp.maximum(square - mean**2, 0))
-
-    accumulator = Accumulator(weights, steps, transient, problem.layout.dtype)
-    watcher = _Watcher(accumulator, Tracker(steps), np.array([steps // 1000, steps // 30, steps]))
-    end = loop.run(problem, observe, watcher, steps, transient)
+    accumulator = accumulator_for(weights, steps, transient, problem.layout.dtype)
+    tracker = Tracker(np.asarray(steps))
+    end = loop.run(problem, _observe, _Watcher(accumulator, tracker), steps, transient)
     total, _, excursions, track = end.total
-    error, spread = (part[0] for part in accumulator.finish(total, read_phase))
-    smoother = jnp.argmin(error / (spread + jnp.finfo(error.dtype).eps ** 0.5), axis=1)[:, None]
+    error, spread = _read_phase(accumulator, total)
     return Evidence(
         read_exponents(problem, accumulator, end._replace(total=total), transient + steps),
-        jnp.take_along_axis(error, smoother, 1)[:, 0],
-        jnp.take_along_axis(spread, smoother, 1)[:, 0],
+        error,
+        spread,
         excursions,
-        watcher.tracker.finish(track, problem),
+        read_motion(problem.equations_only(), tracker, track),
     )

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..._base import xp
 from ..._dynamics.problem import Problem
 from ..._dynamics.state import apart_on_any_circle
 from ..._engine.recorder import Recorder
+from ..._tracing.staged import call_compiled, numpy_or_jit
 
-_LONGEST_PERIOD = 1000
+_KEPT = 1002
+"""Of the last states: enough to see a period of 1000."""
 _MOST_TESTED = 8
 
 
@@ -27,46 +30,47 @@ class Motion(NamedTuple):
 class Tracker(NamedTuple):
     """The sink for states: it keeps the last ones, and the range of each coordinate over time."""
 
-    steps: int
+    steps: Int[Array, ""]
 
     @property
     def _recorder(self) -> Recorder:
-        return Recorder(min(self.steps, _LONGEST_PERIOD + 2))
+        return Recorder(_KEPT, self.steps - _KEPT)
 
     def start(self, states: jax.ShapeDtypeStruct) -> PyTree:
-        return self._recorder.start(states), jnp.full(
-            (2, 3, states.shape[1]), -np.inf, states.dtype
-        )
+        return self._recorder.start(states), np.full((2, 3, states.shape[1]), -np.inf, states.dtype)
 
     def add(self, total: PyTree, states: Array, t: Int[Array, " chunk"]) -> PyTree:
         recent, extremes = total
         both = jnp.where(
             ((t >= 0) & (t < self.steps))[:, None], jnp.stack([states, -states]), -np.inf
         )
-        is_open = t[0] < np.array([self.steps // 30, self.steps // 2, self.steps])[:, None]
+        is_open = t[0] < (self.steps // np.array([30, 2, 1]))[:, None]
         extremes = jnp.maximum(extremes, jnp.where(is_open, both.max(axis=1)[:, None], -np.inf))
-        return self._recorder.add(recent, states, t - self.steps + self._recorder.steps), extremes
+        return self._recorder.add(recent, states, t), extremes
 
-    def finish(self, total: PyTree, problem: Problem) -> Motion:
-        states, (early, half, whole) = self._recorder.finish(total[0]), total[1].sum(axis=0)
-        # The early range is known only to the end of a chunk, which is most of a short run.
-        is_long = self.steps >= 1000
-        drifts = (whole > 4 * np.pi) & (whole > 4 * is_long * early) & (whole > 1.2 * half)
-        are_angles = _are_angles(problem, states[-1], drifts)
 
-        def apart(a: Array, b: Array) -> Array:
-            return jnp.max(jnp.where(drifts, apart_on_any_circle(a, b), abs(a - b)), axis=1)
+@numpy_or_jit
+def read_motion(problem: Problem, tracker: Tracker, total: PyTree) -> Motion:
+    states, (early, half, whole) = tracker._recorder.finish(total[0]), total[1].sum(axis=0)
+    # The early range is known only to the end of a chunk, which is most of a short run.
+    is_long = tracker.steps >= 1000
+    drifts = (whole > 4 * np.pi) & (whole > 4 * is_long * early) & (whole > 1.2 * half)
+    are_angles = xp.to_numpy(call_compiled(_are_angles, problem, states[-1], drifts))
 
-        # Two steps in a row, since in float32 one may come close by chance.
-        distances = jnp.maximum(apart(states[1:-1], states[-1]), apart(states[:-2], states[-2]))
-        tolerance = jnp.finfo(states.dtype).eps ** 0.7 * jnp.max(abs(states))
-        runs_off = jnp.any(drifts) & ~are_angles
-        return Motion((jnp.min(distances) <= tolerance) & ~runs_off, jnp.sum(drifts), runs_off)
+    def apart(a: Array, b: Array) -> Array:
+        return xp.max(xp.where(drifts, apart_on_any_circle(a, b), abs(a - b)), axis=1)
+
+    # Two steps in a row, since in float32 one may come close by chance.
+    distances = xp.maximum(apart(states[1:-1], states[-1]), apart(states[:-2], states[-2]))
+    distances = xp.where(np.arange(_KEPT - 2) >= _KEPT - tracker.steps, distances, np.inf)
+    tolerance = np.finfo(states.dtype).eps ** 0.7 * xp.max(abs(states))
+    runs_off = xp.any(drifts) & ~are_angles
+    return Motion((xp.min(distances) <= tolerance) & ~runs_off, xp.sum(drifts), runs_off)
 
 
 def _are_angles(problem: Problem, x: Float[Array, " n"], drifts: Bool[Array, " n"]) -> Array:
     """Whether the equations depend on each drifting coordinate, with the period 1 or 2π."""
-    stepper, inputs = problem.stepper, [leaf[-1] for leaf in problem.inputs]
+    stepper, inputs = problem.stepper, [leaf[0] for leaf in problem.inputs]
     call = problem.call(inputs, problem.start)
 
     def shifted(shift: Array) -> Array:

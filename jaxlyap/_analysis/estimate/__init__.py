@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..._backend import limits, tuning
+from ..._base import xp
 from ..._base.checks import count, positive
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Label
 from ..._dynamics.problem import Problem, length_of, pose, run_length
-from ..._engine.compiled import compiled
-from ..._engine.survey import surveyed
+from ..._engine.compiled import analysis, in_any_units, one_program
 from ..result import Result
 from ..weighting import read_weights
 from .search import Settings, search
@@ -40,14 +40,16 @@ class Estimate(Result):
     _shown: ClassVar = {"exponents": "error", "weight": None, "steps": None, "total_steps": None}
 
 
-@compiled
+@analysis
+@in_any_units
+@one_program
 def _estimate(problem: Problem, settings: Settings) -> Estimate:
     settings = settings._replace(
         orbits=settings.orbits or tuning.orbits(problem.layout.size, problem.k)
     )
     value, error, weight, averaged, total, status = search(problem, settings)
     return Estimate(
-        value, error, ChosenWeight(weight.astype(jnp.int8)), averaged, total, status=status
+        value, error, ChosenWeight(weight.astype(np.int8)), averaged, total, status=status
     )
 
 
@@ -105,6 +107,6 @@ def estimate(
             f"`orbits` must be at least 8 to gauge an error, and 1 with `inputs`, not {orbits}."
         )
     weights = read_weights(list(ChosenWeight.meanings), first, problem)
-    tol = jnp.asarray(tol, problem.layout.dtype)
-    settings = Settings(weights, tol, first, most, skipped, int(orbits or 0))
-    return _estimate(surveyed(problem), settings, progress=progress)
+    tol = xp.asarray(tol, problem.layout.dtype)
+    settings = Settings(weights, tol, *map(np.asarray, (first, most, skipped)), int(orbits or 0))  # type: ignore[call-arg]
+    return _estimate(problem, settings, progress=progress)

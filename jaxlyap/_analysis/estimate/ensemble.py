@@ -5,22 +5,25 @@ round is checked against those before it, and joins them if it agrees.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._base.leaves import finite
+from ..._backend import tuning
+from ..._backend.batching import pinned
+from ..._backend.tiles import in_tiles
+from ..._base import xp
 from ..._dynamics.problem import Problem
-from ..._engine import loop, summing
+from ..._engine import driver, loop, summing
 from ..._engine.summing import Observed
 from ..._error_bars import sources
-from ..._error_bars.exponents import by_exponent
 from ..._error_bars.samples import Sample, joined, standard_error
+from ..._tracing.staged import is_staging, numpy_or_jit
 
 _FORGETTING = 20
 """The growth, as a logarithm, to wait for once the orbits have come apart."""
@@ -41,21 +44,21 @@ class _Sums(NamedTuple):
     takes_sums: bool = True
 
     def start(self, series: Observed) -> PyTree:
-        zeros = jax.tree.map(lambda s: jnp.zeros((2, *s.shape[1:]), s.dtype), series.signal)
-        return zeros, jnp.zeros(2, self.dtype)
+        zeros = jax.tree.map(lambda s: xp.zeros((2, *s.shape[1:]), s.dtype), series.signal)
+        return zeros, xp.zeros(2, self.dtype)
 
-    def request(self, t: Int[Array, " chunk"]) -> summing.Request:
+    def request(self, total: PyTree, t: Int[Array, " chunk"]) -> summing.Request:
         middle = (2 * t + 1).astype(self.dtype) / self.steps.astype(self.dtype) - 1
-        ramp = jnp.clip((1 - abs(middle)) / (2 * _RAMP), 0, 1)
-        rows = ramp**2 * (3 - 2 * ramp) * jnp.stack([jnp.ones_like(middle), 2 * middle])
+        ramp = xp.clip((1 - abs(middle)) / (2 * _RAMP), 0, 1)
+        rows = ramp**2 * (3 - 2 * ramp) * xp.stack([xp.ones_like(middle), 2 * middle])
 
-        def add(total: PyTree, sums: Observed) -> PyTree:
-            return jax.tree.map(jnp.add, total, (sums.signal[0], rows.sum(axis=1)))
+        def add(sums: Observed) -> PyTree:
+            return jax.tree.map(xp.add, total, (sums.signal[0], rows.sum(axis=1)))
 
         return summing.Request(Observed([rows], [], []), add)
 
     def add(self, total: PyTree, series: Observed, t: Int[Array, " chunk"]) -> PyTree:
-        return self.request(t).filled(total, series)
+        return self.request(total, t).filled(series)
 
 
 class Request(NamedTuple):
@@ -71,6 +74,8 @@ class Request(NamedTuple):
     tol: Float[Array, ""]
     budget: Int[Array, ""]
     """Steps of all the orbits together."""
+    earlier: Float[Array, " n"]
+    """A state to nudge them toward, which keeps them in any invariant subspace that holds both."""
     is_wanted: Bool[Array, ""]
 
 
@@ -93,7 +98,7 @@ class _Progress(NamedTuple):
     frame: Float[Array, "orbit n k"]
     taken: Int[Array, ""]
     steps: Int[Array, ""]
-    """Of the next round."""
+    """Of the next round; 0 once it is over."""
     growth: Float[Array, ""]
     kept: Sample
     is_quiet: Bool[Array, " orbit"]
@@ -101,88 +106,92 @@ class _Progress(NamedTuple):
     outcome: Outcome
 
 
-def _round(
-    problem: Problem, now: _Progress, guess: Float[Array, " k"]
-) -> tuple[Sample, Array, loop.End]:
-    """Each orbit's mean stretches, their trends, and its end."""
-    centre = finite(guess)
+def _centred(centre: Float[Array, " k"], step: loop.Step) -> Observed:
+    """Centred sums keep their digits in float32."""
+    own = step.space.per_vector(xp.finite(centre))
+    return Observed(jax.tree.map(xp.subtract, step.growth.logs, own))
 
-    def run(index: Array, x: Array, frame: Array) -> tuple[Array, loop.End]:
-        stepper, start = problem.stepper._reseeded(index), problem.start + now.taken
-        own = dataclasses.replace(problem, stepper=stepper, x0=x, frame=frame, start=start)
 
-        def observe(step: loop.Step) -> PyTree:  # Centred sums keep their digits in float32.
-            return Observed(
-                jax.tree.map(jnp.subtract, step.growth.logs, step.space.per_vector(centre))
-            )
+def _round(problem: Problem, request: Request, now: _Progress) -> _Progress:
+    start = problem.start + now.taken
 
-        end = loop.run(own, observe, _Sums(now.steps, now.x.dtype), now.steps, 0)
-        return by_exponent(end.total[0]) / end.total[1][0], end
+    def run(orbit: tuple[Array, Array, Array]) -> loop.End:
+        stepper = problem.stepper._reseeded(orbit[0])
+        own = dataclasses.replace(
+            problem, stepper=stepper, x0=orbit[1], frame=orbit[2], start=start
+        )
+        sink = _Sums(now.steps, now.x.dtype)
+        return loop.run(own, Partial(_centred, request.guess), sink, now.steps)
 
-    sums, end = jax.vmap(run)(jnp.arange(len(now.x)), now.x, now.frame)
-    sums = jnp.where(jnp.isfinite(guess)[:, None], sums, 0)
-    return Sample(centre + sums[..., 0], now.steps), sums[..., 1], end
+    return _next(request, now, driver.vmap(run, (np.arange(len(now.x)), now.x, now.frame)), start)
 
 
 def _steps_to_grow(logarithm: Any, request: Request) -> Int[Array, ""]:
-    return jnp.clip(logarithm / jnp.maximum(request.guess[0], 0), _SHORTEST, _LONGEST).astype(int)
+    return xp.clip(logarithm / xp.maximum(request.guess[0], 0), _SHORTEST, _LONGEST).astype(int)
 
 
 def _errors(request: Request, kept: Sample, shared: Array, age: Array) -> tuple[Array, ...]:
     """The exponents in order, the part of the errors that steps shrink, and the rest."""
-    is_lost, value = ~jnp.isfinite(request.guess), jnp.mean(kept.means, axis=0)
-    value = jnp.where(is_lost, -jnp.inf, value)
-    order = jnp.argsort(-value)
-    value, scatter = value[order], jnp.hypot(standard_error(kept), shared)[order]
-    scatter = jnp.maximum(scatter, sources.close_exponents(value, 1 / age))
-    floor = request.floor + abs(value) * request.drain * age + 16 * jnp.finfo(age.dtype).eps
-    return value, scatter, jnp.where(is_lost, 0, floor)
+    is_lost, value = ~xp.isfinite(request.guess), xp.mean(kept.means, axis=0)
+    value = xp.where(is_lost, -np.inf, value)
+    order = xp.argsort(-value)
+    value, scatter = value[order], xp.hypot(standard_error(kept), shared)[order]
+    scatter = xp.maximum(scatter, sources.close_exponents(value, 1 / age))
+    floor = request.floor + abs(value) * request.drain * age + 16 * np.finfo(age.dtype).eps
+    return value, scatter, xp.where(is_lost, 0, floor)
 
 
 def _length_of_next(request: Request, kept: Sample, scatter: Array, floor: Array) -> Array:
     """Most of the way to the tolerance, as the scatter is a guess; and enough to confirm it."""
-    shortfall = jnp.max(scatter / jnp.maximum(request.tol - floor, request.tol / 100)) ** 2
-    more = kept.steps.astype(scatter.dtype) * jnp.clip(shortfall**0.7 - 0.95, 0.15, 3)
-    return jnp.maximum(_steps_to_grow(_ROUND, request), jnp.minimum(more, _LONGEST).astype(int))
+    shortfall = xp.max(scatter / xp.maximum(request.tol - floor, request.tol / 100)) ** 2
+    more = kept.steps.astype(scatter.dtype) * xp.clip(shortfall**0.7 - 0.95, 0.15, 3)
+    return xp.maximum(_steps_to_grow(_ROUND, request), xp.minimum(more, _LONGEST).astype(int))
 
 
-def _next(problem: Problem, request: Request, now: _Progress) -> _Progress:
+@numpy_or_jit
+def _next(request: Request, now: _Progress, end: loop.End, start: Array) -> _Progress:
     orbits, dtype, taken = len(now.x), now.x.dtype, now.taken + now.steps
-    new, trend, end = _round(problem, now, request.guess)
-    rate, length = jnp.mean(new.means[:, 0]), now.steps.astype(dtype)
-    growth = now.growth + jnp.maximum(rate * length, 0)
+    sums, norms = end.total
+    sums = xp.stack(sums, axis=-1) if isinstance(sums, tuple) else sums
+    sums = xp.where(xp.isfinite(request.guess), sums / norms[:, :1, None], 0)
+    new, trend = Sample(xp.finite(request.guess) + sums[:, 0], now.steps), sums[:, 1]
+    rate, length = xp.mean(new.means[:, 0]), now.steps.astype(dtype)
+    growth = now.growth + xp.maximum(rate * length, 0)
     was_apart, is_apart = (part >= _parting(dtype) for part in (now.growth, growth))
     kept, shared, is_confirmed = joined(now.kept, new, trend)
     kept = kept._replace(steps=kept.steps * was_apart)
-    value, scatter, floor = _errors(request, kept, shared, (problem.start + taken).astype(dtype))
+    value, scatter, floor = _errors(request, kept, shared, (start + now.steps).astype(dtype))
 
     # Sticking and leaving look alike, until an orbit is seen to come back.
-    is_quiet = new.means[:, 0] < _QUIET * jnp.maximum(rate, _QUIET * request.guess[0])
-    has_resumed = now.has_resumed | jnp.any(now.is_quiet & ~is_quiet)
-    may_have_left = jnp.any(is_quiet) & ~has_resumed
-    have_left = was_apart & (jnp.mean(now.is_quiet & is_quiet) > jnp.where(has_resumed, 0.95, 0.5))
+    is_quiet = new.means[:, 0] < _QUIET * xp.maximum(rate, _QUIET * request.guess[0])
+    has_resumed = now.has_resumed | xp.any(now.is_quiet & ~is_quiet)
+    may_have_left = xp.any(is_quiet) & ~has_resumed
+    have_left = was_apart & (xp.mean(now.is_quiet & is_quiet) > xp.where(has_resumed, 0.95, 0.5))
     have_settled = rate * length < -sources.CHAOTIC_GROWTH
-    are_alike = jnp.std(new.means[:, 0]) * jnp.sqrt(length) < 1e-3 * request.noise
+    are_alike = xp.std(new.means[:, 0]) * xp.sqrt(length) < 1e-3 * request.noise
     outcome = Outcome(
         value,
-        jnp.where(was_apart, scatter + floor, jnp.inf),
+        xp.where(was_apart, scatter + floor, np.inf),
         orbits * kept.steps,
         orbits * taken,
-        is_confirmed & ~may_have_left & jnp.all(scatter + floor <= request.tol),
-        jnp.any(end.status._failed) | have_left | have_settled,
-        jnp.where(was_apart, are_alike, taken > 100 * _wait(request)) | ~jnp.isfinite(rate),
+        is_confirmed & ~may_have_left & xp.all(scatter + floor <= request.tol),
+        xp.any(end.status._failed) | have_left | have_settled,
+        xp.where(was_apart, are_alike, taken > 100 * _wait(request)) | ~xp.isfinite(rate),
     )
     steps = _length_of_next(request, kept, scatter, floor)
-    steps = jnp.maximum(steps, jnp.minimum(taken, _LONGEST) * (may_have_left | ~is_apart))
-    steps = jnp.minimum(steps, request.budget // orbits - taken)
+    steps = xp.maximum(steps, xp.minimum(taken, _LONGEST) * (may_have_left | ~is_apart))
+    steps = xp.minimum(steps, request.budget // orbits - taken)
     # A nudge toward a neighbour ends any cycle of rounding.
-    x = end.x + 16 * jnp.finfo(dtype).eps * (jnp.roll(end.x, 1, axis=0) - end.x)
-    return _Progress(x, end.frame, taken, steps, growth, kept, is_quiet, has_resumed, outcome)
+    x = end.x + 16 * np.finfo(dtype).eps * (xp.roll(end.x, 1, axis=0) - end.x)
+    is_over = outcome.is_met | outcome.is_transient | outcome.is_unfit
+    steps = xp.where(is_over, 0, xp.maximum(steps, 0))
+    after = _Progress(x, end.frame, taken, steps, growth, kept, is_quiet, has_resumed, outcome)
+    return xp.choose(now.steps > 0, after, now)
 
 
 def _hair(dtype: Any) -> float:
     """How far apart the orbits start, as a share of the attractor."""
-    return float(jnp.finfo(dtype).eps) ** 0.6
+    return float(np.finfo(dtype).eps) ** 0.6
 
 
 def _parting(dtype: Any) -> float:
@@ -198,29 +207,32 @@ def is_affordable(request: Request, orbits: int) -> Bool[Array, ""]:
     return request.budget // orbits >= _wait(request) + 2 * _steps_to_grow(_ROUND, request)
 
 
-def spread(problem: Problem, earlier: Float[Array, " n"], request: Request, orbits: int) -> Outcome:
-    """From the state and frame of `problem`, with orbits nudged toward an `earlier` state.
-
-    That keeps them beside the attractor, and in any invariant subspace that holds it.
-    """
-    dtype, zero, no = problem.layout.dtype, jnp.zeros((), int), jnp.array(False)
-    problem = dataclasses.replace(problem, is_dithered=dtype == np.float32)
+@numpy_or_jit
+def _first(x: Array, frame: Array, request: Request, *, orbits: int) -> _Progress:
+    dtype, zero, no = x.dtype, np.zeros((), int), np.False_
     shares = (_hair(dtype) * (1 + np.arange(orbits) / orbits)).astype(dtype)
-    assert problem.frame is not None
     first = _Progress(
-        problem.x0 + shares[:, None] * (earlier - problem.x0),
-        jnp.broadcast_to(problem.frame, (orbits, *problem.frame.shape)),
+        x + shares[:, None] * (request.earlier - x),
+        xp.broadcast_to(frame, (orbits, *frame.shape)),
         zero,
-        jnp.where(request.is_wanted, _wait(request), 0),
-        jnp.zeros((), dtype),
-        Sample(jnp.zeros((orbits, problem.k), dtype), zero),
-        jnp.zeros(orbits, bool),
+        xp.where(request.is_wanted, _wait(request), 0),
+        xp.zeros((), dtype),
+        Sample(xp.zeros((orbits, frame.shape[1]), dtype), zero),
+        xp.zeros(orbits, bool),
         no,
-        Outcome(request.guess, jnp.full_like(request.guess, jnp.inf), zero, zero, no, no, no),
+        Outcome(request.guess, xp.full_like(request.guess, np.inf), zero, zero, no, no, no),
     )
+    return pinned(first, (x, request))
 
-    def goes_on(now: _Progress) -> Bool[Array, ""]:
-        found = now.outcome
-        return (now.steps > 0) & ~(found.is_met | found.is_transient | found.is_unfit)
 
-    return lax.while_loop(goes_on, lambda now: _next(problem, request, now), first).outcome
+def spread(problem: Problem, request: Request, orbits: int) -> Outcome:
+    """From the state and frame of `problem`."""
+    problem = dataclasses.replace(problem, is_dithered=problem.layout.dtype == np.float32)
+
+    def rounds() -> Outcome:
+        first = _first(problem.x0, problem.frame, request, orbits=orbits)
+        one = functools.partial(_round, problem, request)
+        return driver.loop(lambda now: now.steps > 0, one, first).outcome
+
+    tile = max(1, tuning.tile(problem.layout.size, problem.k) // orbits)
+    return in_tiles(rounds, tile) if is_staging() else rounds()

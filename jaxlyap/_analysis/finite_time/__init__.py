@@ -5,16 +5,18 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..._backend import limits
+from ..._base import xp
 from ..._base.checks import count
 from ..._base.help import with_shared_arguments
-from ..._base.labels import unless_failed
+from ..._base.labels import Status, unless_failed
 from ..._dynamics.problem import Problem, pose, run_length
-from ..._engine.compiled import compiled
+from ..._engine.compiled import analysis, one_program
 from ..._engine.series import record, stretch_of
+from ..._tracing.staged import call_compiled, numpy_or_jit
 from ..result import Result
 from ..triangles import fold_triangles
 from . import singular_values
@@ -29,26 +31,36 @@ class FiniteTime(Result):
     _shown: ClassVar = {"exponents": None}
 
 
-@compiled
+@numpy_or_jit
+def _means(
+    series: Array, status: Status, duration: Array, *, window: int, stride: int
+) -> FiniteTime:
+    if isinstance(series, np.ndarray):
+        sums = np.lib.stride_tricks.sliding_window_view(series, window, 0)[::stride].sum(axis=-1)
+    else:
+        sums = jax.lax.reduce_window(series, 0.0, jax.lax.add, (window, 1), (stride, 1), "valid")
+    status = status._or(bad_jacobian=xp.isnan(sums).any(), ill_conditioned=xp.isneginf(sums).any())
+    return FiniteTime(unless_failed(status, sums / (window * duration)), status=status)
+
+
+@analysis
+@one_program
 def _in_windows(
     problem: Problem, steps: int, transient: int, window: int, stride: int
 ) -> FiniteTime:
-    series, status = record(problem, stretch_of, steps, transient)
-    sums = jax.lax.reduce_window(series, 0.0, jax.lax.add, (window, 1), (stride, 1), "valid")
-    status = status._or(
-        bad_jacobian=jnp.isnan(sums).any(), ill_conditioned=jnp.isneginf(sums).any()
-    )
-    return FiniteTime(unless_failed(status, sums / (window * problem.duration)), status=status)
+    series, end = record(problem, stretch_of, steps, transient)
+    return _means(series, end.status, problem.duration, window=window, stride=stride)
 
 
-@compiled
+@analysis
+@one_program
 def _from_a_point(problem: Problem, steps: int, transient: int) -> FiniteTime:
     n, dtype = problem.layout.size, problem.layout.dtype
     limits.check_frame(n, n, dtype.itemsize, "Give `window`, which needs only `k` of them.")
-    identity = singular_values.Graded(jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype))
+    identity = singular_values.Graded(np.zeros(n, dtype), np.eye(n, dtype=dtype))
     whole = dataclasses.replace(problem, k=n)  # A partial frame would miss the largest stretch.
     matrix, _, status = fold_triangles(whole, singular_values.times, identity, steps, transient)
-    logs = singular_values.log_singular_values(matrix)[: problem.k]
+    logs = xp.to_numpy(call_compiled(singular_values.log_singular_values, matrix))[: problem.k]
     return FiniteTime(unless_failed(status, logs / (steps * problem.duration)), status=status)
 
 

@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._backend.branching import lazy_cond
 from ..._backend.quarantine import without_derivative_where
+from ..._base import xp
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Label
 from ..._dynamics.problem import Problem, pose, run_length
-from ..._engine.compiled import compiled
-from ..._engine.survey import surveyed
+from ..._engine.compiled import analysis, in_any_units, one_program
+from ..._error_bars.exponents import Exponents
 from ..._error_bars.sources import RESOLVED
-from ..._tracing.staged import staged
+from ..._tracing.staged import numpy_or_jit
 from ..averages import average_stretches
 from ..result import Result
 from ..weighting import read_weights
@@ -53,32 +53,70 @@ class Refined(Result):
     _shown: ClassVar = {"exponents": "error", "method": None}
 
 
-_pilot, _subtraction, _quadrature = compiled(pilot), compiled(subtraction), compiled(quadrature)
+_pilot, _subtraction, _quadrature = map(one_program, (pilot, subtraction, quadrature))
 
 
-@compiled
+@one_program
 def _ordinary(
     problem: Problem, weight: Any, steps: int, transient: int, has_dips: Bool[ArrayLike, ""]
 ) -> Ordinary:
     found = average_stretches(problem, weight, steps, steps, transient)
-    floor = found.floor + found.drain.error(found.value * problem.duration) / problem.duration
+    return _as_ordinary(found, has_dips, problem.duration)
+
+
+@numpy_or_jit
+def _as_ordinary(found: Exponents, has_dips: Bool[ArrayLike, ""], duration: Array) -> Ordinary:
+    floor = found.floor + found.drain.error(found.value * duration) / duration
     grows, is_cycle = found.value[0] > RESOLVED * found.reciprocal_age, found.end.period > 0
-    error = jnp.where(has_dips & ~grows & ~is_cycle, _HEAVY_TAILS * found.error, found.error)
+    error = xp.where(has_dips & ~grows & ~is_cycle, _HEAVY_TAILS * found.error, found.error)
     is_chaotic = grows & ~is_cycle
     return Ordinary(found.value, error, floor, is_chaotic, found.status)
 
 
-@staged
+@numpy_or_jit
 def _as_it_is(ordinary: Ordinary) -> Refined:
     exponents = without_derivative_where(ordinary.is_chaotic, ordinary.value)
     return Refined(exponents, ordinary.error, RefinedBy._first("average"), status=ordinary.status)
 
 
-@staged
+@numpy_or_jit
 def _improved(ordinary: Ordinary, attempt: Attempt, method: str, duration: Array) -> Refined:
     exponents, error, has_worked = better_of(attempt, ordinary, duration)
     label = RefinedBy._first("average", **{method: has_worked})
     return Refined(exponents, error, label, status=ordinary.status)
+
+
+@analysis
+@in_any_units
+def _refine(problem: Problem, weight: Any, budget: int, skipped: int) -> Refined:
+    """Each part is a program of its own, so that outside `jit` only those it needs are compiled."""
+
+    def average(problem: Problem, steps: int, has_dips: Any) -> Ordinary:
+        return _ordinary(problem, weight, steps, skipped, has_dips)
+
+    if budget < _FEWEST_STEPS or problem.is_driven or problem.layout.dtype != np.float64:
+        return _as_it_is(average(problem, budget, np.zeros((), bool)))
+    leg = min(budget // 16 // LEGS, _LONGEST_LEG)
+    seen = _pilot(problem.without_gradient(), leg, skipped)
+    rest = budget - LEGS * leg
+    is_circle, is_expanding = seen.is_singular_circle, seen.is_expanding
+
+    def by_subtraction(problem: Problem, ordinary: Ordinary) -> Refined:
+        attempt = _subtraction(problem, rest // 2, skipped)
+        return _improved(ordinary, attempt, "subtraction", problem.duration)
+
+    def by_quadrature(problem: Problem, ordinary: Ordinary) -> Refined:
+        attempt = _quadrature(problem, seen, rest // 2)
+        return _improved(ordinary, attempt, "quadrature", problem.duration)
+
+    def by_either(problem: Problem) -> Refined:
+        ordinary = average(problem.without_gradient(), rest // 2, seen.has_dips)
+        return lazy_cond(is_circle, by_subtraction, by_quadrature, problem, ordinary)
+
+    def by_average(problem: Problem) -> Refined:
+        return _as_it_is(average(problem, rest, seen.has_dips))
+
+    return lazy_cond(is_circle | is_expanding, by_either, by_average, problem)
 
 
 @with_shared_arguments
@@ -115,32 +153,7 @@ def refine(
         -0.142917822 subtraction
     """
     budget, skipped = run_length(steps, transient)
-    problem = surveyed(pose(f, x0, params, length=budget + skipped, k=k))
-    weight = read_weights("wba", budget, problem)
-
-    def average(problem: Problem, steps: int, has_dips: Any) -> Ordinary:
-        return _ordinary(problem, weight, steps, skipped, has_dips, progress=progress)
-
-    if budget < _FEWEST_STEPS or problem.is_driven or problem.layout.dtype != jnp.float64:
-        return _as_it_is(average(problem, budget, np.zeros((), bool)))
-    leg = min(budget // 16 // LEGS, _LONGEST_LEG)
-    seen = _pilot(problem.without_gradient(), leg, skipped, progress=progress)
-    rest = budget - LEGS * leg
-    is_circle, is_expanding = seen.is_singular_circle, seen.is_expanding
-
-    def by_subtraction(problem: Problem, ordinary: Ordinary) -> Refined:
-        attempt = _subtraction(problem, rest // 2, skipped, progress=progress)
-        return _improved(ordinary, attempt, "subtraction", problem.duration)
-
-    def by_quadrature(problem: Problem, ordinary: Ordinary) -> Refined:
-        attempt = _quadrature(problem, seen, rest // 2, progress=progress)
-        return _improved(ordinary, attempt, "quadrature", problem.duration)
-
-    def by_either(problem: Problem) -> Refined:
-        ordinary = average(problem.without_gradient(), rest // 2, seen.has_dips)
-        return lazy_cond(is_circle, by_subtraction, by_quadrature, problem, ordinary)
-
-    def by_average(problem: Problem) -> Refined:
-        return _as_it_is(average(problem, rest, seen.has_dips))
-
-    return lazy_cond(is_circle | is_expanding, by_either, by_average, problem)
+    problem = pose(f, x0, params, length=budget + skipped, k=k)
+    return _refine(
+        problem, read_weights("wba", budget, problem), budget, skipped, progress=progress
+    )

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._backend.quarantine import without_derivative_where
+from ..._base import xp
 from ..._base.labels import Status
-from ..._base.leaves import finite
 
 _AGREEMENT = 8
 """In errors of the two together."""
@@ -44,24 +43,24 @@ def better_of(
     attempt: Attempt, ordinary: Ordinary, duration: Array
 ) -> tuple[Float[Array, " k"], Float[Array, " k"], Bool[Array, ""]]:
     """Exponents, their errors, and whether the attempt has worked. Only it gives derivatives."""
-    is_lost = ~jnp.isfinite(attempt.value) | jnp.isneginf(ordinary.value)
-    order = jnp.argsort(jnp.where(is_lost, jnp.inf, -attempt.value))
+    is_lost = ~xp.isfinite(attempt.value) | xp.isneginf(ordinary.value)
+    order = xp.argsort(xp.where(is_lost, np.inf, -attempt.value))
     value, error, for_slope = (part[order] / duration for part in attempt[:3])
     is_steady = (ordinary.status == "ok") | (ordinary.status == "ill_conditioned")
-    gap = lax.stop_gradient(abs(value - ordinary.value))
+    gap = xp.stop_gradient(abs(value - ordinary.value))
     agrees = gap <= _AGREEMENT * (ordinary.error + error)
-    gains = error < jnp.maximum(ordinary.error / _GAIN, _CONVERGED / duration)
+    gains = error < xp.maximum(ordinary.error / _GAIN, _CONVERGED / duration)
     is_confirmed = is_steady & agrees & gains & ~is_lost[order]
-    has_worked = jnp.any(is_confirmed & attempt.is_aim[order])
+    has_worked = xp.any(is_confirmed & attempt.is_aim[order])
     is_disputed = is_steady & gains & ~agrees & ~is_lost[order]  # Either may be the wrong one.
-    ordinary = ordinary._replace(error=jnp.where(is_disputed, gap / 2, ordinary.error))
+    ordinary = ordinary._replace(error=xp.where(is_disputed, gap / 2, ordinary.error))
     error = error + ordinary.floor
     is_better = has_worked & is_confirmed & (error < ordinary.error)
-    value, error = lax.stop_gradient(
-        (jnp.where(is_better, value, ordinary.value), jnp.where(is_better, error, ordinary.error))
+    value, error = xp.stop_gradient(
+        (xp.where(is_better, value, ordinary.value), xp.where(is_better, error, ordinary.error))
     )
     slope = without_derivative_where(
-        ~is_confirmed, finite(for_slope - lax.stop_gradient(for_slope))
+        ~is_confirmed, xp.finite(for_slope - xp.stop_gradient(for_slope))
     )
-    order = jnp.argsort(-value)
+    order = xp.argsort(-value)
     return (value + slope)[order], error[order], has_worked

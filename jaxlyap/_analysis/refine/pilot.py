@@ -1,18 +1,21 @@
 """A short first run, which tells what kind of orbit this is, and leaves points on its attractor."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._backend.batching import pinned
+from ..._base import xp
 from ..._base.labels import Status
 from ..._dynamics.problem import Problem
-from ..._engine import loop
-from ..._engine.recorder import Recorder
-from ..._engine.series import stretch_of
+from ..._engine import driver
+from ..._engine.series import record, stretch_of
+from ..._engine.spaces import space_for
+from ..._engine.tangent import first_point
+from ..._tracing.staged import numpy_or_jit
 from .returns import closest_returns, smoothed
 
 LEGS = 16
@@ -45,7 +48,7 @@ class Pilot(NamedTuple):
 
 
 def _dips(logs: Float[Array, "t *k"]) -> Bool[Array, "*k"]:
-    return jnp.min(logs, axis=0) < jnp.mean(logs, axis=0) - _DIP
+    return xp.min(logs, axis=0) < xp.mean(logs, axis=0) - _DIP
 
 
 def _recurs(logs: Float[Array, " t"]) -> Bool[Array, ""]:
@@ -54,31 +57,46 @@ def _recurs(logs: Float[Array, " t"]) -> Bool[Array, ""]:
 
 
 def _expands_uniformly(logs: Float[Array, " t"]) -> Bool[Array, ""]:
-    growth = jnp.cumsum(logs)
-    always_grows = jnp.min(growth[16:] - growth[:-16]) > 0
-    return (jnp.mean(logs) > _WEAKEST) & always_grows & ~_dips(logs)
+    growth = xp.cumsum(logs)
+    always_grows = xp.min(growth[16:] - growth[:-16]) > 0
+    return (xp.mean(logs) > _WEAKEST) & always_grows & ~_dips(logs)
 
 
 def pilot(problem: Problem, leg: int, transient: int) -> Pilot:
-    recorder, k = Recorder(leg), problem.k
     dimension = problem.stepper._dimension(problem.layout.size)
-    problem = dataclasses.replace(problem, k=max(k, min(2, dimension)))
+    wider = dataclasses.replace(problem, k=max(problem.k, min(2, dimension)))
 
-    def one_leg(seed: Seeds, skipped: Array) -> tuple[Seeds, tuple[Seeds, Array, Status]]:
-        end = loop.run(starting_at(problem, seed), stretch_of, recorder, leg, skipped)
+    def one_leg(now: tuple[Array, Seeds, Any]) -> tuple[Array, Seeds, Any]:
+        index, seed, legs = now
+        skipped = xp.where(index == 0, transient, 0)
+        logs, end = record(starting_at(wider, seed), stretch_of, leg, skipped)
         seed = Seeds(end.x, end.frame, seed.clock + skipped + leg)
-        return seed, (seed, recorder.finish(end.total), end.status)
+        return index + 1, seed, driver.filled(legs, index, (seed, logs, end.status))
 
-    first = Seeds(problem.x0, loop.first_frame(problem), jnp.asarray(problem.start))
-    _, legs = lax.scan(one_leg, first, jnp.zeros(LEGS, int).at[0].set(transient))
+    first = _first_leg(wider, leg=leg)
+    return _read(driver.loop(lambda now: now[0] < LEGS, one_leg, first)[2], k=problem.k)
+
+
+@numpy_or_jit
+def _first_leg(problem: Problem, *, leg: int) -> tuple[Any, Seeds, Any]:
+    space = space_for(problem, keeps_R=False)
+    x, frame = pinned((problem.x0, space.frame(first_point(problem, space)).T), problem)
+    seed = Seeds(x, frame, problem.start)
+    one = seed, np.zeros((leg, problem.k), x.dtype), Status._first("ok")
+    legs = jax.tree.map(lambda leaf: xp.zeros((LEGS, *leaf.shape), leaf.dtype), one)
+    return np.asarray(0), seed, pinned(legs, problem)
+
+
+@numpy_or_jit
+def _read(legs: tuple[Seeds, Array, Status], *, k: int) -> Pilot:
     seeds, logs, statuses = jax.tree.map(lambda leaf: leaf[_SETTLING:], legs)
-    logs, is_well = logs.reshape(-1, problem.k), jnp.all(statuses == "ok")
-    mean, volumes = jnp.mean(logs, axis=0), jnp.cumsum(logs[:, :k], axis=1)
+    logs, is_well = logs.reshape(-1, logs.shape[-1]), xp.all(statuses == "ok")
+    mean, volumes = xp.mean(logs, axis=0), xp.cumsum(logs[:, :k], axis=1)
     has_dips = _dips(volumes)
-    is_circle = is_well & jnp.any(has_dips & jax.vmap(_recurs, 1)(volumes))
-    is_expanding = ~is_circle & _expands_uniformly(logs[:, 0]) & ~jnp.any(mean[1:] > _CONTRACTING)
+    is_circle = is_well & xp.any(has_dips & xp.vmap(_recurs)(volumes.T))
+    is_expanding = ~is_circle & _expands_uniformly(logs[:, 0]) & ~xp.any(mean[1:] > _CONTRACTING)
     seeds = seeds._replace(frame=seeds.frame[..., :k])
-    return Pilot(seeds, mean[:k], jnp.any(has_dips), is_circle, is_well & is_expanding, statuses[0])
+    return Pilot(seeds, mean[:k], xp.any(has_dips), is_circle, is_well & is_expanding, statuses[0])
 
 
 def starting_at(problem: Problem, seed: Seeds) -> Problem:

@@ -7,11 +7,10 @@ in turn; the angle then advances once in each round of them.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._base import xp
 from ..._engine.basis import envelope, open_windows
 from ..._engine.window import Window
 from ...weights import Bump
@@ -36,23 +35,28 @@ class Returns(NamedTuple):
 
     @property
     def circles(self) -> Int[Array, ""]:
-        return jnp.gcd(self.closest, self.previous)
+        return xp.gcd(self.closest, self.previous)
 
 
 def smoothed(logs: Float[Array, " t"]) -> Float[Array, " t"]:
     """A bounded function of R², which is smooth where ln R is not."""
-    return jnp.tanh(jnp.exp(2 * (logs - lax.stop_gradient(jnp.mean(logs)))) / 8)
+    return xp.tanh(xp.exp(2 * (logs - xp.stop_gradient(xp.mean(logs)))) / 8)
 
 
 def closest_returns(series: Float[Array, " t"], stop: Int[Array, ""] | int) -> Returns:
     """To the last value before `stop`, from within an eighth of that many steps."""
     lags = np.arange(1, len(series) // 8)
-    gaps = (series[stop - 1 - delay - lags] - series[stop - 1 - delay] for delay in _DELAYS)
-    squares = jnp.where(lags < stop // 8, sum(gap**2 for gap in gaps), jnp.nan)
-    closest = jnp.nanargmin(squares)
-    previous = jnp.argmin(jnp.where(lags <= closest, squares, jnp.inf))
-    distance = jnp.sqrt(squares[closest] / jnp.nanmean(squares))
-    return Returns(jnp.maximum(closest, 0) + 1, previous + 1, distance)
+    gaps = (
+        xp.take(series, stop - 1 - delay - lags) - xp.take(series, stop - 1 - delay)
+        for delay in _DELAYS
+    )
+    squares = xp.where(lags < stop // 8, sum(gap**2 for gap in gaps), np.nan)
+    closest = xp.argmin(xp.where(xp.isnan(squares), np.inf, squares))
+    previous = xp.argmin(xp.where(lags <= closest, squares, np.inf))
+    distance = xp.sqrt(
+        xp.take(squares, closest) / (xp.nansum(squares) / xp.sum(~xp.isnan(squares)))
+    )
+    return Returns(closest + 1, previous + 1, distance)
 
 
 class Rotation(NamedTuple):
@@ -73,17 +77,17 @@ class Rotation(NamedTuple):
 
 def rotation_of(series: Float[Array, " t"], steps: Int[Array, ""], returns: Returns) -> Rotation:
     """From the first `steps` of a smooth series. It may be mirrored, which changes no average."""
-    circles, t = returns.circles, jnp.arange(len(series))
+    circles, t = returns.circles, xp.arange(len(series))
     denominator, previous = returns.closest // circles, returns.previous // circles
     # Successive fractions p' / q' and p / q have q' p - p' q = ±1.
-    numerator = jnp.argmax(t[: len(t) // 8] * previous % denominator == 1)
-    fraction = Rotation(numerator, denominator, jnp.zeros(()), circles)
+    numerator = xp.argmax(t[: len(t) // 8] * previous % denominator == 1)
+    fraction = Rotation(numerator, denominator, xp.zeros(()), circles)
     # What the fraction leaves out turns the first harmonic between two halves of the series.
     half = steps // 2 // circles * circles
     weights = envelope(BUMP, (t % half) * 1.0, half * 1.0) * (t % circles == 0)
-    turned = weights * jnp.exp(-2j * np.pi * lax.stop_gradient(fraction.angle(t)))
-    waves = turned * jnp.stack([series, series**2])
-    early, late = (jnp.sum(waves * (t // half == part), axis=1) for part in (0, 1))
-    turn = jnp.vdot(early, late)
-    turn = jnp.where(abs(turn) > 1e-20, turn, 1)
-    return fraction._replace(excess=jnp.angle(turn) / (2 * np.pi * (half // circles)))
+    turned = weights * xp.exp(-2j * np.pi * xp.stop_gradient(fraction.angle(t)))
+    waves = turned * xp.stack([series, series**2])
+    early, late = (xp.sum(waves * (t // half == part), axis=1) for part in (0, 1))
+    turn = xp.vdot(early, late)
+    turn = xp.where(abs(turn) > 1e-20, turn, 1)
+    return fraction._replace(excess=xp.angle(turn) / (2 * np.pi * (half // circles)))

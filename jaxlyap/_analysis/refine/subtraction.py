@@ -7,18 +7,17 @@ mean 0 wherever z is, so taking it out changes how fast the average converges, a
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._backend.linalg import dot
-from ..._base.leaves import finite
+from ..._base import xp
+from ..._base.labels import Status
 from ..._dynamics.problem import Problem
 from ..._engine.basis import envelope
 from ..._engine.series import record, stretch_of
 from ..._error_bars.solution import solve
+from ..._tracing.staged import numpy_or_jit
 from .attempt import Attempt
 from .returns import BUMP, Rotation, bump_window, closest_returns, rotation_of, smoothed
 
@@ -42,67 +41,72 @@ class _Zeros(NamedTuple):
 
 
 def _centred(angle: Array) -> Array:
-    return angle - jnp.round(angle)
+    return angle - xp.round(angle)
 
 
 def _dips(logs: Array, steps: Array, rotation: Rotation, link: Array) -> tuple[Array, Array]:
     """A step beside each of the sharpest dips along the chains, and whether it is one."""
-    t = steps * 3 // 8 + jnp.arange(len(logs) // 4)
+    t = steps * 3 // 8 + xp.arange(len(logs) // 4)
     angles, spacing = rotation.angle(t), abs(_centred(rotation.angle(link)))
-    sharpness = finite(logs[t - link] + logs[t + link] - 2 * logs[t]) * (t < steps * 5 // 8)
+    sharpness = xp.finite(
+        xp.take(logs, t - link) + xp.take(logs, t + link) - 2 * xp.take(logs, t)
+    ) * (t < steps * 5 // 8)
 
-    def next_dip(sharpness: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        i = jnp.argmax(sharpness)
+    def next_dip(sharpness: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
+        i = xp.argmax(sharpness)
         is_same = (abs(_centred(angles - angles[i])) < 2 * spacing) & (
             (t - t[i]) % rotation.circles == 0
         )
         # The step nearest to a zero has a sharpness of at least ln 3.
-        return jnp.where(is_same, 0, sharpness), (t[i], sharpness[i] > 1)
+        return xp.where(is_same, 0, sharpness), (t[i], sharpness[i] > 1)
 
-    return lax.scan(next_dip, sharpness, length=_MOST_ZEROS)[1]
+    return xp.scan(next_dip, sharpness, np.arange(_MOST_ZEROS))[1]
 
 
 def _zero(chain: Float[Array, " link"], is_dip: Array) -> tuple[Array, Array, Array]:
     """From ln R around a dip: the zero's place in links, its order, and the fit's roughness."""
     orders, crossings = np.array([1, 1, 2, 2]), np.array([-0.5, 0.5, -0.5, 0.5])
     # R has lost its sign. The right order and crossing are those that make it smooth again.
-    signed = jnp.exp((chain - chain[0]) / orders[:, None]) * np.sign(_CHAIN - crossings[:, None])
+    signed = xp.exp((chain - chain[0]) / orders[:, None]) * np.sign(_CHAIN - crossings[:, None])
     fits = dot(signed, _POLYNOMIAL.T)
-    best = jnp.argmin(abs(fits[:, 0]))
-    roughness = lax.stop_gradient(abs(fits[best, 0] / fits[best, -2]))
+    best = xp.argmin(abs(fits[:, 0]))
+    roughness = xp.stop_gradient(abs(fits[best, 0] / fits[best, -2]))
     is_zero = is_dip & (roughness < _ROUGHEST)
-    fit, place = jnp.where(is_zero, fits[best], np.eye(len(_CHAIN))[-2]), jnp.zeros(())
+    fit, place = xp.where(is_zero, fits[best], np.eye(len(_CHAIN))[-2]), xp.zeros(())
     for _ in range(4):
-        place -= jnp.polyval(fit, place) / jnp.polyval(jnp.polyder(fit), place)
-    return place, jnp.asarray(orders)[best] * is_zero, jnp.where(is_zero, roughness, 0)
+        place = place - xp.polyval(fit, place) / xp.polyval(xp.polyder(fit), place)
+    return place, xp.take(orders, best) * is_zero, xp.where(is_zero, roughness, 0)
 
 
 def _zeros(logs: Array, steps: Array, rotation: Rotation, link: Array) -> _Zeros:
-    t, is_dip = _dips(*lax.stop_gradient((logs, steps, rotation, link)))
-    place, order, roughness = jax.vmap(_zero)(logs[t[:, None] + link * _CHAIN], is_dip)
+    t, is_dip = _dips(*xp.stop_gradient((logs, steps, rotation, link)))
+    place, order, roughness = xp.vmap(_zero)(xp.take(logs, t[:, None] + link * _CHAIN), is_dip)
     spacing = _centred(rotation.angle(link))
-    doubt = (order == 2) * 4 * np.pi * abs(lax.stop_gradient(spacing)) * jnp.sqrt(roughness)
+    doubt = (order == 2) * 4 * np.pi * abs(xp.stop_gradient(spacing)) * xp.sqrt(roughness)
     return _Zeros(rotation.angle(t) + place * spacing, t % rotation.circles, order, doubt)
 
 
 def _singular_part(zeros: _Zeros, rotation: Rotation, t: Int[Array, " t"]) -> Float[Array, " t"]:
     angle, circle = np.pi * rotation.angle(t), t % rotation.circles
-    sine, cosine = 2 * jnp.sin(angle), 2 * jnp.cos(angle)
+    sine, cosine = 2 * xp.sin(angle), 2 * xp.cos(angle)
 
     def times(product: Array, zero: _Zeros) -> tuple[Array, None]:
-        factor = sine * jnp.cos(np.pi * zero.angle) - cosine * jnp.sin(np.pi * zero.angle)
-        factor = jnp.where(zero.order == 2, factor**2, factor)
-        return product * jnp.where((zero.order > 0) & (circle == zero.circle), factor, 1), None
+        def factor() -> Array:
+            simple = sine * xp.cos(np.pi * zero.angle) - cosine * xp.sin(np.pi * zero.angle)
+            simple = xp.where(zero.order == 2, simple**2, simple)
+            return product * xp.where((zero.order > 0) & (circle == zero.circle), simple, 1)
 
-    return jnp.log(abs(lax.scan(jax.checkpoint(times), jnp.ones_like(sine), zeros)[0]))
+        return xp.if_any_orbit(zero.order > 0, factor, product), None
+
+    return xp.log(abs(xp.scan(xp.checkpoint(times), xp.ones_like(sine), zeros)[0]))
 
 
 def _mean(logs: Float[Array, " t"], steps: Array) -> tuple[Array, Array, Bool[Array, ""]]:
     """Of the first `steps` of one series: its mean, the error, and whether it has zeros."""
-    t, length = jnp.arange(len(logs)), steps * 1.0
-    is_whole, logs = jnp.all(jnp.isfinite(logs)), finite(logs)
+    t, length = xp.arange(len(logs)), steps * 1.0
+    is_whole, logs = xp.all(xp.isfinite(logs)), xp.finite(logs)
     smooth = smoothed(logs)
-    returns = closest_returns(lax.stop_gradient(smooth), steps)
+    returns = closest_returns(xp.stop_gradient(smooth), steps)
     rotation = rotation_of(smooth, steps, returns)
     zeros = _zeros(logs, steps, rotation, returns.previous)
     window = bump_window(length)
@@ -112,9 +116,14 @@ def _mean(logs: Float[Array, " t"], steps: Array) -> tuple[Array, Array, Bool[Ar
     # Close to a resonance the angles stay in a few clusters, and no error bar can see between them.
     sweep = abs(rotation.excess) * rotation.denominator * steps / rotation.circles
     is_covered = (sweep > 2) | (rotation.denominator > _FEWEST_ANGLES)
-    has_zeros = jnp.any(zeros.order > 0)
-    error = jnp.where(is_whole & (is_covered | ~has_zeros), error + jnp.sum(zeros.doubt), jnp.inf)
-    return value, lax.stop_gradient(error), has_zeros
+    has_zeros = xp.any(zeros.order > 0)
+    error = xp.where(is_whole & (is_covered | ~has_zeros), error + xp.sum(zeros.doubt), np.inf)
+    return value, xp.stop_gradient(error), has_zeros
+
+
+def bytes_held(budget: float) -> float:
+    """By one orbit, at most: its series, and some thirty arrays as long."""
+    return 240 * min(budget / 2, _MOST_VALUES)
 
 
 def subtraction(problem: Problem, budget: int, transient: int) -> Attempt:
@@ -124,21 +133,32 @@ def subtraction(problem: Problem, budget: int, transient: int) -> Attempt:
     stretch, which also has the sharp turns of the vectors before it.
     """
     half = min(budget, _MOST_VALUES // problem.k) // 2
-    series = record(problem, stretch_of, 2 * half, transient)
-    starts = np.array([half, 0, 0, 0])
+    logs, end = record(problem, stretch_of, 2 * half, transient)
+    return _read(logs, end.status)
+
+
+@numpy_or_jit
+def _read(logs: Float[Array, "t k"], status: Status) -> Attempt:
+    half = len(logs) // 2
+    halves = np.array([1, 0, 0, 0])
     lengths = np.maximum(half // np.array([1, 1, 4, 16]), min(half, 2048))
 
-    @jax.checkpoint
+    @xp.checkpoint
     def of_piece(logs: Array, piece: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        return _mean(lax.dynamic_slice_in_dim(logs, piece[0], half), piece[1])
+        return _mean(xp.take(logs.reshape(2, half), piece[0]), piece[1])
 
     def of_volume(logs: Array) -> tuple[Array, Array, Array, Array]:
-        values, errors, has_zeros = lax.map(functools.partial(of_piece, logs), (starts, lengths))
-        error = jnp.maximum(jnp.max(errors[:2]), abs(values[0] - values[1]))
+        values, errors, has_zeros = xp.in_turn(functools.partial(of_piece, logs), (halves, lengths))
+        error = xp.maximum(xp.max(errors[:2]), abs(values[0] - values[1]))
         # A derivative multiplies an error by the length, and rounding near a zero by its square.
         blur = (abs(values - values[0]) + errors) * lengths + 1e-15 * lengths**2
-        return values[0], error, values[jnp.nanargmin(blur)], has_zeros[0]
+        return (
+            values[0],
+            error,
+            values[xp.argmin(xp.where(xp.isnan(blur), np.inf, blur))],
+            has_zeros[0],
+        )
 
-    value, error, for_slope, has_zeros = lax.map(of_volume, jnp.cumsum(series.values, axis=1).T)
-    value, for_slope = (jnp.diff(part, prepend=0.0) for part in (value, for_slope))
-    return Attempt(value, error.at[1:].add(error[:-1]), for_slope, has_zeros, series.status)
+    value, error, for_slope, has_zeros = xp.in_turn(of_volume, xp.cumsum(logs, axis=1).T)
+    value, for_slope = (xp.diff(part, prepend=0.0) for part in (value, for_slope))
+    return Attempt(value, error + xp.pad(error[:-1], (1, 0)), for_slope, has_zeros, status)

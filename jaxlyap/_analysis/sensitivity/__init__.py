@@ -1,39 +1,40 @@
 """Derivatives of the exponents with error bars, on regular and on chaotic orbits."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from equinox.internal import unvmap_any
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from ..._backend import tuning
 from ..._backend.modes import default_promotion
 from ..._backend.tiles import map_in_tiles
+from ..._base import xp
 from ..._base.checks import count, positive, unknown
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Label, unless_failed
-from ..._dynamics.parameters import parameters_of, select, split, users_parameters, with_parameters
+from ..._dynamics.parameters import select, split, users_parameters
 from ..._dynamics.problem import Problem, pose, run_length
-from ..._dynamics.stepper import choose
-from ..._engine import loop
-from ..._engine.accumulator import Accumulator, Sums
+from ..._engine import driver, loop
+from ..._engine.accumulator import Accumulator, Sums, accumulator_for
 from ..._engine.blocks import Blocks
-from ..._engine.compiled import compiled
-from ..._engine.survey import surveyed
+from ..._engine.compiled import analysis, in_any_units, one_program
 from ..._engine.window import Window
 from ..._error_bars.exponents import Exponents, by_exponent, read_exponents
 from ..._error_bars.solution import solve
+from ..._tracing.staged import call_compiled, is_staging, numpy_or_jit
 from ..averages import average_stretches, observe_stretches
 from ..result import Result
 from ..weighting import WeightLike, read_weights
 from . import response
-from .blind_spots import is_still_settling, may_cross_a_jump
+from .blind_spots import has_switches, is_still_settling, may_cross_a_jump
+from .family import Carry, Differentiated, Family
 
 
 class Method(Label):
@@ -66,127 +67,182 @@ class Sensitivity(Result):
     }
 
 
-class _Run(NamedTuple):
-    """The problem as a function of one vector of parameters."""
-
-    at: Callable[[Float[Array, " p"]], Problem]
-    theta: Float[Array, " p"]
-    weight: Any
-    steps: int
-    transient: int
+_GROUP = 256
+"""Members of an ensemble that advance together, so that one program serves for any number."""
 
 
-def _differentiate(run: _Run) -> tuple[Exponents, Float[Array, "p k"], Float[Array, "p k"]]:
-    """Forward mode on the accumulator's sums, so that the contrasts judge the derivative too."""
-    problem = run.at(run.theta)
-    accumulator = Accumulator([run.weight], run.steps, run.transient, problem.layout.dtype)
-
-    def signal(theta: Array) -> tuple[Array, loop.End]:
-        moved = run.at(theta)
-        end = loop.run(moved, observe_stretches, accumulator, run.steps, run.transient)
-        # A delay is a parameter and also the time of one step.
-        return by_exponent(accumulator.sums(end.total)[0].signal)[:, 0] / moved.duration, end
-
-    slopes, end = jax.jacfwd(signal, has_aux=True)(run.theta)
+@numpy_or_jit
+def _slopes(family: Family, accumulator: Accumulator, carry: Carry) -> tuple[Array, Array]:
+    """Of the exponents, with their errors; the axes are (parameter, exponent)."""
+    total = carry.own.total
+    moved = total.sums.packings[0].unpack(carry.slopes[2].T)[0][0]
+    moved = xp.stack(moved, axis=1) if isinstance(moved, tuple) else xp.moveaxis(moved, -1, 1)
+    # A delay is a parameter and also the time of one step.
+    duration, longer = xp.to_numpy(
+        call_compiled(_duration, family._replace(problem=family.problem.equations_only()))
+    )
 
     def read(window: Window, sums: Sums, _: Blocks) -> tuple[Array, Array]:
-        solution = solve(window, sums.probes)
-        order = jnp.argsort(-jax.vmap(solution.value)(by_exponent(sums.signal)))
-        return jax.vmap(jax.vmap(solution.average), 2)(slopes[order])
+        solution, signal = solve(window, sums.probes), by_exponent(sums.signal)
+        slopes = (moved[:, :, 0] - signal * longer[:, None, None] / duration) / duration
+        return solution.average(slopes[:, xp.argsort(-solution.value(signal))])
 
-    slope, error = (part[0] for part in accumulator.finish(end.total, read))
-    found = read_exponents(problem, accumulator, end, run.transient + run.steps)
-    return found.of_windows(lambda parts: [part[0] for part in parts]), slope, error
+    return tuple(part[0] for part in accumulator.finish(total, read))  # type: ignore[return-value]
 
 
-def _respond(run: _Run, end: loop.End, radii: Array, members: int, key: Array) -> response.Response:
-    """An ensemble along each parameter, started around the end of the orbit."""
-    problem, dtype = run.at(run.theta), run.theta.dtype
-    jitter = jax.random.normal(key, (members, len(end.x)), dtype) * jnp.finfo(dtype).eps ** 0.5
-    starts, offsets = end.x * (1 + jitter), jnp.asarray(response.offsets(members), dtype)
-
-    def along(item: tuple[Array, Array]) -> response.Response:
-        index, radii = item
-
-        def member(x0: Array, shift: Array, number: Array) -> tuple[Array, Array]:
-            moved = run.at(run.theta.at[index].add(shift))
-            start = moved.start + run.transient + run.steps
-            moved = dataclasses.replace(
-                moved, x0=x0, start=start, stepper=moved.stepper._reseeded(number)
-            )
-            found = average_stretches(moved, run.weight, run.steps, run.steps, run.transient)
-            return found.value, found.error
-
-        def respond(radius: Array) -> response.Response:
-            pairs, tile = (
-                (starts, radius * offsets, jnp.arange(members)),
-                tuning.tile(len(end.x), problem.k),
-            )
-            value, error = map_in_tiles(lambda pair: member(*pair), pairs, tile)
-            return response.regress(value, error, radius, shares_noise=bool(problem.inputs))
-
-        return response.widest_smooth(respond, radii, problem.k)
-
-    return jax.lax.map(along, (jnp.arange(len(radii)), radii))
+def _duration(family: Family) -> tuple[Array, Float[Array, " p"]]:
+    return jax.value_and_grad(lambda theta: family.at(theta).duration)(family.theta)
 
 
-@compiled
-def _sensitivity(
-    problem: Problem,
-    selected: tuple[bool, ...],
+def _differentiate(
+    family: Family, weight: Any, steps: int, transient: int
+) -> tuple[Exponents, Float[Array, "p k"], Float[Array, "p k"]]:
+    problem = family.problem
+    accumulator = accumulator_for([weight], steps, transient, problem.layout.dtype)
+    run = loop.Run(problem, observe_stretches, accumulator, steps, transient).prepared()
+    carry = driver.follow(Differentiated(run, family.selected), run.tile, counts_as=1)
+    found = read_exponents(
+        problem, accumulator, loop.end_of(run, carry.own), transient + steps, is_one=True
+    )
+    return found, *_slopes(family, accumulator, carry)
+
+
+@numpy_or_jit
+def _member(
+    family: Family, x0: Array, index: Array, shift: Array, number: Array, taken: int
+) -> Problem:
+    theta = family.theta
+    moved = family.at(xp.put(theta, index, xp.take(theta, index) + shift))
+    stepper = moved.stepper._reseeded(number)
+    return dataclasses.replace(moved, x0=x0, start=moved.start + taken, stepper=stepper)
+
+
+def _respond(
+    family: Family,
+    x: Array,
+    radii: Array,
+    members: int,
+    key: Array,
     weight: Any,
     steps: int,
     transient: int,
-    method: str,
-    radius: Array | None,
-    members: int,
-    key: PRNGKeyArray,
-) -> Sensitivity:
-    moving, fixed = split(parameters_of(problem), selected)
-    theta, unravel = ravel_pytree(moving)
-    run = _Run(
-        lambda theta: with_parameters(problem, eqx.combine(unravel(theta), fixed)),
-        theta, weight, steps, transient,
-    )  # fmt: skip
-    scale = jnp.where(theta == 0, 1, abs(theta))[:, None]
-    found, slope, error = _differentiate(run)
-    is_finite = jnp.isfinite(found.value)
-    error = error + jnp.where(is_finite, found.error, 0) / scale
+) -> response.Response:
+    """An ensemble along each parameter, started around the state `x`."""
+    problem, dtype, size = family.problem, x.dtype, min(members, _GROUP)
+    groups, offsets = -(-members // size), response.offsets(members).astype(dtype)
+
+    def of_group(index: Array, radius: Array, group: Array) -> tuple[Array, Array]:
+        def member(item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            own = _member(family, item[0], index, *item[1:], transient + steps)
+            found = average_stretches(own, weight, steps, steps, transient)
+            return found.value, found.error
+
+        numbers = group * size + np.arange(size)
+        items = (
+            x * (1 + xp.to_numpy(call_compiled(_jitter, key, numbers, x))),
+            radius * xp.take(offsets, numbers),
+            numbers,
+        )
+        tile = tuning.tile(len(x), problem.k)
+        return map_in_tiles(member, items, tile) if is_staging() else driver.vmap(member, items)
+
+    def respond(index: Array, radius: Array) -> response.Response:
+        like = (np.zeros((size, problem.k), dtype),) * 2
+        found = driver.each(functools.partial(of_group, index, radius), groups, like)
+        value, error = (part.reshape(-1, problem.k)[:members] for part in found)
+        return response.regress(value, error, radius, shares_noise=bool(problem.inputs))
+
+    def along(index: Array) -> response.Response:
+        return response.widest_smooth(
+            functools.partial(respond, index), xp.take(radii, index), problem.k
+        )
+
+    return driver.each(along, len(radii), response.nothing(problem.k, dtype))
+
+
+def _jitter(key: Array, numbers: Array, x: Float[Array, " n"]) -> Float[Array, "member n"]:
+    draws = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i), x.shape, x.dtype))
+    return draws(numbers) * np.finfo(x.dtype).eps ** 0.5
+
+
+@numpy_or_jit
+def _by_autodiff(
+    found: Exponents, slope: Array, error: Array, scale: Array, time: Array, *, may_jump: bool
+) -> tuple[response.Response, Array]:
+    """The response, and whether it has converged."""
+    is_finite = xp.isfinite(found.value)
+    error = error + xp.where(is_finite, found.error, 0) / scale
     # In chaos the derivative of a piecewise linear map converges too, to the wrong value.
     is_regular = found.value[0] <= 3 * found.error[0]
-    largest = jnp.max(jnp.where(is_finite, abs(slope), 0), axis=1, keepdims=True)
+    largest = xp.max(xp.where(is_finite, abs(slope), 0), axis=1, keepdims=True)
     allowed = 0.05 * largest + (1e-6 + 10 * found.error) / scale
-    converged = is_regular & jnp.all((error <= allowed) | ~is_finite)
-    converged &= ~is_still_settling(found) & ~may_cross_a_jump(run.at, theta, found, steps)
-    zeros = jnp.zeros_like(theta)
-    best = response.Response(slope, error, zeros, zeros, jnp.ones(len(theta), bool))
-    uses_ensemble = jnp.array(method == "ensemble") | (jnp.array(method == "auto") & ~converged)
-    if method != "autodiff":
-        radii = (
-            scale * jnp.asarray(response.RADII, theta.dtype) if radius is None else radius[:, None]
-        )
-        ensemble = jax.lax.cond(
-            unvmap_any(uses_ensemble & ~found.status._failed),
-            lambda: _respond(run, found.end, radii, members, key),
-            lambda: best,
-        )
-        best = choose(uses_ensemble, ensemble, best)
+    converged = is_regular & xp.all((error <= allowed) | ~is_finite) & ~is_still_settling(found)
+    converged &= ~may_cross_a_jump(found, time) if may_jump else True
+    zeros = np.zeros(len(slope), slope.dtype)
+    return response.Response(slope, error, zeros, zeros, zeros == 0), converged
+
+
+@numpy_or_jit
+def _read(
+    found: Exponents,
+    best: response.Response,
+    converged: Array,
+    uses_ensemble: Array,
+    members: int,
+    packing: xp.Packing,
+) -> Sensitivity:
     status = found.status._or(
-        not_converged=~(converged | uses_ensemble), not_smooth=~jnp.all(best.is_smooth)
+        not_converged=~(converged | uses_ensemble), not_smooth=~xp.all(best.is_smooth)
     )
-    is_answer = is_finite & (converged | uses_ensemble)
-    slope, error = unless_failed(status, choose(is_answer, best[:2], (jnp.nan, jnp.nan)))
+    is_answer = xp.isfinite(found.value) & (converged | uses_ensemble)
+    slope, error = unless_failed(status, xp.choose(is_answer, best[:2], (np.nan, np.nan)))
     return Sensitivity(
-        jax.vmap(unravel)(slope.T),
-        jax.vmap(unravel)(error.T),
+        packing.unpack(slope.T),
+        packing.unpack(error.T),
         Method._first("autodiff", ensemble=uses_ensemble),
-        unravel(best.radius),
+        packing.unpack(best.radius),
         uses_ensemble * members,
-        jnp.max(best.failed),
+        xp.max(best.failed),
         found.value,
         found.error,
         status=status,
     )
+
+
+@one_program
+def _of_arrays(
+    problem: Problem,
+    selected: tuple[bool, ...],
+    method: str,
+    radius: Array | None,
+    members: int,
+    key: PRNGKeyArray,
+    *run: Any,
+) -> Sensitivity:
+    """`run` is the weight, the steps and the transient."""
+    family = Family(problem, selected)
+    theta, packing = family.packed
+    scale = xp.where(theta == 0, 1, abs(theta))[:, None]
+    found, slope, error = _differentiate(family, *run)
+    time, may_jump = run[1] * problem.duration, has_switches(family)
+    best, converged = _by_autodiff(found, slope, error, scale, time, may_jump=may_jump)
+    uses_ensemble = (method == "ensemble") | ((method == "auto") & ~converged)
+    if method != "autodiff":
+        radii = scale * np.array(response.RADII, theta.dtype) if radius is None else radius[:, None]
+        respond = functools.partial(_respond, family, found.end.x, radii, members, key, *run)
+        ensemble = xp.if_any_orbit(uses_ensemble & ~found.status._failed, respond, best)
+        best = xp.choose(uses_ensemble, ensemble, best)
+    return _read(found, best, converged, uses_ensemble, members, packing)
+
+
+@analysis
+@in_any_units
+def _sensitivity(problem: Problem, structure: Any, *settings: Any) -> Sensitivity:
+    """`structure` is that of the user's parameters."""
+    found = _of_arrays(problem, *settings)
+    names = ("gradient", "error", "radius")
+    shaped = {name: structure.unflatten(jax.tree.leaves(getattr(found, name))) for name in names}
+    return dataclasses.replace(found, **shaped)
 
 
 @default_promotion()
@@ -194,12 +250,12 @@ def _read_radius(radius: Any, moving: PyTree) -> Float[Array, " p"]:
     theta = ravel_pytree(moving)[0]
     for leaf in jax.tree.leaves(radius):
         positive("radius", leaf)
-    flat = jnp.ravel(ravel_pytree(radius)[0]).astype(theta.dtype)
+    flat = xp.ravel(ravel_pytree(radius)[0]).astype(theta.dtype)
     if flat.size not in (1, theta.size):
         raise ValueError(
             f"`radius` must be one number, or one for each of {theta.size} parameters."
         )
-    return jnp.broadcast_to(flat, theta.shape)
+    return xp.broadcast_to(flat, theta.shape)
 
 
 @with_shared_arguments
@@ -259,21 +315,17 @@ def sensitivity(
     are_arrays = map(eqx.is_array, jax.tree.leaves(parameters))
     if radius is not None:
         radius = _read_radius(radius, moving)
-    default = 64 * min(max(round(1e7 / 64 / length), 4), 64)
-    found = _sensitivity(
-        surveyed(problem),
+    default = _GROUP * min(max(round(1e7 / _GROUP / length), 1), 16)
+    return _sensitivity(
+        problem,
+        jax.tree.structure(moving),
         tuple(itertools.compress(selected, are_arrays)),
-        read_weights(weight, length, problem),
-        length,
-        skipped,
         method,
         radius,
         default if ensemble is None else count("ensemble", ensemble, 16),
         jax.random.key(0) if key is None else key,
+        read_weights(weight, length, problem),
+        length,
+        skipped,
         progress=progress,
     )
-    shaped = {
-        name: jax.tree.unflatten(jax.tree.structure(moving), jax.tree.leaves(getattr(found, name)))
-        for name in ("gradient", "error", "radius")
-    }
-    return dataclasses.replace(found, **shaped)

@@ -1,26 +1,25 @@
 """Where autodiff converges, or seems to, on a wrong derivative of the exponents."""
 
-from collections.abc import Callable
+import numpy as np
+from jaxtyping import Array, Bool
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
-
+from ..._base import xp
 from ..._dynamics.flow import Flow
 from ..._dynamics.integrator.switches import Switches
 from ..._dynamics.poincare import PoincareMap
-from ..._dynamics.problem import Problem
 from ..._error_bars.exponents import Exponents
 from ..._error_bars.sources import CHAOTIC_GROWTH
+from .family import Family
 
 
 def is_still_settling(found: Exponents) -> Bool[Array, ""]:
     """An exponent that is merely small has no error to speak of."""
-    return found.is_unsettled & jnp.any(found.error > 0.01 * found.reciprocal_age)
+    return found.is_unsettled & xp.any(found.error > 0.01 * found.reciprocal_age)
 
 
-def _has_switches(at: Callable[[Array], Problem], theta: Float[Array, " p"]) -> bool:
+def has_switches(family: Family) -> bool:
     """That depend on the state or the parameters, and that no integrator follows."""
-    first = at(theta)
+    at, theta, first = family.at, family.theta, family.problem
     if isinstance(first.stepper, Flow | PoincareMap):
         return False
 
@@ -31,21 +30,17 @@ def _has_switches(at: Callable[[Array], Problem], theta: Float[Array, " p"]) -> 
         slope = problem.stepper._slope(x, call)
         return problem.stepper._equations(x, call) if slope is None else slope, []
 
-    switches = Switches(equations, jnp.concatenate([theta, first.x0]))
+    switches = Switches(equations, np.zeros(len(theta) + first.layout.size, theta.dtype))
     return switches.are_in_field or switches.may_be_hidden
 
 
-def may_cross_a_jump(
-    at: Callable[[Array], Problem], theta: Float[Array, " p"], found: Exponents, steps: int
-) -> Bool[Array, ""]:
+def may_cross_a_jump(found: Exponents, time: Array) -> Bool[Array, ""]:
     """Whether a change of parameter may carry points of the orbit across a jump of the Jacobian.
 
     Autodiff does not see that. The orbit then comes arbitrarily near the jump, and so the average
     converges no faster than 1 / steps. A wrapped angle or a periodic orbit converges far faster.
     """
-    if not _has_switches(at, theta):
-        return jnp.array(False)
-    time, eps = steps * at(theta).duration, jnp.finfo(theta.dtype).eps
+    eps = np.finfo(time.dtype).eps
     scatter = (found.error - 3 * found.floor - 10 * eps * abs(found.value)) * time
-    is_rough = scatter > 0.3 * jnp.sqrt(found.diffusion) + eps**0.5
-    return jnp.any(is_rough & (abs(found.value) * time > CHAOTIC_GROWTH))
+    is_rough = scatter > 0.3 * xp.sqrt(found.diffusion) + eps**0.5
+    return xp.any(is_rough & (abs(found.value) * time > CHAOTIC_GROWTH))

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float
 
 from ..._backend.linalg import dot
-from ..._dynamics.stepper import choose
+from ..._base import xp
+from ..._engine import driver
+from ..._tracing.staged import numpy_or_jit
 
 RADII = (0.05, 0.0125, 0.003)
 """The radii to try in turn, as fractions of the parameter."""
@@ -31,6 +30,7 @@ def offsets(members: int) -> Float[np.ndarray, " member"]:
     return (2 * np.arange(members) + 1) / members - 1
 
 
+@numpy_or_jit
 def regress(
     value: Float[Array, "member k"],
     error: Float[Array, "member k"],
@@ -41,38 +41,43 @@ def regress(
 
     The errors of members that share their inputs may move together, so that no scatter shows.
     """
-    is_alive = ~jnp.isnan(value[:, 0])
-    legendre = jnp.asarray(np.polynomial.legendre.legvander(offsets(len(value)), 3), value.dtype)
+    is_alive = ~xp.isnan(value[:, 0])
+    legendre = np.polynomial.legendre.legvander(offsets(len(value)), 3).astype(value.dtype)
 
     def fit(value: Array, error: Array) -> tuple[Array, ...]:
-        counts = jnp.isfinite(value)
-        design, y = legendre * counts[:, None], jnp.where(counts, value, 0)
-        estimator = dot(jnp.linalg.pinv(dot(design.T, design)), design.T)
+        counts = xp.isfinite(value)
+        design, y = legendre * counts[:, None], xp.where(counts, value, 0)
+        estimator = dot(xp.pinv(dot(design.T, design)), design.T)
         coefficients = dot(estimator, y)
         residual = y - dot(design, coefficients)
         freedom = counts.sum(dtype=y.dtype) - 4
-        scatter = jnp.sqrt(jnp.sum(residual**2) / freedom)
+        scatter = xp.sqrt(xp.sum(residual**2) / freedom)
         # From the scatter that is there, not from the members' own error bars.
-        spread = jnp.sqrt(dot(estimator**2, residual**2) * (1 + 4 / freedom))
+        spread = xp.sqrt(dot(estimator**2, residual**2) * (1 + 4 / freedom))
         # The slope at the centre differs from the mean slope by 3/2 of the cubic coefficient.
-        bend = 1.5 * jnp.maximum(abs(coefficients[3]) - 2 * spread[3], 0)
-        noise = jnp.nanmedian(jnp.where(counts, error, jnp.nan))
+        bend = 1.5 * xp.maximum(abs(coefficients[3]) - 2 * spread[3], 0)
+        noise = xp.nanmedian(xp.where(counts | ~xp.any(counts), xp.where(counts, error, 0), np.nan))
         # At most that of a walk with the same size of steps between neighbours, or a member's own.
-        common = jnp.minimum(noise, 3 * scatter)
-        usable = jnp.where(counts.sum() >= _FEWEST_SURVIVORS, 1, jnp.nan)
+        common = xp.minimum(noise, 3 * scatter)
+        usable = xp.where(counts.sum() >= _FEWEST_SURVIVORS, xp.ones_like(scatter), np.nan)
         return (
             coefficients[1] * usable,
-            jnp.sqrt(spread[1] ** 2 + bend**2 + shares_noise * common**2) * usable,
+            xp.sqrt(spread[1] ** 2 + bend**2 + shares_noise * common**2) * usable,
             scatter - 1.5 * noise,
-            jnp.max(abs(residual)) - 6 * noise,
-            jnp.any(counts) & jnp.any(counts != is_alive),
+            xp.max(abs(residual)) - 6 * noise,
+            xp.any(counts) & xp.any(counts != is_alive),
         )
 
-    rise, rise_error, scatter, outlier, superstable = jax.vmap(fit, 1)(value, error)
-    size = jnp.nanmax(abs(rise))
-    is_rough = jnp.any((scatter > 0.02 * size) | (outlier > 0.1 * size) | superstable)
-    failed = 1 - jnp.mean(is_alive.astype(value.dtype))
+    rise, rise_error, scatter, outlier, superstable = xp.vmap(fit)(value.T, error.T)
+    size = xp.max(xp.where(xp.isnan(rise), 0, abs(rise)))
+    is_rough = xp.any((scatter > 0.02 * size) | (outlier > 0.1 * size) | superstable)
+    failed = 1 - xp.mean(is_alive.astype(value.dtype))
     return Response(rise / radius, rise_error / radius, radius, failed, ~is_rough & (failed == 0))
+
+
+def nothing(k: int, dtype: np.dtype) -> Response:
+    blank = np.zeros(k, dtype)
+    return Response(blank, blank, blank[0], blank[0] + 1, np.False_)
 
 
 def widest_smooth(
@@ -82,14 +87,11 @@ def widest_smooth(
 
     def try_next(carry: tuple[Array, Response]) -> tuple[Array, Response]:
         rung, best = carry
-        new = respond(radii[rung])
+        new = respond(xp.take(radii, rung))
         is_better = ~best.is_smooth & (new.is_smooth | (best.failed > 0))
-        return rung + 1, choose(is_better, new, best)
+        return rung + 1, xp.choose(is_better, new, best)
 
-    blank = jnp.zeros(k, radii.dtype)
-    nothing = Response(blank, blank, radii[0], blank[0] + 1, jnp.array(False))
-    return jax.lax.while_loop(
-        lambda carry: (carry[0] < len(radii)) & unvmap_any(~carry[1].is_smooth),
-        try_next,
-        (jnp.zeros((), int), nothing),
-    )[1]
+    def is_open(carry: tuple[Array, Response]) -> Array:
+        return (carry[0] < len(radii)) & ~carry[1].is_smooth
+
+    return driver.loop(is_open, try_next, (np.asarray(0), nothing(k, radii.dtype)))[1]

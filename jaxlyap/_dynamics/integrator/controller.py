@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._base.leaves import finite, scattered
-from ..stepper import choose
+from ..._base import xp
+from ..._base.leaves import scattered
+from ..._base.xp import choose, finite
 
 Scalar = Float[Array, ""]
 
@@ -46,8 +48,8 @@ class Controller(NamedTuple):
 
 
 def first_controller(x: PyTree) -> Controller:
-    zero = jnp.zeros((), jax.tree.leaves(x)[0].dtype)
-    return Controller(zero, zero, zero, zero, jax.tree.map(abs, lax.stop_gradient(x)))
+    zero = np.zeros((), jax.tree.leaves(x)[0].dtype)
+    return Controller(zero, zero, zero, zero, jax.tree.map(abs, xp.stop_gradient(x)))
 
 
 def largest(tree: PyTree) -> Scalar:

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float
 
 from ..._backend.linalg import dot
 from ..._base.checks import count
-from ..._base.leaves import UNDESCRIBED, lifted
+from ..._base.internals import lifted
+from ..._base.leaves import UNDESCRIBED
 from ..field import Field
 from ..stepper import Growth
 from .jump_detection import JumpDetector

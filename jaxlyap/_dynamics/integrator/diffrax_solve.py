@@ -11,6 +11,7 @@ import optimistix
 from jaxtyping import Array, Float, Int
 
 from ..._backend.batching import pinned
+from ..._base.internals import nextafter
 from ..._base.labels import Status
 
 _SAMPLES = 512
@@ -113,7 +114,7 @@ class _Replay(diffrax.AbstractStepSizeController):
         following = jnp.where(self.times[index] > t1, self.times[index], jnp.inf)
         following = jnp.where(jnp.isfinite(following), following, 2 * t1 - t0)
         if self.may_jump:
-            t1 = eqx.internal.nextafter(eqx.internal.nextafter(t1))
+            t1 = nextafter(nextafter(t1))
         return True, t1, following, self.may_jump, index, diffrax.RESULTS.successful
 
 

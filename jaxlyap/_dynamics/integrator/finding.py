@@ -8,68 +8,63 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from ..._tracing.program import Body, bind, evaluate
+from ..._base import internals
+from ..._base.internals import Literal, Operation, name_of
+from ..._tracing import walk
+from ..._tracing.signature import NARROW
+from ..._tracing.walk import Body, bind
 from .jumps import COMPARISONS, KINKS, is_switch
 
 _LONGEST_LOOP = 32
-_NARROW = 1e-3
-"""A band |u| < c around a singularity is a guard if c is a plain number up to this."""
 _KEEP_VALUE = ("convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy")
 _FOLDED = {"add": operator.add, "mul": operator.mul, "abs": abs}
 _STEPWISE = ("sign", "floor", "ceil", "round")
 _SINGULAR = ("div", "log", "rsqrt", "sqrt", "pow", "integer_pow")
 
 
-def _is_search(eqn: JaxprEqn) -> bool:
+def _is_search(eqn: Operation) -> bool:
     """From jax 0.12, jnp.searchsorted is one operation until it is compiled."""
-    return type(eqn.params.get("_prim")).__name__ == "SearchSorted"
+    return name_of(eqn) == "SearchSorted"
 
 
-def _holds_a_switch(eqn: JaxprEqn, or_kink: bool = True) -> bool:
-    if (is_switch(eqn) and (or_kink or eqn.primitive.name not in KINKS)) or _is_search(eqn):
-        return True
-    inner = (part for jaxpr in jaxprs_in_params(eqn.params) for part in jaxpr.eqns)
-    return any(_holds_a_switch(part, or_kink) for part in inner)
+def _holds_a_switch(eqn: Operation, or_kink: bool = True) -> bool:
+    return any(
+        (is_switch(part) and (or_kink or part.primitive.name not in KINKS)) or _is_search(part)
+        for part, _ in walk.within(eqn)
+    )
 
 
-def has_switches(function: Callable[..., Any], *examples: Any) -> bool:
-    """Anywhere in its trace, whatever they depend on."""
-    return any(map(_holds_a_switch, jax.make_jaxpr(function)(*examples).eqns))
+def has_switches(body: Body) -> bool:
+    """Anywhere in it, whatever they depend on."""
+    return any(map(_holds_a_switch, body.operations))
 
 
 def _run(traced: Any, operands: Sequence[Any], opens_rules: bool) -> list[Any]:
-    closed = traced if isinstance(traced, ClosedJaxpr) else ClosedJaxpr(traced, ())
-    apply = functools.partial(_spelt_out, opens_rules=opens_rules)
-    return evaluate(Body.of(closed), iter(closed.consts), operands, apply, inlines=False)
+    return walk.run(traced, operands, functools.partial(_spelt_out, opens_rules=opens_rules))
 
 
-def _is_unmapped(inner: Any, outer: Any) -> bool:
-    return inner.ndim == outer.aval.ndim
-
-
-def _unrolled(eqn: JaxprEqn, operands: list[Any], run: Callable[..., list[Any]]) -> list[Any]:
+def _unrolled(eqn: Operation, operands: list[Any], run: Callable[..., list[Any]]) -> list[Any]:
     """A scan, whose operands are its constants, its carry and then what it maps over."""
     body, length = eqn.params["jaxpr"], eqn.params["length"]
-    fixed = sum(map(_is_unmapped, body.in_avals, eqn.invars))
-    kept = sum(map(_is_unmapped, body.out_avals, eqn.outvars))
-    carry, outputs, way = operands[fixed - kept : fixed], [], -1 if eqn.params["reverse"] else 1
+    constants, kept = internals.parts_of_scan(eqn)
+    fixed = constants + kept
+    carry, outputs, way = operands[constants:fixed], [], -1 if eqn.params["reverse"] else 1
     for i in range(length)[::way]:
-        results = run(body, [*operands[: fixed - kept], *carry, *(x[i] for x in operands[fixed:])])
+        results = run(body, [*operands[:constants], *carry, *(x[i] for x in operands[fixed:])])
         carry = results[:kept]
         outputs.append(results[kept:])
     return [*carry, *map(jnp.stack, zip(*outputs[::way], strict=True))]
 
 
-def _spelt_out(eqn: JaxprEqn, operands: list[Any], opens_rules: bool) -> Sequence[Any]:
+def _spelt_out(eqn: Operation, operands: list[Any], opens_rules: bool) -> Sequence[Any]:
     """Open up the calls, branches and short loops that hide a switch."""
-    name, settings = eqn.primitive.name, eqn.params
+    name, settings = name_of(eqn), internals.settings_of(eqn)
     run = functools.partial(_run, opens_rules=opens_rules)
     if name in ("jit", "remat2", "checkpoint"):
         return run(settings["jaxpr"], operands)
     if _is_search(eqn):
-        return run(jax.make_jaxpr(lambda *xs: settings["_prim"].expand(*xs))(*operands), operands)
+        return run(internals.expanded(eqn, operands), operands)
     if not _holds_a_switch(eqn):
         return bind(eqn, operands)
     if name == "custom_jvp_call":
@@ -86,7 +81,7 @@ def _spelt_out(eqn: JaxprEqn, operands: list[Any], opens_rules: bool) -> Sequenc
 
 def flattened(
     function: Callable[..., Any], examples: Sequence[Any], opens_rules: bool
-) -> tuple[ClosedJaxpr, Any]:
+) -> tuple[Any, Any]:
     """The trace as one list of operations, with the shapes of its results.
 
     Opening a function with a custom derivative loses that derivative.
@@ -126,14 +121,14 @@ class _Facts:
             return float(atom.val) if atom.aval.dtype.kind in "fi" else math.nan  # type: ignore[attr-defined]
         return self.numbers.get(atom, math.nan)
 
-    def _band(self, eqn: JaxprEqn) -> float:
+    def _band(self, eqn: Operation) -> float:
         """The c of an operation on a magnitude and c; NaN for any other."""
         for a, b in (eqn.invars, eqn.invars[::-1]):
             if not isinstance(a, Literal) and a in self.magnitudes:
                 return self.number(b)
         return math.nan
 
-    def _learn(self, eqn: JaxprEqn) -> None:
+    def _learn(self, eqn: Operation) -> None:
         name, inputs = eqn.primitive.name, [a for a in eqn.invars if not isinstance(a, Literal)]
         if not self.depends.intersection(inputs):
             if name in _KEEP_VALUE or name in _FOLDED:
@@ -157,13 +152,13 @@ class _Facts:
         bands = set().union(*(self.bands.get(atom, ()) for atom in inputs))
         if name == "select_n" and eqn.outvars[0] in self.singular:
             self.guards |= bands
-        elif name in (*COMPARISONS, "max", "min") and 0 <= (c := self._band(eqn)) <= _NARROW:
+        elif name in (*COMPARISONS, "max", "min") and 0 <= (c := self._band(eqn)) <= NARROW:
             bands = {id(eqn)}
             self.guards |= bands if c == 0 or name in KINKS else set()
         if getattr(eqn.outvars[0].aval, "dtype", None) == jnp.bool or name in _KEEP_VALUE:
             self.bands[eqn.outvars[0]] = bands
 
-    def _can_blow_up(self, eqn: JaxprEqn) -> bool:
+    def _can_blow_up(self, eqn: Operation) -> bool:
         atom = eqn.invars[eqn.primitive.name == "div"]
         return not isinstance(atom, Literal) and atom in self.varies and eqn.params.get("y", -1) < 0
 

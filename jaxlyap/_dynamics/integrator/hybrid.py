@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.internals import unvmap_any
 from ..._base.labels import Status
-from ..stepper import Growth, Point, Space, choose
+from ..._base.xp import choose
+from ..stepper import Growth, Point, Space
 from . import runge_kutta
 from .jump_detection import JumpDetector
 from .switches import Modes, Switches, Time, Vector
@@ -72,6 +73,7 @@ def _if_finite(new: Any, old: Any) -> Any:
 class Hybrid:
     def __init__(self, switches: Switches, triggers: Sequence[Trigger], space: Space):
         self._switches, self._triggers, self._space = switches, triggers, space
+        self.equations = jax.jit(self._equations)  # A step needs it a dozen times: trace it once.
 
     def enter(self, t: Time, x: Vector, lead: Any) -> Region:
         """The region that the orbit is in a time `lead` from now."""
@@ -79,7 +81,7 @@ class Hybrid:
         free = jnp.zeros(modes.shape, bool)
         return Region.of(self._switches.ahead(t, x, slope, lead, modes, free))
 
-    def equations(self, region: Region, t: Time, x: Vector) -> tuple[Vector, Float[Array, " gap"]]:
+    def _equations(self, region: Region, t: Time, x: Vector) -> tuple[Vector, Float[Array, " gap"]]:
         """The slope, and all gaps. The last two close when sliding ends, to either side."""
         slope, gaps = self._switches.frozen(region.modes, t, x)
         plain = slope, jnp.concatenate([gaps, jnp.ones(2, x.dtype)])

@@ -18,8 +18,10 @@ from jaxtyping import PyTree
 from ..._backend.batching import pinned
 from ..._backend.modes import default_promotion
 from ..._backend.rules import jvp_by_moving
+from ..._base.internals import bounded_loop
 from ..._base.labels import Status
-from ..stepper import Growth, Point, choose
+from ..._base.xp import choose
+from ..stepper import Growth, Point
 from .ivp import IVP, NOTHING, STEP, Action, Place, act, first_place, trial
 from .stepping import Progress, step_through
 from .switches import Time
@@ -53,12 +55,11 @@ def _replay(ivp: IVP, place: Place, tape: Action, passes: jax.Array) -> Place:
         moved, *_ = trial(ivp, place, choose(action.kind == STEP, action.share, here))
         return count + 1, act(ivp, place, moved, action)[0]
 
-    return eqx.internal.while_loop(
+    return bounded_loop(
         lambda carry: carry[0] < passes,
         again,
         (jnp.int32(0), place),
         max_steps=ivp.most_trials,
-        kind="bounded",
         base=math.isqrt(ivp.most_trials) + 1,
     )[1]
 

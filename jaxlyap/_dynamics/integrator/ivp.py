@@ -8,12 +8,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..._backend.fence import fenced
-from ..stepper import Growth, Point, Space, choose
+from ..._base.internals import unvmap_any
+from ..._base.xp import choose
+from ..stepper import Growth, Point, Space
 from . import runge_kutta
 from .hybrid import Hybrid, Region, lead_time
 from .switches import Time, Vector
@@ -100,12 +101,16 @@ def trial(
         # A loop's count is never negative, which XLA does not know.
         return (
             slope(fraction, y)
-            if count is None
+            if count is None or ivp.space.is_compact
             else fenced(lambda y: slope(fraction, y), y, count >= 0)
         )
 
     tableau = runge_kutta.RK4 if ivp.substeps else runge_kutta.dopri8()
-    step = runge_kutta.step if is_spelt_out else runge_kutta.step_in_a_loop
+    step = (
+        runge_kutta.step
+        if is_spelt_out and not ivp.space.is_compact
+        else runge_kutta.step_in_a_loop
+    )
     return *step(tableau, apart, place.point, h), h
 
 

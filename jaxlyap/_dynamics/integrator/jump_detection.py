@@ -9,13 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._base.internals import unvmap_any
 from ..._base.labels import Status
-from ..._base.leaves import finite, scattered
-from ..stepper import Growth, choose
+from ..._base.leaves import scattered
+from ..._base.xp import choose, finite
+from ..stepper import Growth
 from .switches import Switches, Time, Vector
 
 

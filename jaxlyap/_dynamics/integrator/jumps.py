@@ -6,8 +6,9 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array
+
+from ..._base.internals import Operation
 
 
 class Decide(Protocol):
@@ -92,7 +93,7 @@ KINKS: dict[str, Rule] = {
 }
 
 
-def is_switch(eqn: JaxprEqn) -> bool:
+def is_switch(eqn: Operation) -> bool:
     """Whether the operation would be one, if its operands varied."""
     name = eqn.primitive.name
     if name not in JUMPS and name not in KINKS:

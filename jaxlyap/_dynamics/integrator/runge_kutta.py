@@ -68,21 +68,24 @@ def step(
 def step_in_a_loop(
     tableau: Tableau, slope: Callable[[Any, State], State], y: State, h: ArrayLike
 ) -> tuple[State, State | None]:
-    """`step`, with one copy of `slope`: slower, but far quicker to compile."""
+    """`step`, with one copy of `slope`: far quicker to compile, and for one orbit about as fast."""
     count, dtype = len(tableau.nodes), jax.tree.leaves(y)[0].dtype
-    rows = np.array([[*row, *[0] * (count - len(row))] for row in tableau.rows], dtype)
+    padded = ([*row, *[0] * (count - len(row))] for row in tableau.rows[1:])
+    rows = np.array([*padded, tableau.weights], dtype)
 
     def mixed(factors: Any, slopes: State) -> State:
-        factors = jnp.asarray(factors, dtype)
-        return jax.tree.map(lambda leaf: jnp.sum(leaf.T * factors, axis=-1).T, slopes)
+        return jax.tree.map(
+            lambda leaf: sum(a * part for a, part in zip(factors, leaf, strict=True)), slopes
+        )
 
-    def stage(slopes: State, item: Any) -> tuple[State, None]:
-        index, node, row = item
-        new = slope(node, moved(y, h, mixed(row, slopes)))
+    def stage(carry: tuple[State, State], item: Any) -> tuple[tuple[State, State], None]:
+        (slopes, start), (index, node, next_row) = carry, item
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
-        return jax.tree.map(put, slopes, new), None
+        slopes = jax.tree.map(put, slopes, slope(node, start))
+        return (slopes, moved(y, h, mixed(next_row, slopes))), None
 
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), dtype), y)
-    slopes, _ = jax.lax.scan(stage, empty, (np.arange(count), np.array(tableau.nodes, dtype), rows))
+    stages = np.arange(count, dtype=np.uint32), np.array(tableau.nodes, dtype), rows
+    (slopes, end), _ = jax.lax.scan(stage, (empty, y), stages)
     error = None if tableau.errors is None else mixed(tableau.errors, slopes)
-    return moved(y, h, mixed(tableau.weights, slopes)), error
+    return end, error

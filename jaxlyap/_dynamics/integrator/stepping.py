@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from ..._base.internals import unvmap_any
 from ..._base.labels import Status
-from ..stepper import Point, choose
+from ..._base.xp import choose
+from ..stepper import Point
 from . import controller, root_finding
 from .controller import Controller
 from .hybrid import lead_time

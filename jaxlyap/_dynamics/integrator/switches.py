@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, Float
 
-from ..._base.leaves import finite
-from ..._tracing.program import Body, bind, evaluate
+from ..._base.internals import Operation
+from ..._base.xp import finite
+from ..._tracing.walk import Body, bind, evaluate, run
 from .finding import find, flattened
 from .jumps import JUMPS, KINKS
 
@@ -101,13 +101,14 @@ class Switches:
         self._body, self._structure = Body.of(self._traced), jax.tree.structure(shapes)
         self._found, self._idle, self.may_be_hidden = find(self._body, most_kinks)
         self.are_in_field = bool(self._found)
+        self.frozen = jax.jit(self._frozen)  # Traced once.
 
     def _evaluate(
         self, t: Time, x: Vector, given: Any = None, is_held: Any = False, lead: Any = None
     ) -> tuple[Vector, _Decisions]:
         decisions = _Decisions(x.dtype, given, is_held, lead)
 
-        def apply(eqn: JaxprEqn, operands: list[Any]) -> Any:
+        def apply(eqn: Operation, operands: list[Any]) -> Any:
             if id(eqn) in self._idle:
                 return operands[1:2]
             if id(eqn) not in self._found:
@@ -116,13 +117,13 @@ class Switches:
             result = rule(decisions, *map(jnp.asarray, operands), **eqn.params)
             return [jnp.broadcast_to(result, aval.shape).astype(aval.dtype)]  # type: ignore[attr-defined]
 
-        results = evaluate(self._body, iter(self._traced.consts), (t, x), apply, inlines=False)
+        results = run(self._traced, (t, x), apply)
         slope, levels = jax.tree.unflatten(self._structure, map(jnp.asarray, results))
         for level in levels:
             decisions.below(0, level)
         return slope, decisions
 
-    def frozen(self, modes: Modes, t: Time, x: Vector) -> tuple[Vector, Float[Array, " gap"]]:
+    def _frozen(self, modes: Modes, t: Time, x: Vector) -> tuple[Vector, Float[Array, " gap"]]:
         """The slope and the gaps. A gap that is not a number, as in an unused branch, is 1."""
         slope, decisions = self._evaluate(t, x, modes, True)
         gaps = jnp.concatenate(decisions.gaps + decisions.upper_gaps)
@@ -130,8 +131,8 @@ class Switches:
 
     def as_written(self, t: Time, x: Vector) -> Vector:
         """The slope, for looking at: no derivative reaches the arrays that the field reads."""
-        constants = (lax.stop_gradient(constant) for constant in self._traced.consts)
-        return jnp.asarray(evaluate(self._body, constants, (t, x), inlines=False)[0])
+        constants = lax.stop_gradient(self._traced.consts)
+        return jnp.asarray(evaluate(self._body, constants, (t, x))[0])
 
     def natural(self, t: Time, x: Vector) -> tuple[Vector, Modes]:
         """The slope and the modes of the field as it was written."""

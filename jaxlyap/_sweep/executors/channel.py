@@ -10,21 +10,17 @@ from typing import Any
 
 import jax
 
+from ..._base.internals import coordinator
+
 _PART = 1 << 21
 _POLL = 500
 """Milliseconds. A wait cannot be interrupted."""
 
 
-def _table() -> Any:
-    from jax._src.distributed import global_state
-
-    return global_state.client
-
-
 def _waited_for(key: str) -> bytes:
     while True:
         try:
-            return _table().blocking_key_value_get_bytes(key, _POLL)
+            return coordinator().blocking_key_value_get_bytes(key, _POLL)
         except jax.errors.JaxRuntimeError as error:
             if "DEADLINE_EXCEEDED" not in str(error):
                 raise
@@ -44,7 +40,7 @@ class Channel:
         with self._lock:
             for start in range(0, len(whole), _PART):
                 goes_on = b"+" if start + _PART < len(whole) else b"."
-                _table().key_value_set_bytes(
+                coordinator().key_value_set_bytes(
                     next(self._keys), goes_on + whole[start : start + _PART]
                 )
 
@@ -52,5 +48,5 @@ class Channel:
         parts = [b"+"]
         while parts[-1][:1] == b"+":
             parts.append(_waited_for(key := next(self._keys)))
-            _table().key_value_delete(key)
+            coordinator().key_value_delete(key)
         return pickle.loads(b"".join(part[1:] for part in parts))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ..comparison import other_program
+from ..comparison import other_sweep
 from ..kernel import Job, Outcome, portable
 from .channel import Channel
 from .threads import Threads
@@ -23,7 +23,7 @@ _sweeps = itertools.count()
 class Hello(NamedTuple):
     workers: int
     room: float
-    trace: dict[str, Any]
+    record: dict[str, Any]
 
 
 class _End(NamedTuple):
@@ -68,9 +68,9 @@ class Leader:
         self.room, self.seconds = min(hello.room for hello in hellos), seconds_afar(self.count)
         self._jobs: dict[Any, list[Future[Outcome]]] = {}
 
-    def check(self, dtype: Any) -> None:
+    def check(self) -> None:
         for rank, follower in enumerate(self._followers, 1):
-            if trouble := other_program(self._own.trace, follower.hello.trace, dtype):
+            if trouble := other_sweep(self._own.record, follower.hello.record):
                 raise ValueError(
                     f"Process {rank} has another sweep than process 0: {trouble}. Make the same "
                     "call in every process."

@@ -15,7 +15,7 @@ from ..kernel import Job, Kernel, Outcome
 from .task_spec import TaskSpec
 
 _KEPT = 8
-_kernels: collections.OrderedDict[str, tuple[Kernel, bool]] = collections.OrderedDict()
+_kernels: collections.OrderedDict[str, Kernel] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -50,10 +50,9 @@ def sweep_job(order: Order) -> tuple[str, Outcome | None]:
         if name not in _kernels:
             if spec is None:
                 return me, None
-            _kernels[name] = (spec.kernel(device), spec.modes["enable_x64"])
+            _kernels[name] = spec.kernel(device)
         _kernels.move_to_end(name)
-        kernel, is_x64 = _kernels[name]
+        kernel = _kernels[name]
         if len(_kernels) > _KEPT:
             _kernels.popitem(last=False)
-    with jax.enable_x64(is_x64):
-        return me, kernel.work(order.job, device).portable()
+    return me, kernel.work(order.job, device).portable()

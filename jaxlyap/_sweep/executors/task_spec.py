@@ -31,16 +31,19 @@ class TaskSpec:
     trace: dict[str, Any]
     modes: dict[str, Any]
     platform: str
+    points: int
     tile: int
     room: float
     name: str = ""
     size: int = 0
 
     @classmethod
-    def of(cls, task: Task, planned: Plan, platform: str, tile: int, room: float) -> "TaskSpec":
+    def of(
+        cls, task: Task, planned: Plan, platform: str, points: int, tile: int, room: float
+    ) -> "TaskSpec":
         modes = {name: getattr(jax.config, f"jax_{name}") for name in _INHERITED}
-        trace = of_trace(planned.traced, task.system.layout.dtype)
-        parts = (pickles((task, planned.point)), trace, modes, platform, tile, room)
+        trace = of_trace(planned.pointwise, task.system.layout.dtype)
+        parts = (pickles((task, planned.point)), trace, modes, platform, points, tile, room)
         whole = pickle.dumps(parts)
         return cls(*parts, digest(whole), len(whole))
 
@@ -54,12 +57,14 @@ class TaskSpec:
             for pickled in self.tasks:
                 try:
                     task, point = pickle.loads(pickled)
-                    traced, dtype = plan(task, *point).traced, task.system.layout.dtype
+                    planned, dtype = plan(task, *point), task.system.layout.dtype
                 except Exception as error:  # The user's code may raise anything here.
                     trouble = f"it fails there with {error!r}"
                     continue
-                if not (trouble := other_program(self.trace, of_trace(traced, dtype), dtype)):
-                    return kernel.build(traced, point, self.tile, self.room, device)
+                if not (
+                    trouble := other_program(self.trace, of_trace(planned.pointwise, dtype), dtype)
+                ):
+                    return kernel.build(planned, self.points, self.tile, self.room, device)
         raise RuntimeError(
             f"A worker of `executor` cannot run this sweep: {trouble}. Give the workers the same "
             "packages as the client, and pass whatever the map reads through `params`."

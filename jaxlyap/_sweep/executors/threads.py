@@ -18,10 +18,9 @@ class Threads:
         self._kernel, self._free, self._lock = kernel, list(devices), threading.Lock()
         self.count = self.most = self.places = len(devices)
         self._pool = ThreadPoolExecutor(len(devices), "jaxlyap")
-        self._is_x64 = jax.config.read("jax_enable_x64")
 
     def submit(self, job: Job) -> Future[Outcome]:
-        arrays = job.pause.place.arrays.values() if job.pause else ()
+        arrays = job.pause.arrays if job.pause else ()
         home = next((array.device for array in arrays if isinstance(array, jax.Array)), None)
         with self._lock:
             device = self._free.pop(self._free.index(home) if home in self._free else 0)
@@ -29,9 +28,7 @@ class Threads:
 
     def _work(self, job: Job, device: Any) -> Outcome:
         try:
-            # The program is traced already, so of the caller's contexts only this one matters.
-            with jax.enable_x64(self._is_x64):
-                return self._kernel.work(job, device)
+            return self._kernel.work(job, device)
         finally:
             with self._lock:
                 self._free.append(device)

@@ -34,5 +34,5 @@ def seconds_afar(workers: int) -> float:
 
 def worth_sending(job: Job) -> Job:
     """A large state travels at every pause, so it gets the time to earn that."""
-    size = bytes_in(job.pause.place.arrays) if job.pause else 0
+    size = bytes_in(job.pause.arrays) if job.pause else 0
     return job._replace(seconds=max(job.seconds, size / 1e7))

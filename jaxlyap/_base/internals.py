@@ -1,0 +1,193 @@
+"""Every name of JAX and Equinox that we use and that they do not promise to keep.
+
+No other file may import such a name, so a new release of JAX is met here and nowhere else.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox.internal
+import jax
+from jax._src import config, distributed, xla_bridge
+from jax._src.interpreters.batching import BatchTrace
+from jax.extend import core, linear_util
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+NEWEST_TESTED = (0, 12)
+"""Of JAX's releases. The last number of a version only mends faults."""
+
+Tracer, Primitive, Literal = jax.core.Tracer, core.Primitive, core.Literal
+Jaxpr, ClosedJaxpr = core.Jaxpr, core.ClosedJaxpr
+Operation = Any
+"""An equation of a jaxpr."""
+SymbolicZero, Zero = jax.custom_derivatives.SymbolicZero, ad.Zero
+eval_context, backends_are_initialized = jax.core.eval_context, xla_bridge.backends_are_initialized
+unvmap_any, unvmap_max = equinox.internal.unvmap_any, equinox.internal.unvmap_max
+bounded_loop = functools.partial(equinox.internal.while_loop, kind="bounded")
+nextafter = equinox.internal.nextafter
+
+_OBJECTS = {"CustomJVPTraced": "custom_jvp_call", "RematTraced": "remat2"}
+"""From jax 0.12 an operation may be an object. These stand for the primitives of old."""
+
+
+def coordinator() -> Any:
+    """The table that the processes of `jax.distributed` share."""
+    return distributed.global_state.client
+
+
+def classic_scan() -> contextlib.AbstractContextManager[None]:
+    """The scan of `jax_scan3` has no `vmap` and no reverse mode yet, and ignores `reverse`."""
+    flag = getattr(config, "scan3", None)
+    return contextlib.nullcontext() if flag is None else flag(False)
+
+
+def batch_sizes() -> tuple[int, ...] | None:
+    """Of each `vmap` around the caller. None under any other transformation, such as `jit`."""
+    with core.take_current_trace() as trace:
+        sizes = []
+        while isinstance(trace, BatchTrace):
+            sizes.append(trace.axis_data.size)
+            trace = trace.parent_trace
+    return tuple(sizes) if type(trace).__name__ == "EvalTrace" else None
+
+
+def is_mapped(value: Any) -> bool:
+    """By the innermost `vmap` around the caller."""
+    with core.take_current_trace() as trace:
+        return isinstance(value, Tracer) and value._trace is trace
+
+
+def unmapped(value: Any) -> Any:
+    """The array that holds a whole batch."""
+    while isinstance(value, Tracer) and isinstance(value._trace, BatchTrace):
+        value = value.val  # type: ignore[attr-defined]
+    return value
+
+
+def primitive(
+    name: str,
+    run: Callable[..., Any],
+    types: Callable[..., Any] = lambda first, *_, **__: first,
+    *,
+    batched: Callable[..., Any] | None = None,
+    jvp: Callable[..., Any] | None = None,
+    transposed: Callable[..., Any] | None = None,
+    on_cpu: Callable[..., Any] | None = None,
+    has_many: bool = False,
+) -> Any:
+    """A new operation that computes `run`. By default it is elementwise, with one operand."""
+    new = Primitive(f"jaxlyap_{name}")
+    new.multiple_results = has_many
+    new.def_impl(run)
+    (new.def_effectful_abstract_eval if has_many else new.def_abstract_eval)(types)
+    mlir.register_lowering(new, mlir.lower_fun(run, has_many))
+    if on_cpu is not None:
+        mlir.register_lowering(new, mlir.lower_fun(on_cpu, has_many), "cpu")
+
+    def under_vmap(_: Any, arrays: Sequence[Any], axes: Sequence[Any], **settings: Any) -> Any:
+        if batched is not None and any(axis is not None for axis in axes):
+            return batched(arrays, axes, **settings)
+        results = new.bind(*arrays, **settings)
+        return results, [None] * len(results) if has_many else axes[0]
+
+    batching.fancy_primitive_batchers[new] = under_vmap
+    if jvp is not None:
+        ad.primitive_jvps[new] = jvp
+    if transposed is not None:
+        ad.primitive_transposes[new] = transposed
+    return new
+
+
+batch_in_front = batching.bdim_at_front
+
+
+def name_of(operation: Operation) -> str:
+    if "_prim" not in operation.params:
+        return operation.primitive.name
+    name = type(operation.params["_prim"]).__name__
+    return _OBJECTS.get(name, name)
+
+
+def settings_of(operation: Operation) -> dict[str, Any]:
+    """Its parameters. A function with a custom derivative has its trace as `call_jaxpr`."""
+    if "_prim" not in operation.params:
+        return operation.params
+    settings = operation.params["_prim"].params
+    if name_of(operation) == "custom_jvp_call":
+        return {"call_jaxpr": settings["traced"].jaxpr}
+    return settings
+
+
+def closed(jaxpr: Any) -> Any:
+    return jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, ())
+
+
+def expanded(operation: Operation, operands: Sequence[Any]) -> Any:
+    """The trace that an operation which is an object stands for."""
+    return jax.make_jaxpr(lambda *xs: operation.params["_prim"].expand(*xs))(*operands)
+
+
+def parts_of_scan(operation: Operation) -> tuple[int, int]:
+    """How many of its operands are constants, and how many are carried. The rest are mapped."""
+    if "ft_in" not in operation.params:  # Before jax 0.12.
+        return operation.params["num_consts"], operation.params["num_carry"]
+    constants, carry, _ = operation.params["ft_in"].unpack()
+    return len(constants), len(carry)
+
+
+@contextlib.contextmanager
+def context_of(operation: Operation) -> Iterator[None]:
+    """The settings that it was traced under, such as how random bits are drawn."""
+    with operation.ctx.manager:
+        yield
+
+
+def apply(operation: Operation, operands: Sequence[Any], settings: dict[str, Any]) -> Sequence[Any]:
+    kind = operation.primitive
+    results = kind.bind(*operands, **kind.get_bind_params(settings))
+    return results if kind.multiple_results else [results]
+
+
+def with_each_trace(operation: Operation, change: Callable[[Any], Any]) -> dict[str, Any]:
+    """Its parameters after `change`, which also reaches the trace of a custom derivative."""
+    settings, rule = jax.tree.map(change, operation.params), operation.params.get("jvp_jaxpr_fun")
+    if rule is None:
+        return settings
+
+    def traced(*are_zero: bool) -> tuple[Any, ...]:
+        with context_of(operation):
+            jaxpr, constants, *rest = rule.call_wrapped(*are_zero)
+        again = change(ClosedJaxpr(jaxpr, constants))
+        return again.jaxpr, again.consts, *rest
+
+    return settings | {"jvp_jaxpr_fun": linear_util.wrap_init(traced, debug_info=rule.debug_info)}
+
+
+def arguments_read(traced: Any) -> list[bool]:
+    """Whether the results of a trace depend on each of its arguments."""
+    used = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars))[1]
+    return used[len(used) - len(traced.in_avals) :]
+
+
+def lifted(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """`function` with the arrays that it closes over made into a first argument, and those arrays.
+
+    Custom derivative and batching rules only see arguments, and users' functions close over
+    traced values all the time.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    structure, wanted = jax.tree.structure(shapes), [True] * len(traced.jaxpr.outvars)
+    # JAX does not prune inside a custom rule, so do it first.
+    program, _ = partial_eval.dce_jaxpr(traced.jaxpr, wanted, instantiate=True)
+    # From jax 0.12 a jaxpr holds its constants, and a rule would keep those tracers alive.
+    inputs = [*program.constvars, *program.invars]
+    effects, names = program.effects, program.debug_info.with_unknown_names()
+    program = Jaxpr([], inputs, program.outvars, program.eqns, effects, names)
+
+    def explicit(values: Any, *arguments: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(program, [], *values, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, outputs)
+
+    return explicit, list(traced.consts)

@@ -1,0 +1,203 @@
+"""Carrying a run from its beginning to its end.
+
+Outside `jit`, Python calls `advance` in segments of a fraction of a second. In between it can show
+progress, obey Ctrl-C, or put the run down: all that is needed to go on is the carry of each loop.
+"""
+
+import contextlib
+import contextvars
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from .._backend.tiles import renewed_in_tiles
+from .._base import internals, xp
+from .._tracing.staged import SMALL, call_compiled, is_staging, numpy_or_jit
+
+SEGMENT = 0.3
+"""Seconds. After each stop XLA may go on from a cold core, so much shorter ones cost time."""
+
+
+class Advancing(Protocol):
+    """A pytree that counts turns up to `stop`. Its carry has the count so far as its field `t`."""
+
+    @property
+    def stop(self) -> Any: ...
+
+    def begin(self) -> PyTree: ...
+
+    def advance(self, carry: Any, until: Any) -> PyTree: ...
+
+    def segment(self, t: int, chunks: int) -> tuple[Self, int]:
+        """With no more than it takes to advance from `t` by so many chunks; and the turns in them."""
+
+
+class Saved(NamedTuple):
+    """An array of a carry."""
+
+    value: Any
+    is_mapped: tuple[bool, ...] = ()
+    """By each `vmap` that it has left, from the innermost."""
+
+
+class Paused(Exception):
+    """Raised by a driver's `report`, to put the analysis down."""
+
+
+class Driver:
+    """Of one analysis. Given `carries` that another left, the same analysis goes on from there."""
+
+    def __init__(
+        self,
+        report: Callable[["Driver"], None] = lambda driver: None,
+        carries: Sequence[list[Saved]] = (),
+        segment: float = SEGMENT,
+    ):
+        self.report, self.carries, self.segment = report, list(carries), segment
+        self.entered = 0
+        """How many loops; each has its place among the carries."""
+        self.taken = self.planned = 0
+        """Steps of the runs that have begun."""
+        self.seconds = 0.0
+        """Spent in running, and not in compiling."""
+
+
+_driver: contextvars.ContextVar[Driver | None] = contextvars.ContextVar("driver", default=None)
+
+
+@contextlib.contextmanager
+def driven_by(driver: Driver | None) -> Iterator[None]:
+    token = _driver.set(driver)
+    try:
+        with np.errstate(all="ignore"):  # What is not finite shows in the status.
+            yield
+    finally:
+        _driver.reset(token)
+
+
+def is_driven() -> bool:
+    return _driver.get() is not None
+
+
+def _running() -> Driver | None:
+    """None while JAX is only tracing."""
+    return None if internals.batch_sizes() is None else _driver.get()
+
+
+def loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], PyTree], carry: PyTree) -> PyTree:
+    """`lax.while_loop`, for as long as any orbit of a batch goes on. It may hold runs."""
+    if (driver := _running()) is None:
+        return jax.lax.while_loop(lambda now: xp.in_any_orbit(goes_on(now)), turn, carry)
+    place, structure = driver.entered, jax.tree.structure(carry)
+    if place < len(driver.carries):
+        carry = structure.unflatten(saved.value for saved in driver.carries[place])
+    else:
+        driver.carries.append(list(map(Saved, jax.tree.leaves(carry))))
+    while xp.in_any_orbit(goes_on(carry)):
+        driver.entered = place + 1
+        carry = turn(carry)
+        driver.carries[place:] = [list(map(Saved, jax.tree.leaves(carry)))]
+        driver.report(driver)
+    driver.entered = place + 1
+    return carry
+
+
+def each(function: Callable[[Any], PyTree], count: int, like: PyTree) -> PyTree:
+    """`function(index)` for each index in turn, stacked. It is shaped `like`, and may hold runs."""
+
+    def turn(now: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        index, results = now
+        return index + 1, filled(results, index, function(index))
+
+    empty = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), like)
+    return loop(lambda now: now[0] < count, turn, (np.asarray(0), empty))[1]
+
+
+@numpy_or_jit
+def filled(results: PyTree, index: Int[Array, ""], new: PyTree) -> PyTree:
+    return jax.tree.map(lambda all_, one: xp.put(all_, index, one), results, new)
+
+
+def vmap(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+    """`jax.vmap(function)(items)`, for a function that holds runs. Their carries pass through."""
+    if (driver := _running()) is None:
+        return jax.vmap(function)(items)
+    first, pauses = driver.entered, []
+
+    def mapped_arrays() -> list[Any]:
+        return [s.value for carry in driver.carries[first:] for s in carry if s.is_mapped[-1]]
+
+    def renew(change: Callable[[Saved], Saved]) -> None:
+        driver.carries[first:] = [list(map(change, carry)) for carry in driver.carries[first:]]
+
+    def one(item: PyTree, mapped: list[Any]) -> PyTree:
+        inside, result = iter(mapped), None
+        renew(lambda s: Saved(next(inside) if s.is_mapped[-1] else s.value, s.is_mapped[:-1]))
+        try:
+            result = function(item)
+        except Paused as pause:
+            pauses.append(pause)
+        renew(lambda s: Saved(s.value, (*s.is_mapped, internals.is_mapped(s.value))))
+        return result, mapped_arrays()
+
+    result, mapped = jax.vmap(one)(items, mapped_arrays())
+    outside = iter(mapped)
+    renew(lambda s: s._replace(value=next(outside)) if s.is_mapped[-1] else s)
+    if pauses:
+        raise pauses.pop()
+    return xp.to_numpy(result)
+
+
+def paced(count: int, seconds: float, wanted: float, most_growth: int = 8) -> int:
+    """How many to take next, when `count` took `seconds`. Timings of little work mislead."""
+    return max(1, min(int(count * wanted / max(seconds, 1e-9)), most_growth * count))
+
+
+@numpy_or_jit
+def _begin(run: Advancing) -> PyTree:
+    return run.begin()
+
+
+def _advance(run: Advancing, carry: Any, until: Array, *, tile: int, depth: int) -> PyTree:
+    if not depth:
+        return run.advance(carry, until)
+    onward = renewed_in_tiles(lambda carry: run.advance(carry, until), carry, tile, depth)
+    return onward._replace(t=xp.maximum(carry.t, until))
+
+
+def follow(
+    run: Advancing, tile: int, counts_as: int, carry: PyTree = None, later: int = 0
+) -> PyTree:
+    """The last carry. A batch goes `tile` orbits at a time.
+
+    A turn shows as `counts_as` steps, and the caller means to go on for `later` turns more.
+    """
+    carry = _begin(run) if carry is None else carry
+    if is_staging():
+        return run.advance(carry, run.stop)
+    if (driver := _running()) is None:  # Only the shapes are wanted, and they stay as they are.
+        return carry
+    sizes, stop = internals.batch_sizes() or (), xp.most_of_any_orbit(run.stop)
+    tiles = {"tile": tile, "depth": len(sizes) * (math.prod(sizes) > tile)}
+    stop, before, chunks, is_compiled = int(stop), driver.taken - int(carry.t) * counts_as, 1, False
+    driver.planned = before + (stop + later) * counts_as
+
+    def one_segment(carry: Any) -> Any:
+        nonlocal chunks, is_compiled
+        part, turns = run.segment(t := int(carry.t), chunks)
+        started = time.perf_counter()
+        carry = call_compiled(_advance, part, carry, np.asarray(min(t + turns, stop)), **tiles)
+        driver.taken = before + int(carry.t) * counts_as  # This waits for the result.
+        seconds = time.perf_counter() - started
+        driver.seconds += seconds * is_compiled
+        chunks, is_compiled = min(paced(chunks, seconds, driver.segment, 64), stop), True
+        return carry
+
+    carry = loop(lambda carry: int(carry.t) < stop, one_segment, carry)
+    driver.taken = before + stop * counts_as
+    return xp.to_numpy(carry, math.inf if not sizes else SMALL)

@@ -1,0 +1,52 @@
+"""A state with its frame: the first one, and the step from each to the next."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import ArrayLike, PyTree
+
+from .._dynamics.problem import Problem
+from .._dynamics.stepper import Call, Growth, Point
+from .qr import Factors
+from .recurrence import dithered
+from .spaces import ArraySpace, generic_frame
+
+
+def factored(problem: Problem, space: ArraySpace, point: Point) -> tuple[Point, Factors | None]:
+    return (point, None) if problem.stepper._factors_its_frame else space.factor(point)
+
+
+def tangent_step(
+    problem: Problem, space: ArraySpace, point: Point, t: ArrayLike, inputs: PyTree
+) -> tuple[Point, Growth, Factors | None]:
+    """x' = f(x), and Q'R = Df(x) Q: Benettin's step, whose ln R_jj average to the exponents."""
+
+    def advance(carry: tuple[Point, Growth], item: Any) -> tuple[tuple[Point, Growth], None]:
+        clock = problem.start + t * problem.every + item[0]
+        call = Call(space, problem.layout, problem.params, item[1], clock)
+        return problem.stepper._advance(*carry, call), None
+
+    carry = (point, space.no_growth())
+    if problem.every == 1:
+        carry, _ = advance(carry, (0, jax.tree.map(lambda leaf: leaf[0], inputs)))
+    else:
+        carry, _ = lax.scan(advance, carry, (jnp.arange(problem.every), inputs))
+    after, factors = factored(problem, space, carry[0])
+    if problem.is_dithered:
+        after = after._replace(x=dithered(point.x, after.x, problem.start + t))
+    return after, carry[1], factors
+
+
+def first_point(problem: Problem, space: ArraySpace) -> Point:
+    frame, unit = problem.frame, space.units()
+    if frame is None:
+        point = space.pack(problem.x0, generic_frame(space.n, space.k).astype(space.dtype) * unit)
+    elif isinstance(frame, np.ndarray) and not isinstance(unit, jax.Array):
+        Q, R = np.linalg.qr((frame.T / unit).T)
+        point = space.pack(problem.x0, np.where(np.diagonal(R) < 0, -Q, Q).T * unit)
+    else:
+        point = space.factor(space.pack(problem.x0, frame.T))[0]
+    return point._replace(memory=problem.stepper._first_memory(point.x))
