@@ -1,3 +1,4 @@
+import os
 import re
 
 import jax
@@ -8,6 +9,9 @@ from hypothesis import settings
 import jaxlyap  # noqa: F401  Before the first computation, so that it can configure XLA.
 
 jax.config.update("jax_enable_x64", True)
+# The command would keep programs in the user's cache folder.
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+jax.config.update("jax_enable_compilation_cache", False)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -21,7 +25,7 @@ TIERS = {
         r"another_analysis|test_cli\.py::test_(orbit|uncoupled|names_in|a_small_sweep|a_tidy)",
         r"snippets.*(sweeps|guide)\.md|test_ctrl_c_ends|years_are_refused",
         r"test_store\.py.*(custom_analysis|late_times|rounding_is_no|full_disk)",
-        r"test_two_processes|of_one_piece\[vmap",
+        r"test_two_processes",
     ],
     # More cases of a kind that CI already tests.
     "exhaustive": [
@@ -48,7 +52,7 @@ TIERS = {
         r"is_leaked\[rk4|leaked_by_a_closure|in_what_is_left|other_analyses\[sensitivity",
         r"meets_the_tolerance\[(flow|shear)|stays_synchronised\[5|circles_with_shear\[(0-2|100)",
         r"known_kind\[linear|rk4_beyond_three|no_tf32\[switch|noise_and_symmetry",
-        r"of_one_piece\[(?!spectrum|vmap)|snippets.*long-runs|on_loopback|mesh\[costly",
+        r"snippets.*long-runs|on_loopback|mesh\[costly",
         r"after_kill_9|late_times.*False-False|another_process|one_entry_is\[float32",
         r"its_trace\[lambda|other_analyses\[classify|tolerance\[circle|estimate_beside",
         r"test_the_lorenz_circle|qr_path\[scalars|test_averages_(and_rotation|of_flows)",

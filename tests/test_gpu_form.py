@@ -191,7 +191,7 @@ def test_a_sweep_narrows_its_tile_until_it_fits_the_device(monkeypatch):
     rates = np.linspace(0.1, 1, 150)
     data = jl.sweep(lambda x, r: r * x, 1.0, 1.0, over={"params": rates}, analysis=longest_stretch)
     assert_allclose(data.value, np.log(rates), atol=1e-14)
-    assert 1 < built[0].tile < 64 and built[0].program.bytes_needed(jax.devices()[0]) <= 2e6
+    assert 1 < built[0].tile < 64 and built[0].bytes_needed(jax.devices()[0]) <= 2e6
 
 
 @pytest.mark.exhaustive

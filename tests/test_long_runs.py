@@ -4,94 +4,19 @@ import re
 import signal
 import subprocess
 import sys
-import weakref
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import jaxlyap as jl
 from jaxlyap import systems
-from jaxlyap._backend import host, limits, tuning
-from jaxlyap._segments import run, watched, work
-from jaxlyap._segments.program import Program
+from jaxlyap._backend import host, limits
+from jaxlyap._engine import compiled, driver
 
 from .reference import clean_environment
-
-
-def collatz_and_more(seeds, key):
-    """Every kind of loop and branch that can be cut, one within another."""
-
-    def length(n):
-        def halve_or_triple(now):
-            return jnp.where(now[0] % 2, 3 * now[0] + 1, now[0] // 2), now[1] + 1
-
-        return lax.while_loop(lambda now: now[0] > 1, halve_or_triple, (n, 0))[1]
-
-    def row(key, seeds):
-        lengths = jax.vmap(length)(seeds)
-        sums = lax.cond(
-            seeds[0] > 5,
-            lambda: lax.scan(lambda total, x: (total + x,) * 2, 0, lengths, reverse=True)[1],
-            lambda: -lengths,
-        )
-        return jax.random.fold_in(key, 1), sums
-
-    key, rows = lax.scan(row, key, seeds)
-    return rows, jax.random.key_data(key)
-
-
-@pytest.mark.lowest
-@pytest.mark.parametrize("budget", [0, 3000])
-def test_a_cut_program_can_be_put_down_after_any_segment(budget):
-    arguments = [np.array([[1, 2, 3], [6, 7, 27]]), key := jax.random.key(0)]
-    program = Program(jax.make_jaxpr(collatz_and_more)(*arguments), budget, "collatz")
-    going, segments = run.Run(program, arguments, None), 0
-    while not going.is_over:
-        going = run.Run(program, arguments, None, run.on_host(going.place))
-        going.advance(0.1)
-        segments += 1
-    rows, last_key = going.results
-    assert rows.tolist() == [[0, -1, -7], [8 + 16 + 111, 16 + 111, 111]]
-    assert_array_equal(
-        last_key, jax.random.key_data(jax.random.fold_in(jax.random.fold_in(key, 1), 1))
-    )
-    assert segments > (100 if budget == 0 else 2)
-
-
-@pytest.mark.lowest
-def test_a_chunk_of_slow_steps_can_stop_after_any_step():
-    def newton(x):  # A loop of unknown length, as in an adaptive integrator.
-        return lax.while_loop(lambda y: y * y > x + 1e-9, lambda y: (y + x / y) / 2, x) + 2
-
-    traced = jax.make_jaxpr(lambda x: jl.orbit(newton, x, steps=203))(100.0)
-    program, arguments = Program(traced, 1e5, "newton", is_fine=True), [np.float64(100)]
-    going, seen = run.Run(program, arguments, None), set()
-    while not going.is_over:
-        going = run.Run(program, arguments, None, run.on_host(going.place))
-        going.advance(0)
-        seen.add(going.steps)
-    assert seen >= set(range(204)) and going.share == 1
-    (states,) = going.results
-    assert states[0] == 100
-    assert_allclose(states[1:], np.sqrt(states[:-1]) + 2, atol=1e-9)
-
-
-def test_a_large_array_is_filled_in_place_and_an_argument_is_not():
-    def fill(array):
-        with work.over_steps(1):
-            return lax.fori_loop(0, 50, lambda i, array: array.at[i].set(i), array)
-
-    given = jnp.zeros(1 << 18)
-    going, homes = run.Run(Program(jax.make_jaxpr(fill)(given), 10, "fill"), [given], None), []
-    while not going.is_over:
-        going.advance(0.1)
-        homes += [a.unsafe_buffer_pointer() for a in going.place.arrays.values() if a.size > 2]
-    assert len(homes) > 3 and len(set(homes)) == 1
-    assert going.results[0].sum() == 49 * 25 and not given.any()
 
 
 def relay(t, x, damping):
@@ -105,15 +30,13 @@ def noisy(x, key):
 HENON = systems.Henon()
 ANALYSES = {
     "spectrum": lambda: jl.spectrum(HENON, steps=5003, transient=10),
-    "vmap": lambda: jax.vmap(lambda r: jl.megno(systems.Logistic(r), steps=900))(
-        np.linspace(3.6, 4.1, 150)
-    ),
+    "megno": lambda: jl.megno(HENON, steps=900),
     "orbit": lambda: jl.orbit(lambda x, u: 3.9 * x * (1 - x) * u, 0.3, steps=999, inputs=U),
-    "estimate": lambda: jl.estimate(systems.Logistic(3.9), tol=1e-3),
+    "estimate": lambda: jl.estimate(systems.Logistic(3.9), tol=1e-2),
     "noise": lambda: jl.spectrum(jl.random_map(noisy, jax.random.key(1)), 0.3, steps=2000),
-    "flow": lambda: jl.spectrum(systems.Lorenz63(), steps=4000),
-    "adaptive": lambda: jl.spectrum(jl.flow(systems.Lorenz63(), 0.5), steps=1000),
-    "switch": lambda: jl.spectrum(jl.flow(relay, 1.0), [1, 0.5], 0.1, steps=500),
+    "flow": lambda: jl.spectrum(systems.Lorenz63(), steps=800),
+    "adaptive": lambda: jl.spectrum(jl.flow(systems.Lorenz63(), 0.5), steps=100),
+    "switch": lambda: jl.spectrum(jl.flow(relay, 1.0), [1, 0.5], 0.1, steps=100),
     "sensitivity": lambda: jl.sensitivity(systems.Logistic(3.9), steps=500, ensemble=100),
     "classify": lambda: jl.classify(HENON, steps=5000),
     "covariant": lambda: jl.covariant_vectors(HENON, steps=3000),
@@ -121,21 +44,51 @@ ANALYSES = {
 U = np.linspace(0.98, 1, 999)
 
 
+def assert_same_numbers(found, expected, rtol):
+    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert_allclose(ours, theirs, rtol=rtol, atol=rtol / 100)
+
+
+def put_down_at_every_stop(call, _):
+    """Stands in for `compiled.answer`. Only a copy of the carries lasts from segment to segment."""
+
+    def pause(_):
+        raise driver.Paused
+
+    stops = [[]]
+    while True:
+        carries = [[s._replace(value=np.array(s.value)) for s in carry] for carry in stops[-1]]
+        own = driver.Driver(pause, carries, segment=0)
+        try:
+            result = call.run(own)
+        except driver.Paused:
+            stops.append(own.carries)
+        else:
+            assert len(stops) > 3
+            return result
+
+
 @pytest.mark.parametrize("name", ANALYSES)
-def test_segments_give_the_numbers_of_one_piece(name, monkeypatch):
-    monkeypatch.setattr(watched, "_programs", weakref.WeakKeyDictionary())
-    monkeypatch.setattr(
-        tuning, "brief_work", lambda: 1e7 if name in ("flow", "switch", "adaptive") else 3e4
-    )
-    segments, advance = [], run.Run.advance
-    monkeypatch.setattr(run.Run, "advance", lambda *all: segments.append(1) or advance(*all))
-    found = ANALYSES[name]()
-    monkeypatch.setattr(watched, "_must_stay_whole", lambda: True)
-    count, whole = len(segments), ANALYSES[name]()
-    assert len(segments) == count > 3
-    # In chaos one rounding's difference along the way would show in the first digits.
-    for ours, theirs in zip(*map(jax.tree.leaves, (found, whole)), strict=True):
-        assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14)
+def test_a_run_that_is_put_down_after_every_segment_ends_with_the_same_bits(name, monkeypatch):
+    expected = ANALYSES[name]()
+    monkeypatch.setattr(compiled, "answer", put_down_at_every_stop)
+    assert_same_numbers(ANALYSES[name](), expected, rtol=0)
+
+
+REGULAR = {
+    "spectrum": lambda nu: jl.spectrum(systems.DiscreteLorenz(nu2=nu), steps=5003, transient=999),
+    "megno": lambda nu: jl.megno(systems.Logistic(nu + 1.6), steps=900),
+    "orbit": lambda nu: jl.orbit(lambda x, u: nu * x * (1 - x) * u, 0.3, steps=999, inputs=U),
+    "rk4": lambda nu: jl.spectrum(jl.flow(relay, 0.1, substeps=2), [9, 0.5], nu, steps=90),
+}
+
+
+@pytest.mark.parametrize("name", REGULAR)
+def test_segments_give_the_numbers_of_one_program(name):
+    values = np.array([1.8785, 1.83])
+    whole = jax.jit(jax.vmap(REGULAR[name]))(values)
+    assert_same_numbers(jax.vmap(REGULAR[name])(values), whole, rtol=1e-9)
+    assert_same_numbers(REGULAR[name](1.83), jax.tree.map(lambda leaf: leaf[1], whole), rtol=1e-9)
 
 
 def test_the_bar_counts_steps_and_is_shown_when_asked(capsys):
@@ -222,13 +175,13 @@ def test_years_are_refused_by_the_runs_own_speed(tmp_path):
 
 
 def test_a_forecast_looks_once_and_not_at_setting_up():
-    forecast = limits.Forecast(1e12, "steps")
+    forecast = limits.Forecast("steps")
     for done, seconds in [(0, 50), (80, 100), (1e7, 101), (1e7 + 1, 1e6)]:
-        forecast.check(done, seconds)
-    forecast = limits.Forecast(1e12, "steps")
-    forecast.check(80, 1)
+        forecast.check(done, 1e12, seconds)
+    forecast = limits.Forecast("steps")
+    forecast.check(80, 1e12, 1)
     with pytest.raises(ValueError, match="about 3.2 years here, at 1e.04 a second"):
-        forecast.check(10_080, 2)
+        forecast.check(10_080, 1e12, 2)
 
 
 @pytest.mark.parametrize(

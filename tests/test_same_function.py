@@ -8,10 +8,12 @@ import random
 from collections import namedtuple
 from types import SimpleNamespace
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 from numpy.testing import assert_allclose
 
@@ -295,3 +297,63 @@ def test_a_seeded_draw_is_the_same_function():
     rate = np.random.default_rng(1).uniform()
     result = jl.spectrum(lambda x: np.random.default_rng(1).uniform() * x, 1.0, steps=5)
     assert_allclose(result.exponents, np.log(rate))
+
+
+def rounding(slope):
+    @jax.custom_jvp
+    def q(a):
+        return jnp.round(a)
+
+    q.defjvps(lambda dot, *_: slope * dot)
+    return lambda x, a: q(a) * x
+
+
+@pytest.mark.lowest
+def test_functions_that_differ_only_in_a_derivative_by_a_parameter():
+    def slope(f):
+        return jax.grad(lambda a: jl.spectrum(f, 0.0, a, steps=5).exponents[0])(2.2)
+
+    assert_allclose([slope(rounding(1.0)), slope(rounding(3.0))], [1 / 2, 3 / 2])
+
+
+@pytest.mark.lowest
+def test_functions_that_differ_only_in_a_second_derivative():
+    def slope(curvature):
+        bend = jax.custom_jvp(lambda x: 0 * x + 0.5)
+        bend.defjvps(lambda dot, *_: curvature * dot)
+        half = jax.custom_jvp(lambda x: x / 2)
+        half.defjvps(lambda dot, _, x: bend(x) * dot)
+        return jax.grad(lambda x: jl.spectrum(half, x, steps=1, weight="uniform").exponents[0])(1.0)
+
+    assert_allclose([slope(1.0), slope(3.0)], [2, 6])
+
+
+@pytest.mark.parametrize("is_partitionable", [False, True])
+@pytest.mark.lowest
+def test_a_map_draws_as_it_does_in_plain_jax(is_partitionable):
+    def draw(x):
+        with jax.threefry_partitionable(is_partitionable):
+            return jax.random.uniform(jax.random.fold_in(jax.random.key(0), x[0].astype(int)), [3])
+
+    assert_allclose(jl.orbit(draw, np.zeros(3), steps=2)[1], draw(np.zeros(3)), rtol=1e-15)
+
+
+def by_root_finding(x):
+    solver = optimistix.Newton(1e-12, 1e-12)
+    return optimistix.root_find(lambda y, x: y + y**3 - x / 2, solver, x, x).value
+
+
+def by_an_implicit_solver(x):
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, _: -y),
+        diffrax.ImplicitEuler(root_finder=optimistix.Newton(1e-12, 1e-12)),
+        *(0.0, 1.0, 1.0, x),
+        adjoint=diffrax.ForwardMode(),
+    )
+    return solution.ys[0]
+
+
+@pytest.mark.parametrize("f", [by_root_finding, by_an_implicit_solver])
+@pytest.mark.lowest
+def test_a_map_that_solves_an_equation(f):
+    assert_allclose(jl.spectrum(f, 0.3, steps=50, transient=50).exponents, np.log(0.5))

@@ -334,7 +334,7 @@ def test_a_long_orbit_goes_on_from_where_it_was_lost(tmp_path, monkeypatch):
         monkeypatch.setattr(Store, "add_pause", lambda *_: None)
         raise SystemExit
 
-    add_pause, begin, starts = Store.add_pause, kernel.Kernel.begin, []
+    add_pause, results, starts = Store.add_pause, kernel.Kernel.results, []
     monkeypatch.setattr(Threads, "seconds", 0.01)
     monkeypatch.setattr(ledger, "_BETWEEN_SAVES", 0.02)
     monkeypatch.setattr(Store, "add_pause", die_after_saving)
@@ -343,15 +343,15 @@ def test_a_long_orbit_goes_on_from_where_it_was_lost(tmp_path, monkeypatch):
     ((points, pause),) = Store(tmp_path / "s.nc").pauses()
     assert 0 < pause.share < 1
 
-    def noting(self, job, first, count, device, place):
-        if job.arguments[0][0][first] == [3.8, 3.9][points[0]]:
-            starts.append(place.steps if place else 0)
-        return begin(self, job, first, count, device, place)
+    def noting(self, at, count, device, driver):
+        if at[0][0][0] == [3.8, 3.9][points[0]]:
+            starts.append(driver.carries[0][0].value if driver.carries else 0)
+        return results(self, at, count, device, driver)
 
     shutil.copytree(tmp_path / "s.nc.parts", tmp_path / "other.nc.parts")
-    monkeypatch.setattr(kernel.Kernel, "begin", noting)
+    monkeypatch.setattr(kernel.Kernel, "results", noting)
     resumed = sweep(tmp_path / "s.nc")
-    assert min(starts) == pause.place.steps
+    assert min(starts) == round(pause.share * 2e7)
     # After an upgrade the state means nothing, and the orbit starts again.
     add_pause(Store(tmp_path / "other.nc"), points, pause._replace(kernel="another"))
     xr.testing.assert_identical(resumed, sweep(tmp_path / "other.nc"))

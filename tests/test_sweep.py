@@ -30,11 +30,12 @@ def plane(a, b, steps=300):
     return jl.sweep(henon, [0.1, 0.1], HENON, over=over, steps=steps, transient=500)
 
 
-def test_a_plane_is_labelled_right_and_compiled_once_for_any_size():
+def test_a_plane_is_labelled_right_and_compiled_once_for_any_size_and_length():
     a, b = np.append(np.linspace(0.1, 0.25, 132), 30), [0.1, 0.2, 0.3]
+    small = plane([0.2], [0.3])
     with compilations() as names:
-        small, data = plane([0.2], [0.3], 301), plane(a, b, 301)  # No other test's length.
-    assert sum("sweep" in name or "spectrum" in name for name in names) == 1
+        data = plane(a, b, 301)
+    assert names == []
     assert data.exponents.dims == data.error.dims == ("a", "b", "exponent")
     assert_allclose(
         data.exponents[:-1], fixed_point_exponents(a[:-1, None], np.array(b)), atol=1e-12
@@ -218,11 +219,15 @@ def late(*arguments):  # The other process runs out of work, and has to wait.
     jobs.append(time.sleep(3 * int(rank) * (not jobs)))
     return work(*arguments)
 Kernel.work = late
-def sweep(store=f"{folder}/{rank}.nc", steps=6e6, a=0.2):
-    over = {"b": np.linspace(0.1, 0.3, 17)}
+def sweep(store=f"{folder}/{rank}.nc", steps=6e6, a=0.2, least=0.1):
+    over = {"b": np.linspace(least, 0.3, 17)}
     return jl.sweep(jl.systems.Henon(a=a), over=over, steps=steps, transient=500, store=store)
 data = sweep()
-for mistake, message in (({"steps": 9}, "different sweep"), ({"a": float(rank)}, "another sweep")):
+for mistake, message in (
+    ({"steps": 9}, "different sweep"),
+    ({"a": float(rank)}, "another sweep"),
+    ({"least": 0.1 + 0.05 * int(rank), "store": None}, "its grid.b"),
+):
     try:
         sys.exit(sweep(**mistake))
     except ValueError as error:

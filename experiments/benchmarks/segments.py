@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxlyap as jl
-from jaxlyap._segments import watched
+from jaxlyap._engine import compiled
 
 from .timing import row, seconds, verdict
 
@@ -26,7 +26,7 @@ CASES = {
 
 
 def timed(run: Callable[[], Any], is_whole: bool) -> float:
-    with mock.patch.object(watched, "_must_stay_whole", lambda: is_whole):
+    with mock.patch.object(compiled, "_must_be_whole", lambda *_: is_whole):
         return seconds(run)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._base import xp
@@ -50,7 +51,7 @@ def _with_displacement(step: loop.Step) -> tuple[Array, Array]:
 
 
 class _Wrapping(NamedTuple):
-    """Of each coordinate, from a first look. As a function of a step, it undoes that."""
+    """Of each coordinate, from a first look."""
 
     wraps: Bool[Array, " n"]
     period: Float[Array, " n"]
@@ -59,7 +60,7 @@ class _Wrapping(NamedTuple):
     longest_move: Float[Array, " n"]
     """From the usual one. A jump across its whole range shows a wrap with a longer period."""
 
-    def __call__(self, step: loop.Step) -> tuple[Array, Array, Array]:
+    def undo(self, step: loop.Step) -> tuple[Array, Array, Array]:
         move = _displacement(step)
         offset = move / self.period - self.middle
         laps = xp.where(self.wraps, xp.round(offset), 0)
@@ -81,8 +82,9 @@ def _rotation_vector(
     problem: Problem, period: Float[Array, " n"], weight: Any, steps: int, transient: int
 ) -> BirkhoffAverage:
     pilot = record(problem, _with_displacement, min(steps, _PILOT_STEPS), transient)
-    wrapping = _wrapping(*xp.stop_gradient(pilot.values), period)
-    found = average(problem, wrapping, weight, steps, steps, transient)
+    x, moves = xp.stop_gradient(pilot.values)
+    wrapping = _wrapping(x, moves, period)
+    found = average(problem, Partial(_Wrapping.undo, wrapping), weight, steps, steps, transient)
     return _read(found, wrapping.period, problem.duration, problem.layout)
 
 

@@ -53,7 +53,7 @@ def fold_triangles(
         Partial(_with_loss, update),
         (initial, np.False_),
         (np.eye(problem.k, dtype=problem.layout.dtype), np.False_),
-        np.asarray(steps),
+        xp.asarray(steps),
         Recorder(0 if shown is None else steps),
         Partial(_shown, shown),
     )

@@ -57,7 +57,7 @@ def _check_function(weight: _UsersWeight, steps: int, dtype: np.dtype) -> None:
     if is_traced(weight):
         return
     with meshes.outside_any_trace():
-        length = np.asarray(steps, dtype)
+        length = xp.asarray(steps, dtype)
         g = envelope(weight, sample_times(length), length)
     if not np.all(np.isfinite(g)):
         raise ValueError(

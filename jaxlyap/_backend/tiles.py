@@ -64,7 +64,7 @@ def _in_shares(function: Callable[[PyTree], PyTree], items: PyTree, size: int, t
 
 
 def tiled(function: FlatFunction, tile: int, carried: int = 0, depth: int = 1) -> FlatFunction:
-    """`function`, with a rule for `depth` nested `vmap`s that bounds its memory and keeps it in cache.
+    """`function`, with a rule for `depth` nested `vmap`s that keeps its memory within the cache.
 
     Its first `carried` results renew its first arguments, and are shared wherever those are.
     """
@@ -107,7 +107,7 @@ def renewed_in_tiles(
     def flat(*arrays: Array) -> list[Array]:
         return jax.tree.leaves(explicit(arrays[len(leaves) :], *arrays[: len(leaves)]))
 
-    return structure.unflatten(tiled(flat, tile, len(leaves), depth)(*leaves, *values))
+    return jax.tree.unflatten(structure, tiled(flat, tile, len(leaves), depth)(*leaves, *values))
 
 
 def flat_function(compute: Callable[[], PyTree]) -> tuple[FlatFunction, list[Array], Any]:

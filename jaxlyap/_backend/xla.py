@@ -55,8 +55,8 @@ def warn_once() -> None:
     if jax.__version_info__[:2] > internals.NEWEST_TESTED:
         tested = ".".join(map(str, internals.NEWEST_TESTED))
         warn(
-            f"jaxlyap is tested up to jax {tested}, and this is {jax.__version__}. Upgrade jaxlyap, "
-            f"or install 'jax=={tested}.*'; until then, check a result that you already know."
+            f"jaxlyap is tested up to jax {tested}, not {jax.__version__}. Upgrade jaxlyap, or "
+            f"install 'jax=={tested}.*'; until then, check a result that you already know."
         )
     if _too_late and is_cpu():
         warn(

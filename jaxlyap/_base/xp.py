@@ -119,7 +119,7 @@ def is_on_host() -> bool:
     return internals.batch_sizes() == ()
 
 
-def zeros(shape: Any, dtype: Any) -> Any:
+def zeros(shape: Any, dtype: Any = float) -> Any:
     """Never a NumPy array in a trace, where it would be compiled in whole."""
     return (np if is_on_host() else jnp).zeros(shape, dtype)
 
@@ -134,7 +134,7 @@ def _stacked(results: list[PyTree]) -> PyTree:
 
 def _each(items: PyTree) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(items)
-    return list(map(structure.unflatten, zip(*leaves, strict=True)))
+    return [jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True)]
 
 
 def vmap(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -40,6 +40,7 @@ def _add_problem(command: _Parser, defaults: Mapping[str, str | None], ranges: s
         add(*flags, default=default, help=OPTIONS[name] + " (default %(default)s)" * bool(default))
     add("--dt", help="take the function for a vector field f(t, x, ...) and step by this time")
     add("--substeps", help="RK4 steps in each --dt (default adaptive)")
+    add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
 
 
 def _add_sweep(command: _Parser) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from . import arguments as grammar
-from . import loading, single, sweeping
+from . import cache, loading, single, sweeping
 from .values import remark
 
 _FAILED, _MISTAKE, _INTERRUPTED = 1, 2, 130
@@ -30,7 +30,8 @@ def main(arguments: list[str] | None = None) -> int:
     options = argparse.Namespace()
     try:
         options = grammar.parse(sys.argv[1:] if arguments is None else arguments)
-        return 0 if _COMMANDS.get(options.command, single.analyse)(options) else _FAILED
+        with cache.kept(not getattr(options, "no_cache", False)):
+            return 0 if _COMMANDS.get(options.command, single.analyse)(options) else _FAILED
     except KeyboardInterrupt:
         can_resume = getattr(options, "out", None) and options.command == "sweep"
         remark("interrupted." + " Run the same command to resume." * bool(can_resume))

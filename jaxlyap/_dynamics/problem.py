@@ -45,7 +45,7 @@ class Problem:
     """For each coordinate, one that a symmetry keeps it equal to; else its own place."""
     is_dithered: bool = dataclasses.field(default=False, metadata={"static": True})
     is_compact: bool = dataclasses.field(default=False, metadata={"static": True})
-    """Whether its step takes the form that is quickest to compile, which cannot share vector lanes."""
+    """Whether its step takes the form that compiles soonest, which a batch runs singly."""
 
     @property
     def duration(self) -> Float[Array, ""]:
@@ -82,13 +82,13 @@ class Problem:
         return [xp.take(leaf, xp.minimum(places, len(leaf) - 1)) for leaf in self.inputs]
 
     def equations_only(self, first: int = 0, steps: int = 1) -> "Problem":
-        """All that those steps need. Lacking the rest, one program serves every start and length."""
+        """All that those steps need, so that one program serves every start and length."""
         bare = dataclasses.replace(self, x0=None, frame=None, length=None)  # type: ignore[arg-type]
         if not self.inputs or not xp.is_on_host():
             return bare
-        inputs = self.inputs_of(first + np.arange(steps))
+        inputs = self.inputs_of(first + xp.arange(steps))
         inputs = [leaf.reshape(-1, *leaf.shape[2:]) for leaf in inputs]
-        return dataclasses.replace(bare, inputs=inputs, first_input=np.asarray(-first * self.every))
+        return dataclasses.replace(bare, inputs=inputs, first_input=xp.asarray(-first * self.every))
 
 
 def as_stepper(f: Any) -> Stepper:
@@ -202,5 +202,5 @@ def pose(
         layout,
         k,
         every,
-        np.asarray(length),
+        xp.asarray(length),
     )

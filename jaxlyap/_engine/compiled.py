@@ -80,7 +80,8 @@ def _must_be_whole(problem: Problem, sizes: tuple[int, ...], arrays: list[Any]) 
 
 @contextlib.contextmanager
 def _showing(progress: bool | None) -> Iterator[Driver]:
-    forecast, bars = limits.Forecast("steps"), []
+    forecast = limits.Forecast("steps")
+    bars: list[Any] = []
 
     def report(driver: Driver) -> None:
         forecast.check(driver.taken, driver.planned, driver.seconds)
@@ -101,7 +102,7 @@ def answer(call: Call, progress: bool | None) -> Any:
     check_progress(progress)
     xla.warn_once()
     sizes, leaves = internals.batch_sizes(), jax.tree.leaves(call)
-    arrays = [internals.unmapped(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
+    arrays = [array for array in map(internals.unmapped, leaves) if isinstance(array, jax.Array)]
     if sizes is None or _must_be_whole(call.problem, sizes, arrays):
         if sizes:
             limits.check_batch(math.prod(sizes), jax.eval_shape(lambda: call.run(None)))

@@ -34,7 +34,7 @@ class Advancing(Protocol):
     def advance(self, carry: Any, until: Any) -> PyTree: ...
 
     def segment(self, t: int, chunks: int) -> tuple[Self, int]:
-        """With no more than it takes to advance from `t` by so many chunks; and the turns in them."""
+        """With only what it takes to go so many chunks from `t`; and the turns in those."""
 
 
 class Saved(NamedTuple):
@@ -95,7 +95,7 @@ def loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], PyTree], carry: Py
         return jax.lax.while_loop(lambda now: xp.in_any_orbit(goes_on(now)), turn, carry)
     place, structure = driver.entered, jax.tree.structure(carry)
     if place < len(driver.carries):
-        carry = structure.unflatten(saved.value for saved in driver.carries[place])
+        carry = jax.tree.unflatten(structure, (saved.value for saved in driver.carries[place]))
     else:
         driver.carries.append(list(map(Saved, jax.tree.leaves(carry))))
     while xp.in_any_orbit(goes_on(carry)):

@@ -100,11 +100,9 @@ class Run(NamedTuple):
             """From the first, as it will be in the end. Else `advance` would be compiled twice."""
             return pinned(part, self.sink if isinstance(part, Shared) else self)
 
-        point, zero = first_point(self.problem, self._space), np.zeros((), int)
-        orbit, mark = (
-            _Orbit(point, health.initial(point.x), zero),
-            Mark(xp.stop_gradient(point.x), zero),
-        )
+        point, zero = first_point(self.problem, self._space), xp.asarray(0)
+        orbit = _Orbit(point, health.initial(point.x), zero)
+        mark = Mark(xp.stop_gradient(point.x), zero)
         parts = (orbit, mark, self.sink.start(self.shapes()))
         return Carry(zero, *jax.tree.map(batched, parts, is_leaf=lambda n: isinstance(n, Shared)))
 
@@ -130,8 +128,8 @@ class Run(NamedTuple):
             )  # fmt: skip
             return orbit, mark, request.add(sums)
         scan = lanes.scan if isinstance(space, LaneSpace) else lax.scan
-        step = jax.checkpoint(step, prevent_cse=False)
-        orbit, taken = scan(step, orbit, (t, inputs), unroll=chunks.per_pass)
+        remembered = jax.checkpoint(step, prevent_cse=False)
+        orbit, taken = scan(remembered, orbit, (t, inputs), unroll=chunks.per_pass)
         # Logs and observables do not feed back, so they take a whole chunk at once.
         series = jax.vmap(look)(t, inputs, taken)
         return orbit, mark, self.sink.add(total, series, t - self.transient)

@@ -40,11 +40,10 @@ def _by_pages(run: loop.Run, steps: int) -> Series:
     def next_page(now: Any) -> Any:
         first, values, carry = int(now[0]), jax.tree.map(_writable, now[1]), now[2]
         stop = min(first + size, steps)
-        page = run._replace(sink=Recorder(size, np.asarray(first)), steps=np.asarray(stop))
-        carry = page.follow(carry, steps - stop)
-        for whole, part in zip(
-            *map(jax.tree.leaves, (values, page.sink.finish(carry.total))), strict=True
-        ):
+        page = Recorder(size, np.asarray(first))
+        carry = run._replace(sink=page, steps=np.asarray(stop)).follow(carry, steps - stop)
+        parts = jax.tree.leaves(page.finish(carry.total))
+        for whole, part in zip(jax.tree.leaves(values), parts, strict=True):
             whole[first:stop] = part[: stop - first]
         return np.asarray(stop), values, carry
 
@@ -65,7 +64,7 @@ def record(
         return _by_pages(run.prepared(), steps)
     if sizes := internals.batch_sizes():
         limits.check_batch(math.prod(sizes) * steps // run.chunks().length, run.shapes())
-    return _finished(run.sink, loop.run(*run))
+    return _finished(Recorder(steps), loop.run(*run))
 
 
 def state_of(step: loop.Step) -> Float[Array, " n"]:

@@ -52,7 +52,7 @@ class Request(NamedTuple):
         shapes: Observed,
         per_pass: int,
     ) -> tuple[PyTree, Observed]:
-        """A scan of `step` that keeps only sums of `look`, with several steps in each pass of its loop.
+        """A scan of `step` that keeps only sums of `look`, with several steps in each pass.
 
         `begin` acts on the carry before each pass. `shapes` are those of a chunk's series.
         """

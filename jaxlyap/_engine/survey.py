@@ -21,7 +21,7 @@ def _guards(x0: Array, unit: Array, later: Array, *, seeks_partners: bool) -> li
 
 
 def surveyed(problem: Problem) -> Problem:
-    """With its units and partners. Any that is known to do nothing is left out, and not compiled."""
+    """With its units and partners. Any that is known to do nothing is left out."""
     if problem.layout.size == 1 or not problem.k:
         return problem
     bare = dataclasses.replace(problem.equations_only(), k=0, every=1).without_gradient()

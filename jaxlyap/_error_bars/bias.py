@@ -82,7 +82,8 @@ def rounding_of_state(problem: Problem, x: Array, frame: Array, steps: Any) -> B
 
     first = jnp.broadcast_to(x, nudges.shape), frame[:, 0], jnp.zeros(2, x.dtype), False
     *_, total, is_noise = jax.lax.fori_loop(0, count, all_three, first)
-    return Bias(*total / jnp.asarray(steps, x.dtype), steps, is_noise)
+    fresh, kept = total / jnp.asarray(steps, x.dtype)
+    return Bias(fresh, kept, steps, is_noise)
 
 
 def _change_by(twin: Problem, step: loop.Step) -> Array:

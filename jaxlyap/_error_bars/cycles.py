@@ -109,7 +109,7 @@ def cycle_of_rounding(
     is_map, dtype = isinstance(problem.stepper, Map), problem.layout.dtype
     may_close = _may_close(problem, taken) and (is_map or is_unstable is not None)
     if not may_close and is_staging():  # Then the loop need not look for a period either.
-        return Cycle(np.False_, *np.zeros(2, dtype))
+        return Cycle(xp.asarray(False), *np.zeros(2, dtype))
     bare, end, origin = xp.stop_gradient(
         (problem.equations_only(), end._replace(total=None), origin)
     )

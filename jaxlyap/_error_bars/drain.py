@@ -49,7 +49,7 @@ def drain(problem: Problem, taken: Any) -> Drain:
     flow, n = problem.stepper, problem.layout.size
     is_rk4 = isinstance(flow, Flow) and flow._solver is None
     if not is_rk4 or problem.inputs or not 1 < n <= _MOST_COORDINATES:
-        return Drain(np.zeros((), problem.layout.dtype))
+        return Drain(xp.zeros((), problem.layout.dtype))
     plain = dataclasses.replace(problem, k=0, frame=None, unit=None, partner=None, every=1)
     length = taken * problem.every
     length = length if is_staging() else xp.asarray(length)
@@ -60,7 +60,7 @@ def _measured(problem: Problem, taken: Any) -> Drain:
     flow, call = problem.stepper, problem.call()
     assert isinstance(flow, Flow)
     if flow._hybrid(problem.x0, call):
-        return Drain(np.zeros((), problem.layout.dtype))
+        return Drain(xp.zeros((), problem.layout.dtype))
     assert flow.substeps is not None
     # With one substep for a step, determinants stay near 1 and keep their digits.
     single = dataclasses.replace(flow, dt=flow.dt / flow.substeps, substeps=1)

@@ -111,7 +111,7 @@ def _read(window: Window, sums: Sums, blocks: Blocks, is_driven: bool, is_whole:
 
 
 @numpy_or_jit
-def _readings(accumulator: Accumulator, total: Total, **facts: bool) -> tuple[_Reading, Array]:
+def _readings(accumulator: Accumulator, total: Total, **facts: Any) -> tuple[_Reading, Array]:
     reading = accumulator.finish(total, functools.partial(_read, **facts))
     return reading, xp.any(reading.is_chaotic)
 

@@ -37,7 +37,7 @@ _NOT_KEPT = ("state", "frame", "stop")
 
 
 class Variable(NamedTuple):
-    value: Array
+    value: Any
     dimensions: tuple[str, ...]
     meanings: tuple[str, ...] = ()
     """The names of a label's codes."""

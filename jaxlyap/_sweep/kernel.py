@@ -103,8 +103,8 @@ class Kernel:
         """Of `capacity` tiles, in which the first `count` points are real."""
         with self._on(device) as pointwise, driver.driven_by(own):
             if self.tile > 1:
-                return driver.vmap(functools.partial(pointwise, driver=own), points)
-            found = pointwise(jax.tree.map(lambda leaf: np.asarray(leaf[0]), points), own)
+                return driver.vmap(functools.partial(pointwise.values, driver=own), points)
+            found = pointwise.values(jax.tree.map(lambda leaf: np.asarray(leaf[0]), points), own)
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
 
     def work(self, job: Job, device: Any) -> Outcome:
@@ -135,9 +135,9 @@ class Kernel:
 
 def _sweep(pointwise: Pointwise, points: Point, tiles: Array, *, tile: int) -> dict[str, Array]:
     if len(points[0][0]) == tile:
-        return jax.vmap(pointwise)(points)
+        return jax.vmap(pointwise.values)(points)
     parted = jax.tree.map(lambda leaf: leaf.reshape(-1, tile, *leaf.shape[1:]), points)
-    found = over_tiles(jax.vmap(pointwise), parted, tiles)
+    found = over_tiles(jax.vmap(pointwise.values), parted, tiles)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 
 
@@ -183,7 +183,7 @@ class WholeKernel(Kernel):
 
 
 def build(planned: Plan, points: int, tile: int, room: float, device: Any) -> Kernel:
-    """For a grid of so many points. The tile is narrowed until it takes no more than `room` bytes."""
+    """For a grid of so many points. The tile is narrowed until it fits in `room` bytes."""
     if planned.pointwise.call is not None and not tuning.sweeps_whole_tiles(
         points, tile, planned.work
     ):

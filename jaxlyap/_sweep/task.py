@@ -77,7 +77,7 @@ class Pointwise(NamedTuple):
         call = eqx.combine(call_compiled(Traced.__call__, self.traced, *point), self.call)
         return call.run(driver)
 
-    def __call__(self, point: Point, driver: Driver | None = None) -> dict[str, Array]:
+    def values(self, point: Point, driver: Driver | None = None) -> dict[str, Array]:
         if self.call is None:
             return self.traced(*point)
         return _values(self.naming(self.result(point, driver)))

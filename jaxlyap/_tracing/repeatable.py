@@ -17,7 +17,7 @@ Recording = tuple[Program, Captured]
 
 _SMALL, _REMEMBERED = 4096, 256
 _checked: dict[str, list[Any]] = {}
-"""The codes of programs that have passed, each with a mark for each of the constants that it had then."""
+"""The codes of programs that have passed, with a mark for each constant that they had."""
 
 
 def _mark(constant: Any) -> Any:

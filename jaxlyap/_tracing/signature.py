@@ -135,7 +135,7 @@ def _rule_of(operation: Operation) -> Any:
         def moved(new: dict[int, Any]) -> Any:
             return bind(operation, [new.get(i, old) for i, old in enumerate(operands)])
 
-        return jax.jvp(moved, *[({i: operands[i] for i in moving},)] * 2)
+        return jax.jvp(moved, (at := {i: operands[i] for i in moving},), (at,))
 
     try:
         return jax.make_jaxpr(slopes)(*examples)

@@ -86,7 +86,7 @@ def _read_phase(accumulator: Accumulator, total: Total) -> tuple[Array, ...]:
 
 def gather_evidence(problem: Problem, weights: Any, steps: int, transient: int) -> Evidence:
     accumulator = accumulator_for(weights, steps, transient, problem.layout.dtype)
-    tracker = Tracker(np.asarray(steps))
+    tracker = Tracker(xp.asarray(steps))
     end = loop.run(problem, _observe, _Watcher(accumulator, tracker), steps, transient)
     total, _, excursions, track = end.total
     error, spread = _read_phase(accumulator, total)

@@ -108,5 +108,6 @@ def estimate(
         )
     weights = read_weights(list(ChosenWeight.meanings), first, problem)
     tol = xp.asarray(tol, problem.layout.dtype)
-    settings = Settings(weights, tol, *map(np.asarray, (first, most, skipped)), int(orbits or 0))  # type: ignore[call-arg]
+    first, most, skipped = map(xp.asarray, (first, most, skipped))
+    settings = Settings(weights, tol, first, most, skipped, int(orbits or 0))  # type: ignore[arg-type]
     return _estimate(problem, settings, progress=progress)

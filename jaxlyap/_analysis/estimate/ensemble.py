@@ -208,8 +208,9 @@ def is_affordable(request: Request, orbits: int) -> Bool[Array, ""]:
 
 
 @numpy_or_jit
-def _first(x: Array, frame: Array, request: Request, *, orbits: int) -> _Progress:
-    dtype, zero, no = x.dtype, np.zeros((), int), np.False_
+def _first(problem: Problem, request: Request, *, orbits: int) -> _Progress:
+    x, frame = problem.x0, xp.asarray(problem.frame)
+    dtype, zero, no = x.dtype, xp.asarray(0), xp.asarray(False)
     shares = (_hair(dtype) * (1 + np.arange(orbits) / orbits)).astype(dtype)
     first = _Progress(
         x + shares[:, None] * (request.earlier - x),
@@ -230,7 +231,7 @@ def spread(problem: Problem, request: Request, orbits: int) -> Outcome:
     problem = dataclasses.replace(problem, is_dithered=problem.layout.dtype == np.float32)
 
     def rounds() -> Outcome:
-        first = _first(problem.x0, problem.frame, request, orbits=orbits)
+        first = _first(problem, request, orbits=orbits)
         one = functools.partial(_round, problem, request)
         return driver.loop(lambda now: now.steps > 0, one, first).outcome
 

@@ -119,7 +119,7 @@ def _judged(
         run.value[0] * duration,
         run.error[0, 0] * duration * xp.sqrt(answer.averaged.astype(dtype)),
         run.floor[0] * duration,
-        run.drain.error(np.ones((), dtype)) / clock.astype(dtype),
+        run.drain.error(xp.ones((), dtype)) / clock.astype(dtype),
         settings.tol * duration,
         settings.most - answer.total,
         xp.where(xp.all(now.x == run.end.x), x0, now.x),
@@ -198,7 +198,7 @@ def _stage(problem: Problem, settings: Settings, now: _Carry) -> _Carry:
 @numpy_or_jit
 def _first(problem: Problem, weights: Any) -> _Carry:
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
-    zero, no, blank = np.zeros((), int), np.False_, np.zeros((len(weights), k), dtype)
+    zero, no, blank = xp.asarray(0), xp.asarray(False), xp.zeros((len(weights), k), dtype)
     frame = generic_frame(n, k).T.astype(dtype)
     frame = frame if problem.unit is None else frame * problem.unit[:, None]
     history = _History(zero, no, ~no, no, no)

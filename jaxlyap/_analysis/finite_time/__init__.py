@@ -57,7 +57,7 @@ def _in_windows(
 def _from_a_point(problem: Problem, steps: int, transient: int) -> FiniteTime:
     n, dtype = problem.layout.size, problem.layout.dtype
     limits.check_frame(n, n, dtype.itemsize, "Give `window`, which needs only `k` of them.")
-    identity = singular_values.Graded(np.zeros(n, dtype), np.eye(n, dtype=dtype))
+    identity = singular_values.Graded(xp.zeros(n, dtype), xp.eye(n, dtype=dtype))
     whole = dataclasses.replace(problem, k=n)  # A partial frame would miss the largest stretch.
     matrix, _, status = fold_triangles(whole, singular_values.times, identity, steps, transient)
     logs = xp.to_numpy(call_compiled(singular_values.log_singular_values, matrix))[: problem.k]

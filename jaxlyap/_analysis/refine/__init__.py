@@ -53,7 +53,8 @@ class Refined(Result):
     _shown: ClassVar = {"exponents": "error", "method": None}
 
 
-_pilot, _subtraction, _quadrature = map(one_program, (pilot, subtraction, quadrature))
+_pilot = one_program(pilot)
+_subtraction, _quadrature = one_program(subtraction), one_program(quadrature)
 
 
 @one_program

@@ -87,7 +87,7 @@ class _Segments(NamedTuple):
         total = xp.zeros(
             (segments, rows, _POWERS + 1, self.steps, self.problem.k), self.window.steps.dtype
         )
-        return _Carry(np.asarray(0), pinned(total, self))
+        return _Carry(xp.asarray(0), pinned(total, self))
 
     def advance(self, carry: _Carry, until: Any) -> _Carry:
         first = 0 if isinstance(until, int) else carry.t  # Reverse mode needs both to be known.

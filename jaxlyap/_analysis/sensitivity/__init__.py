@@ -178,7 +178,7 @@ def _by_autodiff(
     allowed = 0.05 * largest + (1e-6 + 10 * found.error) / scale
     converged = is_regular & xp.all((error <= allowed) | ~is_finite) & ~is_still_settling(found)
     converged &= ~may_cross_a_jump(found, time) if may_jump else True
-    zeros = np.zeros(len(slope), slope.dtype)
+    zeros = xp.zeros(len(slope), slope.dtype)
     return response.Response(slope, error, zeros, zeros, zeros == 0), converged
 
 

@@ -30,7 +30,7 @@ def has_switches(family: Family) -> bool:
         slope = problem.stepper._slope(x, call)
         return problem.stepper._equations(x, call) if slope is None else slope, []
 
-    switches = Switches(equations, np.zeros(len(theta) + first.layout.size, theta.dtype))
+    switches = Switches(equations, xp.zeros(len(theta) + first.layout.size, theta.dtype))
     return switches.are_in_field or switches.may_be_hidden
 
 

@@ -83,6 +83,6 @@ class Differentiated(NamedTuple):
 
         theta = family.theta
         slopes, after = jax.vmap(along, -1, (-1, None))(
-            np.eye(len(theta), dtype=theta.dtype), carry.slopes
+            xp.eye(len(theta), dtype=theta.dtype), carry.slopes
         )
         return Carry(after.t, after, slopes)

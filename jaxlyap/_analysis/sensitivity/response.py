@@ -76,8 +76,8 @@ def regress(
 
 
 def nothing(k: int, dtype: np.dtype) -> Response:
-    blank = np.zeros(k, dtype)
-    return Response(blank, blank, blank[0], blank[0] + 1, np.False_)
+    blank = xp.zeros(k, dtype)
+    return Response(blank, blank, blank[0], blank[0] + 1, xp.asarray(False))
 
 
 def widest_smooth(

@@ -48,7 +48,7 @@ class Controller(NamedTuple):
 
 
 def first_controller(x: PyTree) -> Controller:
-    zero = np.zeros((), jax.tree.leaves(x)[0].dtype)
+    zero = xp.zeros((), jax.tree.leaves(x)[0].dtype)
     return Controller(zero, zero, zero, zero, jax.tree.map(abs, xp.stop_gradient(x)))
 
 

@@ -1,0 +1,239 @@
+"""Only the step is compiled, and only once; and what is kept of it is bounded."""
+
+import ast
+import gc
+import json
+import os
+import re
+import sys
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlyap as jl
+from jaxlyap._backend import xla
+from jaxlyap._base import internals
+from jaxlyap._cli import cache
+from jaxlyap._tracing import staged
+
+from .reference import ROOT, compilations, python
+
+
+def halving(rate):
+    """Its exponents are ln rate and ln(rate / 2)."""
+    return lambda x: [rate * x[0], rate * x[1] / 2]
+
+
+def decay(rate):
+    return lambda t, x: np.log(rate) * x
+
+
+def relay(rate):
+    return lambda t, x: np.log(rate) * x + 1e-3 * (t % 1 > 0.5)
+
+
+def top(f, x, n, **more):
+    return jl.spectrum(f, x, steps=n, transient=n, **more).exponents[0]
+
+
+def in_a_batch(rate, x, n):
+    return jax.vmap(lambda x: top(halving(rate), x, n))(np.array([x, x]))[1]
+
+
+def swept(rate, x, n, **more):
+    over = {"x0[0]": np.linspace(1, 2, n // 10)}
+    return jl.sweep(halving(rate), x, over=over, steps=n, transient=n, **more).exponents[0, 0]
+
+
+def run(n):
+    return {"steps": n, "transient": n}
+
+
+# Each takes a rate, a start and a length, and gives the logarithm of the rate.
+ANALYSES = {
+    "spectrum": lambda r, x, n: top(halving(r), x, n),
+    "start": lambda r, x, n: top(halving(r), x, n, start=n),
+    "inputs": lambda r, x, n: top(lambda x, u: u * x, x[0], n, inputs=np.full(2 * n, r)),
+    "vmap": in_a_batch,
+    "sweep": swept,
+    "sweep of classify": lambda r, x, n: swept(r, x, n, analysis="classify"),
+    "rk4": lambda r, x, n: top(jl.flow(decay(r), 0.1, substeps=10), x, n),
+    "adaptive": lambda r, x, n: top(jl.flow(decay(r), 0.1), x[0], n),
+    "switch": lambda r, x, n: top(jl.flow(relay(r), 0.3), x[0], n),
+    "estimate": lambda r, x, n: jl.estimate(halving(r), x, tol=1e-6 / n).exponents[0],
+    "classify": lambda r, x, n: jl.classify(halving(r), x, **run(n)).exponents[0],
+    "refine": lambda r, x, n: jl.refine(halving(r), x, **run(n)).exponents[0],
+    "megno": lambda r, x, n: jl.megno(halving(r), x, **run(n)).exponent,
+    "fli": lambda r, x, n: -jl.fli(halving(1 / r), x, **run(n)).value / n,
+    "dimension": lambda r, x, n: -jl.kaplan_yorke(halving(1 / r), x, **run(n)).entropy,
+    "finite_time": lambda r, x, n: jl.finite_time(halving(r), x, **run(n)).exponents[0],
+    "stretches": lambda r, x, n: jl.stretches(halving(r), x, **run(n))[-1, 0],
+    "average": lambda r, x, n: jl.birkhoff_average(
+        lambda x: r + 0 * x, x[0], observable=jnp.log, **run(n)
+    ).value,
+    "convergence": lambda r, x, n: jl.convergence(
+        halving(r), x, horizons=[n, 2 * n], transient=n
+    ).values[0, 1, 0],
+    "sensitivity": lambda r, x, n: -np.log(
+        jl.sensitivity(lambda x, p: p * x, x[0], r, **run(n)).gradient[0]
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_other_lengths_starts_and_numbers_compile_nothing(name):
+    ANALYSES[name](0.7, [1.0, 2.0], 100)
+    with compilations() as names:
+        found = ANALYSES[name](0.8, [1.5, 1.1], 237)
+    assert_allclose(found, np.log(0.8), rtol=1e-7)
+    assert [name for name in names if "jaxlyap" in name] == []
+
+
+def test_a_first_spectrum_compiles_the_loop_and_a_look_at_the_units():
+    def unseen(x):
+        return 1 - 1.4 * x[0] ** 2 + x[1] + 0 * jnp.arctan(x[1]) ** 7, 0.3 * x[0]
+
+    with compilations() as names:
+        jl.spectrum(unseen, [0.1, 0.1], steps=1000)
+    assert len(names) == 2
+
+
+def test_a_call_gives_the_same_bits_whatever_came_before():
+    def logistic(r, steps=5000):
+        found = jl.spectrum(lambda x: r * x * (1 - x) + 0.0 * x**5, 0.3, steps=steps)
+        return found.exponents.tobytes(), found.error.tobytes(), found.state.tobytes()
+
+    first = logistic(3.9)
+    staged._jitted.cache_clear()
+    others = [logistic(3.7), logistic(4.0), logistic(3.9, 77)]
+    assert logistic(3.9) == first and first not in others
+
+
+def memory_maps():
+    gc.collect()
+    with open("/proc/self/maps") as maps:
+        return len(maps.readlines())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's list of memory maps")
+@pytest.mark.lowest
+def test_a_program_that_is_dropped_gives_back_its_memory_maps():
+    def new_programs(powers):
+        for power in powers:
+            jl.orbit(lambda x, power=power: x**power, 0.5, steps=2)
+        return memory_maps()
+
+    new_programs([2])
+    staged._jitted.cache_clear()
+    before, held = memory_maps(), new_programs(range(3, 23))
+    staged._jitted.cache_clear()
+    assert memory_maps() - before < (held - before) / 4
+
+
+def with_a_reduction(x):
+    return jax.lax.reduce(x, 0.0, lambda a, b: a + b + 0 * a, [0]) / 4 * jnp.ones(2)
+
+
+def with_a_callback(x):
+    jax.debug.callback(id, x)
+    return x / 2
+
+
+@pytest.mark.parametrize("f", [with_a_reduction, with_a_callback])
+@pytest.mark.lowest
+def test_an_operation_that_holds_a_function_does_not_recompile(f):
+    jl.orbit(f, [1.0, 1.0], steps=3)
+    with compilations() as names:
+        states = jl.orbit(f, [1.0, 1.0], steps=3)
+    assert names == [] and states[:, 0].tolist() == [1, 0.5, 0.25]
+
+
+NOTES_ITS_COMPILING = """
+import json, sys, jax
+from jaxlyap._cli.main import main
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+assert main(sys.argv[1:]) == 0
+print(json.dumps([events.count("cache_hits"), events.count("cache_misses")]))
+"""
+
+
+def command(*words, **environment):
+    environment |= {"JAX_ENABLE_COMPILATION_CACHE": "true"}
+    done = python(NOTES_ITS_COMPILING, "spectrum", "logistic", *words, **environment)
+    assert done.stderr == ""
+    *printed, counts = done.stdout.splitlines()
+    return printed, *json.loads(counts)
+
+
+@pytest.mark.lowest
+def test_the_command_keeps_its_programs_for_the_next(tmp_path):
+    home = {"XDG_CACHE_HOME": str(tmp_path)}
+    plain, *_ = command("r=3.9", "--steps", "5000", "--no-cache", **home)
+    assert not list(tmp_path.iterdir())
+    _, hits, misses = command("r=3.7", "--steps", "100", **home)
+    assert hits == 0 < misses
+    assert command("r=3.9", "--steps", "5000", **home) == (plain, misses, 0)
+    for entry in tmp_path.glob("jaxlyap/*/*-cache"):  # As a full disk would leave them.
+        entry.write_bytes(entry.read_bytes()[:99])
+    assert command("r=3.9", "--steps", "5000", **home)[0] == plain
+    assert command("r=3.9", "--steps", "5000", **home)[1:] == (misses, 0)
+
+
+def test_the_command_uses_a_folder_that_jax_was_given(tmp_path):
+    theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "theirs")}
+    theirs |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0", "XDG_CACHE_HOME": str(tmp_path)}
+    assert command("--steps", "100", **theirs)[2] > 0
+    assert [path.name for path in tmp_path.iterdir()] == ["theirs"]
+
+
+def test_the_commands_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    paths = [tmp_path / name for name in ("a/old-cache", "b/new-cache", "a/newest-cache", "a/mine")]
+    for age, path in zip((1, 2, 3, 0), paths, strict=True):
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(bytes(100))
+        os.utime(path, (age, age))
+    monkeypatch.setattr(cache, "MOST_BYTES", 250)
+    cache._trim(tmp_path)
+    assert [path.exists() for path in paths] == [False, True, True, True]
+
+
+def test_unlike_processors_get_folders_of_their_own(tmp_path, monkeypatch):
+    def folder(flags, speed):
+        (tmp_path / "cpuinfo").write_text(f"cpu MHz : {speed}\nflags : {flags}\n")
+        return cache._processor()
+
+    monkeypatch.setattr(cache, "_PROCESSORS", tmp_path / "cpuinfo")
+    assert folder("avx2", 2000) == folder("avx2", 3000) != folder("avx2 avx512f", 2000)
+
+
+def test_a_newer_jax_gets_one_warning(monkeypatch):
+    monkeypatch.setattr(internals, "NEWEST_TESTED", (0, 9))
+    xla.warn_once.cache_clear()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            jl.orbit(abs, 1.0, steps=2)
+    (warning,) = caught
+    assert f"tested up to jax 0.9, not {jax.__version__}" in str(warning.message)
+
+
+def test_only_one_file_names_the_insides_of_jax():
+    unpromised = re.compile(r"jax\.(_src|core|extend|interpreters)|(equinox|eqx)\.internal")
+
+    def names(node):
+        if isinstance(node, ast.ImportFrom):
+            return [f"{node.module}.{alias.name}" for alias in node.names]
+        return [ast.unparse(node)] if isinstance(node, ast.alias | ast.Attribute) else []
+
+    def names_one(path):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        return any(unpromised.match(name) for node in nodes for name in names(node))
+
+    assert [path.name for path in ROOT.glob("jaxlyap/**/*.py") if names_one(path)] == [
+        "internals.py"
+    ]
