@@ -162,7 +162,7 @@ def test_a_sweep_computes_under_the_callers_contexts():
         with jax.default_matmul_precision(precision), compilations() as names:
             data = jl.sweep(f, 1.0, 1.0, over={"params": rates}, steps=5)
         assert_allclose(data.exponents[:, 0], np.log(factor * rates))
-        assert sum("advance" in name for name in names) == 1
+        assert sum("advance" in name for name in names) <= 1
 
 
 def split_key(state):

@@ -11,7 +11,7 @@ from . import agreement, timing
 
 SUITES = (
     *("maps", "flows", "adaptive", "gradients", "sweeps", "middle", "large", "fresh"),
-    *("segments", "cluster"),
+    *("first_answers", "segments", "cluster"),
 )
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -1,8 +1,7 @@
-"""What only a new process can show: compile times and peak memory."""
+"""What only a new process can show: peak memory."""
 
 import json
 import resource
-import statistics
 import subprocess
 import sys
 from typing import Any
@@ -40,20 +39,18 @@ def measure(call: str) -> tuple[float, float]:
 
 
 def main() -> None:
-    one = "jl.spectrum(f, x0, {}, steps=1000, transient=100)"
-    for case, call, most in [
-        ("first call", one.format(1.8785), 2),
-        ("first call under vmap", f"jax.vmap(lambda v: {one.format('v')})(np.ones(1000))", None),
-    ]:
-        time = statistics.median(measure(call)[0] for _ in range(3))
-        row(case, f"{time:.2f} s", "median of 3 processes", verdict(case, time, None, most))
-
     case = "convergence, 5 weights at 100 horizons to 1.5e7"
     time, peak = measure(
         "jl.convergence(jl.systems.VolumePreserving(), horizons=np.geomspace(800, 1.5e7, 100))"
     )
     row(case, f"{time:.1f} s", "", verdict(case, time, None, 60))
     row(case, f"{peak:.0f} MB", "", verdict(case, peak, None, 1000))
+
+    case = "500 different maps, memory added after the first 250"
+    maps = "[jl.orbit(lambda x: x**p, 0.5, steps=2) for p in range({})]"
+    half, all_ = (measure(maps.format(count))[1] for count in (250, 500))
+    detail = f"{half:.0f} to {all_:.0f} MB"
+    row(case, f"{all_ - half:.0f} MB", detail, verdict(case, all_ - half, None, 100))
 
     case = "gradient, memory added from 2e6 to 2e7 steps"
     gradient = "jax.grad(lambda v: jl.spectrum(f, x0, v, steps={}).exponents[1])(1.8785)"

@@ -51,10 +51,8 @@ def detached(array: Any) -> Any:
     """An array made under a mesh that is no longer set, as one that belongs to none."""
     if isinstance(array, Tracer) or not isinstance(array, jax.Array):
         return array
-    if not (jax.typeof(array).sharding.mesh.explicit_axes and get_abstract_mesh().empty):
-        return array
-    with outside_any_trace():
-        return jax.device_put(array, array.addressable_shards[0].device)
+    is_left_over = jax.typeof(array).sharding.mesh.explicit_axes and get_abstract_mesh().empty
+    return jax.device_get(array) if is_left_over else array
 
 
 def is_spread(array: Array) -> bool:
@@ -86,8 +84,11 @@ def _unmarked(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
         missing = tuple(sorted(axes - _varying(jax.typeof(array))))
         return _mark.bind(jax.lax.pcast(array, missing, to="varying"), axes=none, was=axes)
 
-    results = function(*map(shed, arrays))
-    return jax.tree.map(lambda leaf: _mark.bind(leaf, axes=axes, was=none), results)
+    def marked(array: Any) -> Array:
+        is_constant = jax.typeof(array).sharding.mesh.empty
+        return array if is_constant else _mark.bind(array, axes=axes, was=none)
+
+    return jax.tree.map(marked, function(*map(shed, arrays)))
 
 
 @contextlib.contextmanager

@@ -86,7 +86,7 @@ def primitive(
     if on_cpu is not None:
         mlir.register_lowering(new, mlir.lower_fun(on_cpu, has_many), "cpu")
 
-    def under_vmap(_: Any, arrays: Sequence[Any], axes: Sequence[Any], **settings: Any) -> Any:
+    def under_vmap(_: Any, arrays: Sequence[Any], axes: Sequence[Any], /, **settings: Any) -> Any:
         if batched is not None and any(axis is not None for axis in axes):
             return batched(arrays, axes, **settings)
         results = new.bind(*arrays, **settings)

@@ -87,7 +87,7 @@ class Status(Label):
         "root or logarithm of a negative number, or for 0/0.",
         "bad_jacobian": "the state is finite but its Jacobian is NaN or overflows. Look for a "
         "point where the map has no derivative, such as sqrt or a norm at 0, also in the unused "
-        "branch of a xp.where.",
+        "branch of a jnp.where.",
         "bad_observable": "the observable was NaN or infinite somewhere on the orbit.",
         "bad_weight": "a weight is not finite or sums to zero. Check its parameters, or run "
         "more steps.",
@@ -118,7 +118,7 @@ class Status(Label):
         "does not decide the motion. Smooth one of them, as in tanh(v / width) for sign(v).",
         "unfollowed_jump": "the orbit met a jump in the field that cannot be followed: in a delay, "
         "noisy or Hamiltonian system, under `solver=`, or inside a loop or a custom derivative. "
-        "Use jaxlyap.flow with its own integrator and a plain xp.where, or smooth the jump, as "
+        "Use jaxlyap.flow with its own integrator and a plain jnp.where, or smooth the jump, as "
         "in tanh(v / width) for sign(v).",
         "too_coarse": "the fixed steps are too long for this system or this length of run. Raise "
         "`intervals` for a delay equation, or else `substeps`. For a conservative system use "

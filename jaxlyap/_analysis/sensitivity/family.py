@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..._backend.batching import pinned

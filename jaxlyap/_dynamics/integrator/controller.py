@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -97,7 +96,7 @@ def judge(controller: Controller, trial: Trial, tolerance: Scalar) -> Verdict:
     excess = jnp.maximum(rate - floor, 0) * h / tolerance
     is_accurate = excess <= 1
     factor = jnp.clip(0.9 * lax.rsqrt(jnp.sqrt(jnp.sqrt(excess))), 0.2, 5)
-    # A step that was cut short for another reason says nothing against the step_size.
+    # A step that was cut short for another reason says nothing against the step size.
     step_size = jnp.maximum(h * factor, jnp.where(factor > 1.5, controller.step_size, 0))
     onward = Controller(
         step_size, jnp.maximum(_FADING * controller.longest, h), _FADING * floor, 0 * h, size

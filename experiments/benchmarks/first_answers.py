@@ -1,0 +1,85 @@
+"""The CPU time of a notebook's first calls, one after another in a new process with no cache."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlyap as jl
+
+from .fresh import in_a_new_process
+from .timing import row, verdict
+
+Calls = Iterator[tuple[str, Callable[[], Any]]]
+START, STEPS = [0.1, 0.1], 100_000
+
+
+def henon(x: Any, a: Any) -> Any:
+    return jnp.array([1 - a * x[0] ** 2 + x[1], 0.3 * x[0]])
+
+
+def lorenz(t: Any, x: Any, rho: Any) -> Any:
+    return 10 * (x[1] - x[0]), x[0] * (rho - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]
+
+
+def clock(t: Any, x: Any) -> Any:
+    return x[1], jnp.sign(x[1]) - x[0] - 0.2 * x[1]
+
+
+def ours() -> Calls:
+    def top(a: Any) -> Any:
+        return jl.spectrum(henon, START, a, steps=1000, transient=100).exponents[0]
+
+    system = henon, START, 1.4
+    yield "Hénon, `spectrum`", partial(jl.spectrum, *system, steps=STEPS)
+    yield "the same, with other `steps`", partial(jl.spectrum, *system, steps=STEPS / 3)
+    yield "Hénon, `estimate`", partial(jl.estimate, *system, tol=1e-3)
+    yield "Hénon, `classify`", partial(jl.classify, *system)
+    grid = {"params": np.linspace(1, 1.4, 200)}
+    yield "Hénon, a sweep of 200", partial(jl.sweep, *system, over=grid, steps=1e4)
+    yield "Hénon, a gradient", partial(jax.grad(top), 0.3)
+    system = jl.flow(lorenz, 1.0), [1, 1, 20], 28.0
+    yield "Lorenz-63, `spectrum`", partial(jl.spectrum, *system, steps=1000)
+    grid = {"params": np.linspace(25, 40, 64)}
+    yield "Lorenz-63, a sweep of 64", partial(jl.sweep, *system, over=grid, steps=200)
+    yield "Lorenz-63, `estimate`", partial(jl.estimate, *system, tol=1e-2)
+    rk4 = jl.flow(lorenz, 1.0, substeps=100)
+    yield "Lorenz-63 by RK4", partial(jl.spectrum, rk4, *system[1:], steps=1000)
+    yield "a flow with a switch", partial(jl.spectrum, jl.flow(clock, 1.0), [1, 0.5], steps=2000)
+
+
+def theirs() -> Calls:
+    import lyapax
+
+    def call() -> Any:
+        return lyapax.lyapunov_spectrum(partial(henon, a=1.4), jnp.array(START), 1.0, STEPS)
+
+    yield "lyapax", lambda: call().exponents
+
+
+def print_seconds(calls: Calls) -> None:
+    jax.config.update("jax_enable_compilation_cache", False)
+    jnp.zeros(1).block_until_ready()  # Starts the backend.
+    seconds = {}
+    for name, call in calls:
+        started = time.process_time()
+        jax.block_until_ready(call())
+        seconds[name] = time.process_time() - started
+    print(json.dumps(seconds))
+
+
+def _measured(calls: str) -> dict[str, float]:
+    return in_a_new_process(f"import {__name__} as it; it.print_seconds(it.{calls}())")
+
+
+def main() -> None:
+    seconds, (peer,) = _measured("ours"), _measured("theirs").values()
+    for name, taken in seconds.items():
+        row(f"first answer: {name}", f"{taken:.2f} s")
+    case, ratio = "a first `spectrum`, speed-up over lyapax", peer / next(iter(seconds.values()))
+    row(case, f"{ratio:.2f}x", f"lyapax {peer:.2f} s", verdict(case, ratio, 1))
