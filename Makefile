@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal --durations 10
 PYTEST := $(VENV)/$(PYTEST_IN_VENV)
 
-.PHONY: demo test test-slow test-exhaustive test-lowest environment lint paper experiments bench gpu-audit notebooks test-notebooks clean
+.PHONY: demo test test-slow test-exhaustive test-lowest test-upgrades environment lint paper experiments bench gpu-audit notebooks test-notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-package
@@ -25,6 +25,10 @@ test-exhaustive: $(VENV)/has-test
 
 test-lowest: .venv-lowest/has-test
 	.venv-lowest/$(PYTEST_IN_VENV) -m "lowest and not exhaustive" -W ignore::DeprecationWarning
+
+# JAX announces its next changes by flags. A version that lacks one ignores it.
+test-upgrades: $(VENV)/has-test
+	JAX_SCAN3=1 JAX_CUSTOM_JVP3=1 $(PYTEST) -m "lowest and not exhaustive"
 
 test-notebooks: $(VENV)/has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/execute.py

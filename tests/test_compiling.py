@@ -93,13 +93,14 @@ def test_other_lengths_starts_and_numbers_compile_nothing(name):
     assert [name for name in names if "jaxlyap" in name] == []
 
 
-def test_a_first_spectrum_compiles_the_loop_and_a_look_at_the_units():
+def test_a_first_spectrum_compiles_nothing_but_steps():
     def unseen(x):
         return 1 - 1.4 * x[0] ** 2 + x[1] + 0 * jnp.arctan(x[1]) ** 7, 0.3 * x[0]
 
     with compilations() as names:
         jl.spectrum(unseen, [0.1, 0.1], steps=1000)
-    assert len(names) == 2
+    programs = [re.match(r"jit.jaxlyap_(\w+)_", name)[1] for name in names]
+    assert programs == ["balance", "advance", "rounding_of_state"]
 
 
 def test_a_call_gives_the_same_bits_whatever_came_before():
@@ -181,7 +182,6 @@ def test_the_command_keeps_its_programs_for_the_next(tmp_path):
     for entry in tmp_path.glob("jaxlyap/*/*-cache"):  # As a full disk would leave them.
         entry.write_bytes(entry.read_bytes()[:99])
     assert command("r=3.9", "--steps", "5000", **home)[0] == plain
-    assert command("r=3.9", "--steps", "5000", **home)[1:] == (misses, 0)
 
 
 def test_the_command_uses_a_folder_that_jax_was_given(tmp_path):

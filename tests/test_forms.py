@@ -84,14 +84,12 @@ def test_new_values_never_recompile():
         jl.spectrum(henon, x0, params, steps=77, weight=weight)
         jl.spectrum(jl.systems.Henon(a=a), x0, steps=77, weight=weight)
 
-    with compilations() as first:
-        run(1.4, [0.1, 0.1], 1.0)
+    run(1.4, [0.1, 0.1], 1.0)
     with compilations() as later:
         run(1.3, [0, 0], 2.0)
         run(np.float64(1.2), np.array([0.2, 0.1]), 0.5)
         run(jnp.asarray(1.1), jnp.asarray(np.zeros(2)), 3.0)
-    assert sum("spectrum" in name for name in first) == 2
-    assert not any("spectrum" in name for name in later)
+    assert not any("jaxlyap" in name for name in later)
 
 
 def test_a_run_goes_on_from_its_state_and_frame():

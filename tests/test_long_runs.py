@@ -79,7 +79,7 @@ REGULAR = {
     "spectrum": lambda nu: jl.spectrum(systems.DiscreteLorenz(nu2=nu), steps=5003, transient=999),
     "megno": lambda nu: jl.megno(systems.Logistic(nu + 1.6), steps=900),
     "orbit": lambda nu: jl.orbit(lambda x, u: nu * x * (1 - x) * u, 0.3, steps=999, inputs=U),
-    "rk4": lambda nu: jl.spectrum(jl.flow(relay, 0.1, substeps=2), [9, 0.5], nu, steps=90),
+    "rk4": lambda nu: jl.spectrum(jl.flow(lambda t, x: nu - x**2, 0.1, substeps=2), 1.0, steps=90),
 }
 
 

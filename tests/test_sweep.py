@@ -33,6 +33,7 @@ def plane(a, b, steps=300):
 def test_a_plane_is_labelled_right_and_compiled_once_for_any_size_and_length():
     a, b = np.append(np.linspace(0.1, 0.25, 132), 30), [0.1, 0.2, 0.3]
     small = plane([0.2], [0.3])
+    plane([30], [0.3])  # Its wild Jacobian needs the program with units.
     with compilations() as names:
         data = plane(a, b, 301)
     assert names == []

@@ -120,8 +120,9 @@ def settings_of(operation: Operation) -> dict[str, Any]:
     return settings
 
 
-def closed(jaxpr: Any) -> Any:
-    return jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, ())
+def jaxpr_and_constants(traced: Any) -> tuple[Any, Sequence[Any]]:
+    """A bare jaxpr may have variables for constants, and get their values from elsewhere."""
+    return (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, ())
 
 
 def expanded(operation: Operation, operands: Sequence[Any]) -> Any:

@@ -67,7 +67,8 @@ class Problem:
         """Roughly how many numbers the analysis computes."""
         traces = (leaf for leaf in jax.tree.leaves(self.stepper) if isinstance(leaf, Program))
         step = self.stepper._evaluations * sum(walk.work(trace.body) for trace in traces)
-        return int(self.length) * (self.k + 1) * (self.every * step + self.layout.size * self.k)
+        own = self.layout.size * self.k + 20  # The QR; then a logarithm and the sums.
+        return int(self.length) * (self.k + 1) * (self.every * step + own)
 
     def goes_singly(self, orbits: int, steps: int) -> bool:
         return self.stepper._reports_its_error and tuning.goes_singly(orbits, steps)

@@ -91,8 +91,6 @@ def _examine(problem: Problem, end: loop.End, origin: Array) -> tuple[Array, Arr
 
 def _may_close(problem: Problem, taken: Any) -> bool:
     """A short run in float64 closes only if a slope such as 2 uses up its digits, in a fold."""
-    if problem.is_driven:
-        return False
     if problem.layout.dtype == np.float32 or not isinstance(taken, int) or taken > _TOO_SHORT:
         return True
     return isinstance(problem.stepper, Map) and has_switches(problem.stepper.f.program.body)  # type: ignore[union-attr]
@@ -108,7 +106,8 @@ def cycle_of_rounding(
     """After `taken` steps that go back to the user's `origin`."""
     is_map, dtype = isinstance(problem.stepper, Map), problem.layout.dtype
     may_close = _may_close(problem, taken) and (is_map or is_unstable is not None)
-    if not may_close and is_staging():  # Then the loop need not look for a period either.
+    # In one program the loop then need not look for a period. Elsewhere all lengths share theirs.
+    if problem.is_driven or (not may_close and is_staging()):
         return Cycle(xp.asarray(False), *np.zeros(2, dtype))
     bare, end, origin = xp.stop_gradient(
         (problem.equations_only(), end._replace(total=None), origin)

@@ -109,8 +109,10 @@ class Kernel:
 
     def work(self, job: Job, device: Any) -> Outcome:
         def pause_if_due(_: Driver) -> None:
-            # A tile that has only just begun gets some more time, in which it may end.
-            if time.perf_counter() > max(deadline, started + job.seconds / 2):
+            # Setting up a tile may have taken all the time, so it gets some more, to get on.
+            nonlocal due
+            due = due or max(deadline, time.perf_counter() + job.seconds / 2)
+            if time.perf_counter() > due:
                 raise Paused
 
         total, done, seconds, pause = len(job.arguments[0][0]), 0, 0.0, None
@@ -118,7 +120,7 @@ class Kernel:
         deadline, slots = time.perf_counter() + job.seconds, self.capacity * self.tile
         parts: list[Results] = []
         while done < total and pause is None and (not done or time.perf_counter() < deadline):
-            count, started = min(slots, total - done), time.perf_counter()
+            count, due = min(slots, total - done), 0.0
             places = done + np.minimum(np.arange(slots), count - 1)  # The last fills what is left.
             points = jax.tree.map(functools.partial(np.take, indices=places, axis=0), job.arguments)
             own, carries = Driver(pause_if_due, carries, min(_SEGMENT, job.seconds)), []

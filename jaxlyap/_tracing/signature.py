@@ -159,8 +159,8 @@ class _Reader:
         return Signature(code, fixed, objects, self.has_rules, b"".join(self.literals))
 
     def jaxpr(self, traced: Any) -> None:
-        traced, names = internals.closed(traced), {}
-        self.captured += traced.consts
+        (jaxpr, constants), names = internals.jaxpr_and_constants(traced), {}
+        self.captured += constants
 
         def define(variables: Iterable[Any]) -> None:
             for variable in variables:
@@ -171,13 +171,13 @@ class _Reader:
             self.words += [_type(a.aval) if isinstance(a, Literal) else names[a] for a in atoms]
             return [self.literal(atom, user) for atom in atoms if isinstance(atom, Literal)]
 
-        define([*traced.jaxpr.constvars, *traced.jaxpr.invars])
-        for operation in traced.eqns:
+        define([*jaxpr.constvars, *jaxpr.invars])
+        for operation in jaxpr.eqns:
             literals = use(operation.invars, operation)
             self.operation(operation)
             self.literals += literals  # Stores have them in this order.
             define(operation.outvars)
-        self.literals += use(traced.jaxpr.outvars, None)
+        self.literals += use(jaxpr.outvars, None)
 
     def literal(self, atom: Any, user: Operation | None) -> bytes:
         value = np.asarray(atom.val)

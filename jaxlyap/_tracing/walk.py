@@ -26,7 +26,7 @@ class Body(NamedTuple):
 
     @classmethod
     def of(cls, traced: Any) -> "Body":
-        jaxpr = internals.closed(traced).jaxpr
+        jaxpr = internals.jaxpr_and_constants(traced)[0]
         return cls(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
 
 
@@ -103,4 +103,4 @@ def evaluate(
 
 def run(traced: Any, arguments: Sequence[Any], apply: Apply = bind) -> list[Any]:
     """With the constants that it was traced with."""
-    return evaluate(Body.of(traced), internals.closed(traced).consts, arguments, apply)
+    return evaluate(Body.of(traced), internals.jaxpr_and_constants(traced)[1], arguments, apply)
