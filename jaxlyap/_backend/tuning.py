@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from .device import is_cpu, memory
+from .device import is_cpu, memory, platform
 from .host import cores
 
 _CHUNK = 80
@@ -67,9 +67,19 @@ def brief_work() -> float:
     return 4e8 if is_cpu() else 1e11
 
 
-def goes_singly(orbits: int, steps: int) -> bool:
-    """For adaptive steps. Side by side they are twice as fast, but take 15 s more to compile."""
-    return is_cpu() and (orbits == 1 or orbits * steps <= 30_000)
+def goes_singly(n: int, k: int, orbits: int, steps: int) -> bool:
+    """Whether adaptive orbits go one by one, in a loop over their stages.
+
+    That compiles several times sooner. But orbits side by side run twice as fast, and so does a
+    large frame whose stages are spelt out.
+    """
+    return is_cpu() and n * k <= 36 and (orbits == 1 or orbits * steps <= 30_000)
+
+
+def skips_optimiser(orbits: int, arrays: Sequence[Any]) -> bool:
+    """For the work before and after a loop."""
+    is_small = orbits <= 64 and sum(array.size for array in arrays) <= 4096
+    return is_small and platform(arrays) == "cpu"
 
 
 def prefers_one_program(orbits: int, work: float, carry_bytes: float) -> bool:

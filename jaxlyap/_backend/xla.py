@@ -1,4 +1,4 @@
-"""The one XLA setting that the loop's speed depends on.
+"""The settings of XLA that our speed depends on.
 
 Before jax 0.12, XLA's CPU backend dispatches each operation of a loop body on its own unless the
 body touches fewer than 1024 bytes, which makes a tangent step 20 to 30 times slower. The limit
@@ -8,6 +8,7 @@ can only be raised through XLA_FLAGS, before the backend starts.
 import functools
 import os
 import re
+from typing import Any
 
 import jax
 
@@ -47,6 +48,12 @@ def configure() -> None:
     _too_late = internals.backends_are_initialized()
     if not _too_late:
         os.environ["XLA_FLAGS"] = with_threshold(flags)
+
+
+def quick_compiling() -> dict[str, Any]:
+    """Options for one program on a CPU. With the older emitters it takes a fifth as long."""
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 0, **older}
 
 
 @functools.cache

@@ -174,7 +174,7 @@ class Flow(Timed):
         h = jnp.asarray(self.dt, call.layout.dtype) / self.substeps
         detector = JumpDetector(field, space.state(point))  # For a jump that the trace hides.
 
-        step = runge_kutta.step_in_a_loop if space.is_compact else runge_kutta.step
+        step = runge_kutta.compact_step if space.is_compact else runge_kutta.step
 
         def substep(index: ArrayLike, carry: equal_steps.Carry) -> equal_steps.Carry:
             def time(fraction: Any) -> Array:

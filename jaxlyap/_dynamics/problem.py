@@ -71,7 +71,8 @@ class Problem:
         return int(self.length) * (self.k + 1) * (self.every * step + own)
 
     def goes_singly(self, orbits: int, steps: int) -> bool:
-        return self.stepper._reports_its_error and tuning.goes_singly(orbits, steps)
+        is_adaptive = self.stepper._reports_its_error
+        return is_adaptive and tuning.goes_singly(self.layout.size, self.k, orbits, steps)
 
     def without_gradient(self) -> "Problem":
         return xp.stop_gradient(self)

@@ -17,7 +17,6 @@ from .._backend.linalg import householder_qr
 from .._base import xp
 from .._base.xp import choose
 from .._dynamics.problem import Problem
-from .._tracing.staged import staged
 
 _ROUNDS = 16
 _SLACK = 4
@@ -26,7 +25,6 @@ _HARMLESS = 100
 """Units that differ by less are left as the user gave them."""
 
 
-@staged
 def balance(problem: Problem, x0: Float[Array, " n"]) -> tuple[Float[Array, " n"], ...]:
     """The unit of each coordinate, and roughly the state a few steps after `x0`."""
     stepper, n, dtype = problem.stepper, problem.layout.size, problem.layout.dtype

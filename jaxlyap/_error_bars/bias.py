@@ -23,7 +23,7 @@ from .._engine.qr import is_lost
 from .._engine.series import record
 from .._engine.sink import Sum
 from .._engine.tangent import tangent_step
-from .._tracing.staged import call_compiled, numpy_or_jit
+from .._tracing.staged import call_light, numpy_or_jit
 from .sources import slow_recovery
 
 _COARSE = 0.1
@@ -115,7 +115,7 @@ def bias(problem: Problem, end: loop.End, taken: Any) -> Bias:
     if isinstance(problem.stepper, Map):
         onward = _onward(problem, end, taken, steps)
         bare = onward.equations_only(0, _MOST_STEPS)
-        return xp.to_numpy(call_compiled(rounding_of_state, bare, onward.x0, onward.frame, steps))
+        return xp.to_numpy(call_light(rounding_of_state, bare, onward.x0, onward.frame, steps))
     if problem.stepper._reports_its_error:
         return Bias()
     steps = steps + (taken // 50 if problem.stepper._is_random and not problem.inputs else 0)

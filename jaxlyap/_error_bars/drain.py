@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._base import xp
 from .._base.internals import unvmap_any
@@ -19,13 +19,14 @@ from .._dynamics.problem import Problem
 from .._dynamics.stepper import Point
 from .._engine import loop
 from .._engine.sink import Sum
-from .._tracing.staged import call_compiled, is_staging
+from .._tracing.staged import call_compiled, is_staging, numpy_or_jit
 
 _MOST_DRAIN = 0.1
 """Beyond this no error bar is honest."""
 _GAIN = 4
 """An exponent may change by this many times the drain, in proportion."""
 _MOST_COORDINATES = 16
+_FAR_MORE = 1000
 _HARMLESS, _LONG_LOOK = 1e-4, 4000
 _BOUNDED = 3
 """In coordinates that are not canonical, volume swells and shrinks by up to this logarithm."""
@@ -43,19 +44,36 @@ class Drain(NamedTuple):
         return gain * self.lost * abs(xp.finite(xp.stop_gradient(value)))
 
 
-def drain(problem: Problem, taken: Any) -> Drain:
-    """What RK4 has lost by the end, if the flow itself keeps volume."""
-    flow, n = problem.stepper, problem.layout.size
+@numpy_or_jit
+def may_keep_volume(stretches: Array, bias: Array, steps: Any) -> Bool[Array, ""]:
+    """False if the mean `stretches` of a whole frame shrink a volume far more than RK4 could."""
+    loss = -xp.max(xp.sum(xp.stop_gradient(stretches), axis=-1))
+    is_plain = (loss > _FAR_MORE * xp.sum(bias)) & (loss * steps > 10 * _BOUNDED)
+    return ~is_plain
+
+
+def can_drain(problem: Problem) -> bool:
+    flow = problem.stepper
     is_rk4 = isinstance(flow, Flow) and flow._solver is None
-    if not is_rk4 or problem.inputs or not 1 < n <= _MOST_COORDINATES:
-        return Drain(xp.zeros((), problem.layout.dtype))
+    return is_rk4 and not problem.inputs and 1 < problem.layout.size <= _MOST_COORDINATES
+
+
+def drain(problem: Problem, taken: Any, is_possible: Any = True) -> Drain:
+    """What RK4 has lost by the end, if the flow itself keeps volume."""
+    nothing = Drain(xp.zeros((), problem.layout.dtype))
+    if not can_drain(problem):
+        return nothing
     plain = dataclasses.replace(problem, k=0, frame=None, unit=None, partner=None, every=1)
     length = taken * problem.every
     length = length if is_staging() else xp.asarray(length)
-    return xp.to_numpy(call_compiled(_measured, plain.without_gradient(), length))
+
+    def measured() -> Drain:
+        return xp.to_numpy(call_compiled(_measured, plain.without_gradient(), length, is_possible))
+
+    return xp.if_any_orbit(is_possible, measured, nothing)
 
 
-def _measured(problem: Problem, taken: Any) -> Drain:
+def _measured(problem: Problem, taken: Any, is_possible: Any) -> Drain:
     flow, call = problem.stepper, problem.call()
     assert isinstance(flow, Flow)
     if flow._hybrid(problem.x0, call):
@@ -92,5 +110,5 @@ def _measured(problem: Problem, taken: Any) -> Drain:
         """A dissipative flow may keep its volume for a while, so a drain gets a longer look."""
         return (carry[0] < 1 + (steps < _LONG_LOOK)) & unvmap_any(carry[2] > _HARMLESS)
 
-    unknown = jnp.full((), jnp.inf, problem.layout.dtype)
+    unknown = jnp.where(is_possible, jnp.inf, jnp.zeros((), problem.layout.dtype))
     return Drain(jax.lax.while_loop(is_unsure, measure, (0, jnp.asarray(steps, int), unknown))[2])

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import math
 import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._backend import device, meshes
+from .._backend import device, meshes, tuning, xla
 from .._backend.modes import default_promotion
 from .._backend.snapshot import snapshot
 from .._base import internals, xp
@@ -68,11 +69,13 @@ class _Jitted:
 
     def __init__(self, function: Callable[..., Any]):
         self.function, self._first_call = jax.jit(function), threading.RLock()
+        self._unoptimised = jax.jit(function, compiler_options=xla.quick_compiling())
         self._is_compiled = False
 
-    def __call__(self, *arrays: Array) -> tuple[Key, list[Array]]:
+    def __call__(self, arrays: Sequence[Array], is_light: bool) -> tuple[Key, list[Array]]:
+        function = self._unoptimised if is_light else self.function
         with contextlib.nullcontext() if self._is_compiled else self._first_call:
-            results, self._is_compiled = self.function(*arrays), True
+            results, self._is_compiled = function(*arrays), True
         return results
 
 
@@ -104,13 +107,24 @@ def program_for(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[A
         return _jitted(function, key, device.platform(arrays), shapes), arrays
 
 
-def call_compiled(function: Callable[..., Output], *args: Any, **kwargs: Any) -> Output:
-    """Compiled once for each `Key` of the arguments, none of which may be user code."""
+def _call(function: Callable[..., Output], args: Any, kwargs: Any, is_light: bool) -> Output:
     if is_staging():
         return function(*args, **kwargs)
-    jitted, arrays = program_for(function, args, kwargs)
-    key, arrays = jitted(*arrays)
+    (jitted, arrays), sizes = program_for(function, args, kwargs), internals.batch_sizes()
+    # Only an outermost `jit` can be given options.
+    is_light = is_light and sizes is not None and tuning.skips_optimiser(math.prod(sizes), arrays)
+    key, arrays = jitted(arrays, is_light)
     return key.filled(arrays)
+
+
+def call_compiled(function: Callable[..., Output], *args: Any, **kwargs: Any) -> Output:
+    """Compiled once for each `Key` of the arguments, none of which may be user code."""
+    return _call(function, args, kwargs, is_light=False)
+
+
+def call_light(function: Callable[..., Output], *args: Any, **kwargs: Any) -> Output:
+    """`call_compiled`, for so little work that optimising it would take longer than it saves."""
+    return _call(function, args, kwargs, is_light=True)
 
 
 def shapes_of(function: Callable[..., Any], *args: Any) -> PyTree[jax.ShapeDtypeStruct]:
@@ -146,7 +160,7 @@ def numpy_or_jit(function: Callable[Arguments, Output]) -> Callable[Arguments, O
             return function(*args, **kwargs)
         if is_traced((args, kwargs)):
             args = tuple(np.asarray(arg) if type(arg) is int else arg for arg in args)
-            return xp.to_numpy(call_compiled(function, *args, **kwargs), SMALL)
+            return xp.to_numpy(call_light(function, *args, **kwargs), SMALL)
         with meshes.outside_any_trace(), np.errstate(all="ignore"):
             return function(*xp.to_numpy(args, SMALL), **kwargs)
 

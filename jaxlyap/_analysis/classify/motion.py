@@ -11,7 +11,7 @@ from ..._base import xp
 from ..._dynamics.problem import Problem
 from ..._dynamics.state import apart_on_any_circle
 from ..._engine.recorder import Recorder
-from ..._tracing.staged import call_compiled, numpy_or_jit
+from ..._tracing.staged import call_light, numpy_or_jit
 
 _KEPT = 1002
 """Of the last states: enough to see a period of 1000."""
@@ -55,7 +55,7 @@ def read_motion(problem: Problem, tracker: Tracker, total: PyTree) -> Motion:
     # The early range is known only to the end of a chunk, which is most of a short run.
     is_long = tracker.steps >= 1000
     drifts = (whole > 4 * np.pi) & (whole > 4 * is_long * early) & (whole > 1.2 * half)
-    are_angles = xp.to_numpy(call_compiled(_are_angles, problem, states[-1], drifts))
+    are_angles = xp.to_numpy(call_light(_are_angles, problem, states[-1], drifts))
 
     def apart(a: Array, b: Array) -> Array:
         return xp.max(xp.where(drifts, apart_on_any_circle(a, b), abs(a - b)), axis=1)

@@ -99,19 +99,13 @@ def trial(
 
     def apart(fraction: Any, y: Point) -> Point:
         # A loop's count is never negative, which XLA does not know.
-        return (
-            slope(fraction, y)
-            if count is None or ivp.space.is_compact
-            else fenced(lambda y: slope(fraction, y), y, count >= 0)
-        )
+        return fenced(lambda y: slope(fraction, y), y, count >= 0)  # type: ignore[operator]
 
     tableau = runge_kutta.RK4 if ivp.substeps else runge_kutta.dopri8()
-    step = (
-        runge_kutta.step
-        if is_spelt_out and not ivp.space.is_compact
-        else runge_kutta.step_in_a_loop
-    )
-    return *step(tableau, apart, place.point, h), h
+    if ivp.space.is_compact:
+        return *runge_kutta.compact_step(tableau, slope, place.point, h), h
+    step = runge_kutta.step if is_spelt_out else runge_kutta.step_in_a_loop
+    return *step(tableau, slope if count is None else apart, place.point, h), h
 
 
 def _across_the_flow(ivp: IVP, place: Place, keep: Array) -> Point:

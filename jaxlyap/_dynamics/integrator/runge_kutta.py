@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike
 
 State = TypeVar("State")
@@ -68,7 +69,7 @@ def step(
 def step_in_a_loop(
     tableau: Tableau, slope: Callable[[Any, State], State], y: State, h: ArrayLike
 ) -> tuple[State, State | None]:
-    """`step`, with one copy of `slope`: far quicker to compile, and for one orbit about as fast."""
+    """`step`, with one copy of `slope`: slower, but far quicker to compile."""
     count, dtype = len(tableau.nodes), jax.tree.leaves(y)[0].dtype
     padded = ([*row, *[0] * (count - len(row))] for row in tableau.rows[1:])
     rows = np.array([*padded, tableau.weights], dtype)
@@ -89,3 +90,14 @@ def step_in_a_loop(
     (slopes, end), _ = jax.lax.scan(stage, (empty, y), stages)
     error = None if tableau.errors is None else mixed(tableau.errors, slopes)
     return end, error
+
+
+def compact_step(
+    tableau: Tableau, slope: Callable[[Any, State], State], y: State, h: ArrayLike
+) -> tuple[State, State | None]:
+    """`step_in_a_loop` on one vector. For a single orbit, that is as fast as `step`."""
+    vector, unravel = ravel_pytree(y)
+    end, error = step_in_a_loop(
+        tableau, lambda node, y: ravel_pytree(slope(node, unravel(y)))[0], vector, h
+    )
+    return unravel(end), None if error is None else unravel(error)
