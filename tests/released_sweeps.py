@@ -1,6 +1,8 @@
-"""The sweeps behind `tests/data/released`, which release 0.1.0 wrote under jax 0.10.2.
+"""The sweeps behind `tests/data`, which releases wrote under jax 0.10.2.
 
-`NAME.nc` is finished. `unfinished-NAME.nc.parts` lacks the points from 64 on.
+The folder `released` is from commit 712a6a9, and `73d336a` is from that commit. `NAME.nc` is
+finished. `unfinished-NAME.nc.parts` lacks the points from 64 on. `paused.nc.parts` was killed with
+some orbits in mid-run.
 """
 
 import dataclasses
@@ -37,6 +39,16 @@ class Settings:
 
 def first_image(f, x0, params):
     return {"image": f(x0, params)}
+
+
+PAUSED = {
+    "f": lambda x, p: p * x * (1 - x),
+    "x0": 0.3,
+    "params": 2.5,
+    "over": {"params": np.linspace(2.1, 2.9, 192)},
+    "steps": 2_000_000,
+    "transient": 1000,
+}
 
 
 def sweeps():

@@ -23,7 +23,7 @@ from jaxlyap._sweep.executors.threads import Threads
 from jaxlyap._sweep.store import Store
 
 from .reference import HENON, ROOT, clean_environment, henon, python
-from .released_sweeps import sweeps
+from .released_sweeps import PAUSED, sweeps
 
 
 def run(store, f=henon, **changes):
@@ -156,13 +156,14 @@ def test_other_files_and_newer_formats_are_left_alone(tmp_path, finished):
     assert notes.read_text() == "mine"
 
 
+DATA = ROOT / "tests" / "data"
 VERSION_1 = {"over": {"a": [0.2, 30.0], "b": [0.1, 0.3]}, "transient": 500}
 
 
 @pytest.mark.parametrize("name", ["sweep-v1.nc", "unfinished-v1.nc"])
 @pytest.mark.lowest
 def test_format_1_still_opens(tmp_path, monkeypatch, name):
-    shutil.copytree(ROOT / "tests" / "data", tmp_path / "data")
+    shutil.copytree(DATA, tmp_path / "data")
     tiles = count_tiles(monkeypatch)
     data = run(tmp_path / "data" / name, **VERSION_1)
     assert not tiles and data.jaxlyap_format == 1
@@ -179,24 +180,40 @@ def as_if_made_by_another_jax(path):
     data.assign_attrs(fingerprint=json.dumps(record)).to_netcdf(path)
 
 
-@pytest.mark.parametrize("name", sweeps())
+RELEASED = [path.relative_to(DATA).as_posix() for path in sorted(DATA.glob("*/*.nc"))]
+
+
+@pytest.mark.parametrize("file", RELEASED)
 @pytest.mark.lowest
-def test_released_stores_of_every_kind_still_open(tmp_path, monkeypatch, name):
-    path = shutil.copy(ROOT / "tests" / "data" / "released" / f"{name}.nc", tmp_path)
+def test_released_stores_of_every_kind_still_open(tmp_path, monkeypatch, file):
+    path, name = shutil.copy(DATA / file, tmp_path), (DATA / file).stem
     tiles = count_tiles(monkeypatch)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         data = jl.sweep(**sweeps()[name], store=path)
     assert not tiles
     xr.testing.assert_identical(data, xr.load_dataset(path))
-    # Those stores know a custom analysis only by its name.
+    # Another release traces a custom analysis otherwise, so only its name can be compared.
     assert any("code of `analysis`" in str(w.message) for w in caught) == (name == "custom")
 
 
 @pytest.mark.filterwarnings("ignore:.*another version of jax")
 @pytest.mark.lowest
+def test_a_released_store_keeps_its_points_and_restarts_its_paused_orbits(tmp_path, monkeypatch):
+    shutil.copytree(DATA / "73d336a", tmp_path, dirs_exist_ok=True)
+    with pytest.raises(ValueError, match="different equations"):
+        jl.sweep(**PAUSED | {"f": lambda x, p: p * x * (1 - x * x)}, store=tmp_path / "paused.nc")
+    tiles = count_tiles(monkeypatch)
+    data = jl.sweep(**PAUSED, store=tmp_path / "paused.nc")
+    assert sum(tiles) == 1
+    multipliers = abs(2 - PAUSED["over"]["params"])
+    np.testing.assert_allclose(data.exponents[:, 0], np.log(multipliers), rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*another version of jax")
+@pytest.mark.lowest
 def test_a_released_store_with_a_computed_grid_resumes(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "tests" / "data" / "released", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(DATA / "released", tmp_path, dirs_exist_ok=True)
     settings, tiles = sweeps()["computed"], count_tiles(monkeypatch)
     rates = np.array(settings["over"]["rate"])
     for name in ("computed.nc", "unfinished-computed.nc"):
