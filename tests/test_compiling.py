@@ -56,6 +56,7 @@ def run(n):
 # Each takes a rate, a start and a length, and gives the logarithm of the rate.
 ANALYSES = {
     "spectrum": lambda r, x, n: top(halving(r), x, n),
+    "checkpoint": lambda r, x, n: top(jax.checkpoint(halving(r)), x, n),
     "start": lambda r, x, n: top(halving(r), x, n, start=n),
     "inputs": lambda r, x, n: top(lambda x, u: u * x, x[0], n, inputs=np.full(2 * n, r)),
     "vmap": in_a_batch,
@@ -101,6 +102,17 @@ def test_a_first_spectrum_compiles_nothing_but_steps():
         jl.spectrum(unseen, [0.1, 0.1], steps=1000)
     programs = [re.match(r"jit.jaxlyap_(\w+)_", name)[1] for name in names]
     assert programs == ["balance", "advance", "rounding_of_state"]
+
+
+@pytest.mark.parametrize("friction", [0.0, 0.5])
+def test_only_a_flow_that_may_keep_volume_compiles_the_check_of_its_drain(friction):
+    def spring(t, x):
+        return x[1], -x[0] - friction * x[1] + 0 * x[0] ** (3 if friction else 5)
+
+    with compilations() as names:
+        found = jl.spectrum(jl.flow(spring, 1.0, substeps=20), [1.0, 0.0], steps=500)
+    assert_allclose(found.exponents.sum(), -friction, atol=1e-6)
+    assert any("measured" in name for name in names) == (friction == 0)
 
 
 def test_a_call_gives_the_same_bits_whatever_came_before():

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._base import xp
 from .._base.internals import unvmap_any
@@ -45,11 +45,10 @@ class Drain(NamedTuple):
 
 
 @numpy_or_jit
-def may_keep_volume(stretches: Array, bias: Array, steps: Any) -> Bool[Array, ""]:
+def may_keep_volume(stretches: Array, bias: ArrayLike, steps: Any) -> Any:
     """False if the mean `stretches` of a whole frame shrink a volume far more than RK4 could."""
     loss = -xp.max(xp.sum(xp.stop_gradient(stretches), axis=-1))
-    is_plain = (loss > _FAR_MORE * xp.sum(bias)) & (loss * steps > 10 * _BOUNDED)
-    return ~is_plain
+    return ~((loss > _FAR_MORE * xp.sum(bias)) & (loss * steps > 10 * _BOUNDED))
 
 
 def can_drain(problem: Problem) -> bool:

@@ -108,6 +108,8 @@ class Kernel:
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
 
     def work(self, job: Job, device: Any) -> Outcome:
+        due = 0.0
+
         def pause_if_due(_: Driver) -> None:
             # Setting up a tile may have taken all the time, so it gets some more, to get on.
             nonlocal due

@@ -69,6 +69,8 @@ def _rebuilt(operation: Operation, bodies: list[Callable[..., Any]], operands: l
             one, operands[fixed:][:carried], operands[fixed:][carried:], **how
         )
         return [*carry, *stacked]
+    if name == "remat2":
+        return jax.checkpoint(bodies[0], policy=settings["policy"])(*operands)
     return bodies[0](*operands)
 
 

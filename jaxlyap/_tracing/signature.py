@@ -118,7 +118,7 @@ def is_inlined(operation: Operation) -> bool:
 def is_open(operation: Operation) -> bool:
     """Whether what its bodies read counts as read by the function around it."""
     name = operation.primitive.name
-    if name in ("scan", "while") or (
+    if name in ("scan", "while", "remat2") or (
         name == "cond" and "branches_platforms" not in operation.params
     ):
         return any(read_once(traced)[1] for traced in traces_in(operation))

@@ -98,14 +98,16 @@ def trial(
         return ivp.space.lift(functools.partial(ivp.field, t), y)
 
     def apart(fraction: Any, y: Point) -> Point:
+        if count is None:
+            return slope(fraction, y)
         # A loop's count is never negative, which XLA does not know.
-        return fenced(lambda y: slope(fraction, y), y, count >= 0)  # type: ignore[operator]
+        return fenced(lambda y: slope(fraction, y), y, count >= 0)
 
     tableau = runge_kutta.RK4 if ivp.substeps else runge_kutta.dopri8()
     if ivp.space.is_compact:
         return *runge_kutta.compact_step(tableau, slope, place.point, h), h
     step = runge_kutta.step if is_spelt_out else runge_kutta.step_in_a_loop
-    return *step(tableau, slope if count is None else apart, place.point, h), h
+    return *step(tableau, apart, place.point, h), h
 
 
 def _across_the_flow(ivp: IVP, place: Place, keep: Array) -> Point:
