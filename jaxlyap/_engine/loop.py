@@ -106,7 +106,8 @@ class Run(NamedTuple):
         return Carry(zero, *jax.tree.map(batched, parts, is_leaf=lambda n: isinstance(n, Shared)))
 
     def advance(self, carry: Carry, until: Any) -> Carry:
-        state = self.chunks().fold(self._add_chunk, self.problem, carry[1:], carry.t, until)
+        add_chunk = functools.partial(self._add_chunk, self._space)
+        state = self.chunks().fold(add_chunk, self.problem, carry[1:], carry.t, until)
         return Carry(jnp.maximum(carry.t, until), *state)
 
     def end(self, carry: Carry) -> End:
@@ -114,8 +115,10 @@ class Run(NamedTuple):
         x, frame = space.state(point), space.frame(point).T
         return End(carry.total, x, frame, health.status(condition), period)
 
-    def _add_chunk(self, chunks: Chunks, state: PyTree, t: Array, inputs: PyTree) -> PyTree:
-        (orbit, mark, total), space = state, self._space
+    def _add_chunk(
+        self, space: ArraySpace, chunks: Chunks, state: PyTree, t: Array, inputs: PyTree
+    ) -> PyTree:
+        orbit, mark, total = state
         mark = mark.renewed(orbit.point.x, t[0])
         step = functools.partial(self._step, space, chunks, mark)
         look = functools.partial(self._look, space, chunks)
