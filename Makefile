@@ -28,7 +28,7 @@ test-lowest: .venv-lowest/has-test
 
 # JAX announces its next changes by flags. A version that lacks one ignores it.
 test-upgrades: $(VENV)/has-test
-	JAX_SCAN3=1 JAX_CUSTOM_JVP3=1 $(PYTEST) -m "lowest and not exhaustive"
+	JAX_SCAN3=1 JAX_CUSTOM_JVP3=1 JAX_CUSTOM_VJP3=1 JAX_REMAT3=1 $(PYTEST) -m "lowest and not exhaustive"
 
 test-notebooks: $(VENV)/has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/execute.py

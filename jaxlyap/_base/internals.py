@@ -130,6 +130,18 @@ def expanded(operation: Operation, operands: Sequence[Any]) -> Any:
     return jax.make_jaxpr(lambda *xs: operation.params["_prim"].expand(*xs))(*operands)
 
 
+def is_object_with_rule(operation: Operation) -> bool:
+    return "_prim" in operation.params and name_of(operation) == "custom_jvp_call"
+
+
+def rule_of_object(operation: Operation) -> Any:
+    """The trace of its custom derivative: from operands and tangents, to results and tangents."""
+    own, types = operation.params["_prim"], [atom.aval for atom in operation.invars]
+    both = types, [kind.to_tangent_aval() for kind in types]
+    with context_of(operation):
+        return jax.make_jaxpr(own.jvp)(*map(own.in_tree.unflatten, both))
+
+
 def parts_of_scan(operation: Operation) -> tuple[int, int]:
     """How many of its operands are constants, and how many are carried. The rest are mapped."""
     if "ft_in" not in operation.params:  # Before jax 0.12.

@@ -63,6 +63,8 @@ def bind(operation: Operation, operands: list[Any]) -> Sequence[Any]:
         return operands
     settings = operation.params
     if meshes.needs_retyping(operation):
+        if internals.is_object_with_rule(operation):
+            return _with_rule_retyped(operation, operands)
         settings = internals.with_each_trace(operation, _retyped)
     with meshes.as_traced(operation):
         return internals.apply(operation, operands, settings)
@@ -70,6 +72,18 @@ def bind(operation: Operation, operands: list[Any]) -> Sequence[Any]:
 
 def bind_for_speed(operation: Operation, operands: list[Any]) -> Sequence[Any]:
     return sine.faster(operation, operands) or bind(operation, operands)
+
+
+def _with_rule_retyped(operation: Operation, operands: list[Any]) -> Sequence[Any]:
+    """An operation that is an object keeps its types, so a new one takes its place."""
+
+    def rule(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        both = run(internals.rule_of_object(operation), [*primals, *tangents])
+        return both[: len(both) // 2], both[len(both) // 2 :]
+
+    again = jax.custom_jvp(lambda *operands: run(traces_in(operation)[0], operands))
+    again.defjvp(rule)
+    return again(*operands)
 
 
 def _retyped(setting: Any) -> Any:
