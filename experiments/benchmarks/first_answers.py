@@ -37,7 +37,7 @@ def ours() -> Calls:
 
     system = henon, START, 1.4
     yield "Hénon, `spectrum`", partial(jl.spectrum, *system, steps=STEPS)
-    yield "the same, with other `steps`", partial(jl.spectrum, *system, steps=STEPS / 3)
+    yield "the same, with other `steps`", partial(jl.spectrum, *system, steps=STEPS // 3)
     yield "Hénon, `estimate`", partial(jl.estimate, *system, tol=1e-3)
     yield "Hénon, `classify`", partial(jl.classify, *system)
     grid = {"params": np.linspace(1, 1.4, 200)}
