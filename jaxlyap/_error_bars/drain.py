@@ -45,23 +45,24 @@ class Drain(NamedTuple):
 
 
 @numpy_or_jit
-def may_keep_volume(stretches: Array, bias: ArrayLike, steps: Any) -> Any:
+def _may_keep_volume(stretches: Array, bias: ArrayLike, steps: Any) -> Any:
     """False if the mean `stretches` of a whole frame shrink a volume far more than RK4 could."""
     loss = -xp.max(xp.sum(xp.stop_gradient(stretches), axis=-1))
     return ~((loss > _FAR_MORE * xp.sum(bias)) & (loss * steps > 10 * _BOUNDED))
 
 
-def can_drain(problem: Problem) -> bool:
-    flow = problem.stepper
+def drain(
+    problem: Problem, taken: Any, stretches: Array | None = None, bias: ArrayLike = 0.0
+) -> Drain:
+    """What RK4 has lost by the end, if the flow itself keeps volume.
+
+    The run's mean `stretches` and their `bias` may show that it does not, which saves measuring.
+    """
+    flow, n, nothing = problem.stepper, problem.layout.size, xp.zeros((), problem.layout.dtype)
     is_rk4 = isinstance(flow, Flow) and flow._solver is None
-    return is_rk4 and not problem.inputs and 1 < problem.layout.size <= _MOST_COORDINATES
-
-
-def drain(problem: Problem, taken: Any, is_possible: Any = True) -> Drain:
-    """What RK4 has lost by the end, if the flow itself keeps volume."""
-    nothing = Drain(xp.zeros((), problem.layout.dtype))
-    if not can_drain(problem):
-        return nothing
+    if not is_rk4 or problem.inputs or not 1 < n <= _MOST_COORDINATES:
+        return Drain(nothing)
+    is_possible = stretches is None or problem.k != n or _may_keep_volume(stretches, bias, taken)
     plain = dataclasses.replace(problem, k=0, frame=None, unit=None, partner=None, every=1)
     length = taken * problem.every
     length = length if is_staging() else xp.asarray(length)
@@ -69,7 +70,7 @@ def drain(problem: Problem, taken: Any, is_possible: Any = True) -> Drain:
     def measured() -> Drain:
         return xp.to_numpy(call_compiled(_measured, plain.without_gradient(), length, is_possible))
 
-    return xp.if_any_orbit(is_possible, measured, nothing)
+    return xp.if_any_orbit(is_possible, measured, Drain(nothing))
 
 
 def _measured(problem: Problem, taken: Any, is_possible: Any) -> Drain:

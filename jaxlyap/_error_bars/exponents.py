@@ -20,7 +20,7 @@ from . import sources
 from .bias import Bias, bias
 from .change import change_of_nature, is_departing
 from .cycles import Cycle, cycle_of_rounding
-from .drain import Drain, can_drain, drain, may_keep_volume
+from .drain import Drain, drain
 from .mixing import slow_mixing
 from .solution import solve
 
@@ -182,8 +182,6 @@ def read_exponents(
     cycle = cycle_of_rounding(
         problem, end, taken, problem.x0 if origin is None else origin, is_chaotic
     )
-    extra, is_possible = bias(problem, end, taken), True
-    if facts["is_whole"] and can_drain(problem):
-        is_possible = may_keep_volume(reading.value, extra.fresh, taken)
-    checks = cycle, extra, drain(problem, taken, is_possible)
+    extra = bias(problem, end, taken)
+    checks = cycle, extra, drain(problem, taken, reading.value, extra.fresh)
     return _concluded(reading, end, *checks, problem.duration, is_one=is_one)

@@ -95,7 +95,7 @@ def step_in_a_loop(
 def compact_step(
     tableau: Tableau, slope: Callable[[Any, State], State], y: State, h: ArrayLike
 ) -> tuple[State, State | None]:
-    """`step_in_a_loop` on one vector. For a single orbit, that is as fast as `step`."""
+    """`step_in_a_loop` on one vector. For one small orbit, that is nearly as fast as `step`."""
     vector, unravel = ravel_pytree(y)
     end, error = step_in_a_loop(
         tableau, lambda node, y: ravel_pytree(slope(node, unravel(y)))[0], vector, h
