@@ -185,17 +185,24 @@ def follow(
     sizes, stop = internals.batch_sizes() or (), xp.most_of_any_orbit(run.stop)
     tiles = {"tile": tile, "depth": len(sizes) * (math.prod(sizes) > tile)}
     stop, before, chunks, is_compiled = int(stop), driver.taken - int(carry.t) * counts_as, 1, False
-    driver.planned = before + (stop + later) * counts_as
+    driver.planned, copying = before + (stop + later) * counts_as, 0.0
+
+    def timed(part: Advancing, carry: Any, until: int) -> tuple[Any, float]:
+        started = time.perf_counter()
+        carry = call_compiled(_advance, part, carry, np.asarray(until), **tiles)
+        driver.taken = before + int(carry.t) * counts_as  # This waits for the result.
+        return carry, time.perf_counter() - started
 
     def one_segment(carry: Any) -> Any:
-        nonlocal chunks, is_compiled
+        nonlocal chunks, copying, is_compiled
         part, turns = run.segment(t := int(carry.t), chunks)
-        started = time.perf_counter()
-        carry = call_compiled(_advance, part, carry, np.asarray(min(t + turns, stop)), **tiles)
-        driver.taken = before + int(carry.t) * counts_as  # This waits for the result.
-        seconds = time.perf_counter() - started
+        carry, seconds = timed(part, carry, min(t + turns, stop))
+        if is_compiled and chunks == 1 and seconds > SEGMENT / 8 and not copying:
+            # Each call copies the carry, and for a batch of series that alone can outlast a segment.
+            copying = timed(part, carry, 0)[1]
         driver.seconds += seconds * is_compiled
-        chunks, is_compiled = min(paced(chunks, seconds, driver.segment, 64), stop), True
+        wanted = max(driver.segment, 4 * copying)
+        chunks, is_compiled = min(paced(chunks, seconds - copying, wanted, 64), stop), True
         return carry
 
     carry = loop(lambda carry: int(carry.t) < stop, one_segment, carry)

@@ -69,7 +69,7 @@ class Client:
         if call is not None and call.problem.goes_singly(self._points, int(call.problem.length)):
             return 1
         is_costly = self.planned.work * widest * self.grid.slabs > _PADDING_WORK
-        is_costly |= widest * point_bytes > _PADDING_BYTES
+        is_costly |= widest * held > _PADDING_BYTES
         share = -(-self.grid.slab_size // workers)
         return tuning.sweep_tile(widest, share, is_costly, has_ensembles=task.name == "sensitivity")
 
