@@ -7,20 +7,16 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from hypothesis import strategies as st
 
 ROOT = Path(__file__).parent.parent
-HENON = {"a": 1.4, "b": 0.3}
+FIVE = ["uniform", "wba", "skew", "left", "megno"]
 CIRCLE = np.array([0.0, -0.000160991051261, -0.213651232834031])  # Sander and Meiss
+HENON_SPECTRUM = np.array([0.41922, -1.62319])  # Sprott
+LORENZ_SPECTRUM = np.array([0.9056, 0, -14.5723])  # Sprott
 
-
-def henon(x, p):
-    return jnp.array([1 - p["a"] * x[0] ** 2 + x[1], p["b"] * x[0]])
-
-
-def linear(x, A):
-    return A @ x
+generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
 
 def tent_exponent(a):
@@ -67,6 +63,11 @@ def assert_within(result, truth, errors=4, slack=0.0):
     """The truth lies within so many of the result's own standard errors."""
     miss = abs(np.asarray(result.exponents) - truth)
     assert np.all(miss <= errors * np.asarray(result.error) + slack), (result, truth)
+
+
+def coverage(result, truth):
+    miss = (abs(result.exponents[:, 0] - truth) / result.error[:, 0])[result.ok]
+    return np.mean(miss < 2), np.mean(miss < 5)
 
 
 def python(code, *arguments, check=True, **environment):

@@ -11,7 +11,9 @@ import pytest
 
 import jaxlyap as jl
 
-from .reference import python
+from .reference import (
+    python,
+)
 
 PUBLIC = {
     f"{module.__name__}.{name}".removeprefix("jaxlyap."): getattr(module, name)

@@ -1,18 +1,15 @@
-"""The public names are a promise, and the manual has to keep up with them."""
+"""The public names are a promise, and the reference has to keep up with them."""
 
 import inspect
 import re
-import shlex
-
-import matplotlib.pyplot as plt
-import pytest
 
 import jaxlyap as jl
-from jaxlyap._cli.main import main
 
-from .reference import ROOT, python
+from .reference import (
+    ROOT,
+    python,
+)
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RELEASED = """
     BirkhoffAverage Classification Convergence CovariantVectors DelayMap Estimate FiniteTime Fit
     Flow Indicator KaplanYorke MegnoResult PoincareMap Regime Sensitivity Spectrum Status
@@ -42,23 +39,3 @@ def test_heavy_libraries_wait_until_they_are_used():
     code = "import sys, jaxlyap; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = set(python(code).stdout.split())
     assert "jax" in loaded and not loaded & {"matplotlib", "xarray", "diffrax", "optax"}
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec"), names)
-        if file := re.match(r"# (\w+\.py)\n", code):
-            (tmp_path / file[1]).write_text(code)
-    plt.close("all")
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("jaxlyap "):
-            assert main(shlex.split(line, comments=True)[1:]) == 0
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists()

@@ -198,7 +198,7 @@ def follow(
         part, turns = run.segment(t := int(carry.t), chunks)
         carry, seconds = timed(part, carry, min(t + turns, stop))
         if is_compiled and chunks == 1 and seconds > SEGMENT / 8 and not copying:
-            # Each call copies the carry, and for a batch of series that alone can outlast a segment.
+            # Each call copies the carry, which for a batch of series can outlast a segment.
             copying = timed(part, carry, 0)[1]
         driver.seconds += seconds * is_compiled
         wanted = max(driver.segment, 4 * copying)

@@ -1,0 +1,33 @@
+import re
+import shlex
+
+import matplotlib.pyplot as plt
+import pytest
+
+from jaxlyap._cli.main import main
+
+from .reference import (
+    ROOT,
+)
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), names)
+        if file := re.match(r"# (\w+\.py)\n", code):
+            (tmp_path / file[1]).write_text(code)
+    plt.close("all")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if line.startswith("jaxlyap "):
+            assert main(shlex.split(line, comments=True)[1:]) == 0
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
