@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal --durations 10
 PYTEST := $(VENV)/$(PYTEST_IN_VENV)
 
-.PHONY: demo test test-slow test-exhaustive test-lowest test-upgrades environment lint paper experiments bench gpu-audit notebooks test-notebooks clean
+.PHONY: demo test test-slow test-lowest test-upgrades environment lint paper experiments bench gpu-audit notebooks test-notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-package
@@ -15,20 +15,17 @@ demo: $(VENV)/has-package
 environment: $(VENV)/has-test
 
 test: $(VENV)/has-test
-	$(PYTEST) -m "not slow and not exhaustive"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m "(slow or lowest) and not exhaustive"
-
-test-exhaustive: $(VENV)/has-test
-	$(PYTEST) -m exhaustive --optimised
+	$(PYTEST) -m "slow or lowest"
 
 test-lowest: .venv-lowest/has-test
-	.venv-lowest/$(PYTEST_IN_VENV) -m "lowest and not exhaustive" -W ignore::DeprecationWarning
+	.venv-lowest/$(PYTEST_IN_VENV) -m lowest -W ignore::DeprecationWarning
 
 # JAX announces its next changes by flags. A version that lacks one ignores it.
 test-upgrades: $(VENV)/has-test
-	JAX_SCAN3=1 JAX_CUSTOM_JVP3=1 JAX_CUSTOM_VJP3=1 JAX_REMAT3=1 $(PYTEST) -m "lowest and not exhaustive"
+	JAX_SCAN3=1 JAX_CUSTOM_JVP3=1 JAX_CUSTOM_VJP3=1 JAX_REMAT3=1 $(PYTEST) -m lowest
 
 test-notebooks: $(VENV)/has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/execute.py
@@ -49,7 +46,7 @@ experiments: $(VENV)/has-package
 	$(BIN)/python -m experiments.refining
 
 bench: $(VENV)/has-bench $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),$(VENV)/has-cuda)
-	$(BIN)/python -m experiments.benchmarks $(ONLY)
+	$(BIN)/python -m experiments.benchmarks $(ONLY) $(if $(AGAINST),--against "$(AGAINST)")
 
 gpu-audit: .venv-audit/has-audit
 	.venv-audit/bin/python -m experiments.gpu_audit $(ONLY)

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from hypothesis import strategies as st
 
@@ -57,6 +58,16 @@ def rotation(angle):
 
 def orthonormal(rng, n, k=None):
     return np.linalg.qr(rng.standard_normal((n, k or n)))[0]
+
+
+def each(run):
+    """Like `jax.vmap`, but by plain calls, which share the program of a single orbit."""
+    return lambda *values: jax.tree.map(lambda *all_: np.stack(all_), *map(run, *values))
+
+
+def two_derivatives(f):
+    """The slope in reverse mode, and the slope of that in forward mode, from one program."""
+    return jax.jit(lambda x: jax.jvp(jax.grad(f), (x,), (jnp.ones_like(x),)))
 
 
 def assert_within(result, truth, errors=4, slack=0.0):

@@ -46,6 +46,7 @@ def test_example(name):
     assert tried and not failed
 
 
+@pytest.mark.slow
 def test_the_package_imports_without_docstrings():
     assert (
         python("import jaxlyap; print(jaxlyap.spectrum.__doc__)", PYTHONOPTIMIZE="2").stdout

@@ -28,6 +28,7 @@ def test_weights_have_the_papers_shape_and_finite_slopes(name):
     assert np.isfinite(jax.vmap(jax.grad(g))(jnp.array([0, 1e-200, 0.5, 1]))).all()
 
 
+@pytest.mark.slow
 def test_a_users_weight_and_a_vmapped_width():
     t = np.arange(50)
     assert_allclose(mean_time(lambda tau: 1 + tau**2), np.average(t, weights=1 + (t / 50) ** 2))
@@ -42,6 +43,7 @@ def test_a_users_weight_and_a_vmapped_width():
     assert_allclose(jax.vmap(spread)(widths), bumps @ (t[1:] - 25) ** 2 / bumps.sum(axis=1))
 
 
+@pytest.mark.slow
 def test_megno_weights_vmapped_over_m_and_n():
     m, n = np.array([[1, 2, 3, 2.5, 4], [-1, 0, 2, -0.5, -2]])
     t = np.arange(1.0, 200)
@@ -50,6 +52,7 @@ def test_megno_weights_vmapped_over_m_and_n():
     assert_allclose(found, g @ t / g.sum(axis=1), rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2, 4])
 def test_it_cancels_exactly_its_order_of_powers(order):
     def powers(t):

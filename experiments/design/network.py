@@ -9,8 +9,6 @@ import jaxlyap as jl
 
 from ..report import Report, launch, numbers
 
-UNITS = 64
-
 
 class Network(eqx.Module):
     layer: eqx.nn.Linear
@@ -25,19 +23,19 @@ def loss(exponents: jax.Array) -> jax.Array:
 
 
 def main(report: Report) -> None:
-    keys, iterations = jax.random.split(jax.random.key(0)), 300
-    network = Network(eqx.nn.Linear(UNITS, UNITS, use_bias=False, key=keys[0], dtype=float))
+    keys, units, iterations = jax.random.split(jax.random.key(0)), report.size(64, 24), 300
+    network = Network(eqx.nn.Linear(units, units, use_bias=False, key=keys[0], dtype=float))
     fitted = jl.fit(
         network,
-        jnp.zeros(UNITS),  # Its rest state.
+        jnp.zeros(units),  # Its rest state.
         loss=loss,
-        optimizer=optax.adam(optax.cosine_decay_schedule(1e-3, iterations)),
+        optimizer=optax.adam(optax.cosine_decay_schedule(0.064 / units, iterations)),
         iterations=iterations,
         steps=600,
         transient=400,
         k=10,  # Two to spare, so that a complex pair is never cut at the eighth.
     )
-    fresh = jax.random.normal(keys[1], (UNITS,))
+    fresh = jax.random.normal(keys[1], (units,))
     before, after = (
         jl.spectrum(f, fresh, steps=1e5, transient=1e4, k=8).exponents for f in (network, fitted.f)
     )

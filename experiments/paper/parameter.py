@@ -9,7 +9,7 @@ from ..report import Report, launch, panels
 
 
 def main(report: Report) -> None:
-    nu2 = np.linspace(1.83, 1.95, report.size(1000, 250))
+    nu2 = np.linspace(1.83, 1.95, 1000)
     family = jax.vmap(
         lambda value: jl.spectrum(jl.systems.DiscreteLorenz(nu2=value), steps=2e4, transient=4000)
     )(nu2)

@@ -29,12 +29,13 @@ def _claim(report: Report, name: str, found: jl.Refined, known: Any, blur: float
     report.claim(name, numbers(known, ".12f"), text, holds)
 
 
-def _against_budget(report: Report, ax: Any, top: float, cat: tuple[Any, float]) -> None:
-    budgets, horizons = report.size([2e5, 2e6, _STEPS], [_STEPS]), np.geomspace(1e4, _STEPS, 40)
-    cases = {
-        "circle map": (maps.circle_map, 1, CIRCLE, [top], 0.0),
-        "perturbed cat map": (maps.perturbed_cat, 2, CAT, *cat),
-    }
+def _against_budget(report: Report, ax: Any) -> None:
+    budgets = report.size([2e5, 2e6, _STEPS], [2e6])
+    horizons, top = np.geomspace(1e4, budgets[-1], 40), maps.solenoid_exponents(np.array(CIRCLE))[0]
+    cases = {"circle map": (maps.circle_map, 1, CIRCLE, [top], 0.0)}
+    if not report.reduced:
+        cat = truth.perturbed_cat(np.array(CAT[:2]), 1.0, longest=13)
+        cases["perturbed cat map"] = (maps.perturbed_cat, 2, CAT, *cat)
     for colour, (name, (f, size, p, known, blur)) in zip(COLOURS, cases.items(), strict=False):
         x0 = np.full(size, 0.1)
         study = jl.convergence(f, x0, p, horizons=horizons, weights="wba", k=1, progress=False)
@@ -70,7 +71,7 @@ def _derivatives(report: Report) -> None:
         "cat map": (maps.perturbed_cat, 2, lambda e: CAT.at[:2].set(e), 0.2, -0.00768469),
         "Blaschke": (maps.blaschke, 1, jnp.atleast_1d, 0.5, -0.5 / (0.75 + 0.75**0.5)),
     }
-    for name, (f, size, p, e, known) in list(cases.items())[: report.size(3, 1)]:
+    for name, (f, size, p, e, known) in cases.items():
         slope = jax.grad(lambda e, f=f, n=size, p=p: _refine(f, n, p(e)).exponents[0])(e)
         report.claim(f"slope, {name}", f"{known:.10f}", f"{slope:.10f}", abs(slope - known) < 1e-6)
 
@@ -94,13 +95,12 @@ def _other_attractors(report: Report) -> None:
 
 
 def main(report: Report) -> None:
-    top = maps.solenoid_exponents(np.array(CIRCLE))[0]
     figure, (left, right) = panels(1, 2)
-    _against_budget(report, left, top, truth.perturbed_cat(np.array(CAT[:2]), 1.0, longest=13))
+    _against_budget(report, left)
     _against_expansion(report, right)
     report.save(figure, "quadrature")
-    _derivatives(report)
-    if not report.reduced:
+    if not report.reduced:  # The tests of `refine` check the slopes and the cat map.
+        _derivatives(report)
         _other_attractors(report)
 
 

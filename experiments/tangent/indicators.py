@@ -51,7 +51,8 @@ def main(report: Report) -> None:
     for (name, (settings, says_chaos)), colour in zip(INDICATORS.items(), COLOURS, strict=False):
         costs, disagreements = [], []
         for T in lengths:
-            chart(steps=T, **settings)  # Compile.
+            if not report.reduced:
+                chart(steps=T, **settings)  # So that compiling is not timed.
             started = time.perf_counter()
             data = chart(steps=T, **settings)
             costs.append((time.perf_counter() - started) / is_chaotic.size * 1e6)

@@ -15,6 +15,8 @@ from ..reference import (
     rotation,
 )
 
+pytestmark = pytest.mark.slow
+
 GOLDEN = (5**0.5 - 1) / 2
 
 

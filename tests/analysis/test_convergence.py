@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxlyap as jl
@@ -15,6 +16,7 @@ from ..reference import (
 )
 
 
+@pytest.mark.slow
 def test_convergence_matches_numpy_at_every_weight_and_horizon():
     horizons, transient = [700, 10, 333], 25
     system = systems.DiscreteLorenz(nu2=1.8785)

@@ -20,6 +20,7 @@ def assert_parallel(a, b, atol):
     assert_allclose(a * np.sign(np.sum(a * b, axis=-2, keepdims=True)), b, atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -27,7 +28,7 @@ def assert_parallel(a, b, atol):
         systems.CoupledMapLattice(5, coupling=0.05),
         jl.flow(systems.Lorenz63(), 0.2),
     ],
-    ids=["scalars", "arrays", "diffrax"],
+    ids=["scalars", "arrays", "adaptive"],
 )
 def test_the_jacobian_maps_each_vector_onto_the_next(f):
     found = jl.covariant_vectors(f, steps=50, transient=200)
@@ -35,6 +36,7 @@ def test_the_jacobian_maps_each_vector_onto_the_next(f):
     assert_parallel(images, found.vectors[1:], 1e-8)
 
 
+@pytest.mark.slow
 def test_the_neutral_vector_of_a_flow_is_its_velocity():
     field = systems.Lorenz63()
     found = jl.covariant_vectors(jl.flow(field, 0.5, substeps=200), steps=20, transient=100)
@@ -43,6 +45,7 @@ def test_the_neutral_vector_of_a_flow_is_its_velocity():
     assert np.all(found.misalignment < 1e-10)
 
 
+@pytest.mark.slow
 def test_many_angles_under_jit_do_not_block_the_thread_pool():
     code = """if True:
         import jax, numpy as np, jaxlyap as jl

@@ -11,6 +11,7 @@ from ..models import (
     linear,
 )
 from ..reference import (
+    each,
     orthonormal,
 )
 
@@ -25,7 +26,7 @@ def test_windows_average_the_stretches():
 @pytest.mark.parametrize("n", [1, 2, 5])
 def test_singular_values_of_short_products_against_numpy(n):
     matrices = np.random.default_rng(n).standard_normal((10, 4, n, n))
-    found = jax.vmap(lambda A: jl.finite_time(linear, np.zeros(n), inputs=A, steps=4))(matrices)
+    found = each(lambda A: jl.finite_time(linear, np.zeros(n), inputs=A, steps=4))(matrices)
     products = matrices[:, 3] @ matrices[:, 2] @ matrices[:, 1] @ matrices[:, 0]
     assert_allclose(found.exponents, np.log(np.linalg.svd(products)[1]) / 4, atol=1e-10)
 
@@ -36,6 +37,7 @@ def test_singular_values_far_beyond_the_range_of_a_float():
     assert_allclose(found.exponents, exact, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_ftle_of_a_shear_flow_and_its_gradient():
     def top(rate):
         step = jl.flow(lambda t, x: [rate * x[1], 0], 0.5, substeps=1)
@@ -44,6 +46,7 @@ def test_the_ftle_of_a_shear_flow_and_its_gradient():
     assert_allclose(jax.value_and_grad(top)(0.3), [np.arcsinh(1.5) / 10, 0.5 / 3.25**0.5])
 
 
+@pytest.mark.slow
 def test_the_double_gyres_ftle_against_its_flow_map():
     whole = jl.flow(systems.DoubleGyre(), 15.0, substeps=150)
     jacobian = jax.jacfwd(whole)(jnp.array([0.9, 0.3]))

@@ -10,6 +10,8 @@ from ..reference import (
     tent_exponent,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.lowest
 def test_fit_with_a_line_search():

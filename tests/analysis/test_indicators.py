@@ -13,6 +13,7 @@ from ..models import (
 )
 
 
+@pytest.mark.slow
 def test_gali_falls_exponentially_in_chaos():
     exact = np.array([0.5, 0.2, -0.1, -0.6])
     for k in (2, 4):
@@ -31,6 +32,7 @@ def test_gali_falls_by_powers_on_a_two_torus(k, power):
     assert abs(np.polyfit(np.log(t[3000:]), np.log(history[3000:]), 1)[0] - power) < 0.1
 
 
+@pytest.mark.slow
 def test_sali_and_fli_on_a_circle_with_shear_and_in_chaos():
     def run(K):
         settings = {"x0": [0.3, 0.35], "steps": 10_000, "history": True}

@@ -25,6 +25,7 @@ def test_kaplan_yorke_of_plain_exponents(exponents, size, dimension, entropy, st
     assert found.status == status
 
 
+@pytest.mark.slow
 def test_kaplan_yorke_of_spectra():
     henon = jl.kaplan_yorke(systems.Henon(), steps=1e6, transient=1000)
     assert abs(henon.dimension - 1.25827) < 3 * henon.error < 2e-3  # Sprott

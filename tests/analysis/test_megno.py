@@ -21,6 +21,7 @@ def test_megno_single_sum_equals_the_double_sum(m, n):
     assert_allclose(result.exponent, double_sum(np.log(slopes)) / double_sum(np.ones(steps)))
 
 
+@pytest.mark.slow
 def test_megno_tends_to_its_classical_limits_on_a_circle_with_shear():
     assert abs(jl.megno(systems.Standard(), steps=1e5, m=1, n=-1).indicator - 2) < 0.05
     assert abs(jl.megno(systems.Standard(), steps=1e5).indicator - 0.5) < 0.01

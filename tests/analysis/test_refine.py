@@ -37,6 +37,7 @@ def test_tinkerbell_to_ten_digits():
     assert "subtraction" in repr(found)
 
 
+@pytest.mark.slow
 def test_cocycles_meet_jensens_formula():
     for constant, rotation, slopes in [
         (0.0, GOLDEN, (1, 0, 0)),
@@ -56,6 +57,7 @@ def test_a_circle_with_no_zero_or_near_a_resonance_gets_the_average():
     assert abs(resonant.exponents[1] - np.log(0.5)) < 5 * resonant.error[1]
 
 
+@pytest.mark.slow
 def test_a_circle_that_loops():
     def f(z):
         w, y = z[0] + 1j * z[1], z[2]
@@ -76,6 +78,7 @@ def test_a_circle_that_loops():
     assert_refined(found, "subtraction", [0, np.log(0.9), lower], 1e-9, blur=1e-14)
 
 
+@pytest.mark.slow
 def test_circles_that_are_visited_in_turn():
     def f(x):
         side = jnp.tanh(3 * x[2])
@@ -86,18 +89,21 @@ def test_circles_that_are_visited_in_turn():
     assert_refined(found, "subtraction", [0, np.log(0.9), np.log(0.5 * 0.4) / 2], 1e-10, blur=1e-14)
 
 
+@pytest.mark.slow
 def test_the_slope_on_a_singular_circle():
     slope = jax.grad(lambda p: on_circle(p).exponents[1])(cocycle(0.3, slopes=(0.8, 0, 0)))
     # The exponent is ln(p[0] / 2), wherever the zeros lie.
     assert_allclose(slope[np.array([0, 3, 6, 7])], [1 / 0.8, 0, 0, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_blaschke_maps_by_quadrature_until_they_expand_too_weakly():
     for a in (-0.3, 0.1, 0.4):
         assert_refined(blaschke(a), "quadrature", [truth.blaschke(a)], 1e-9)
     assert_refined(blaschke(0.97), "average", [truth.blaschke(0.97)], 1e-2)
 
 
+@pytest.mark.slow
 def test_the_response_of_a_chaotic_exponent_to_many_parameters():
     def top(p):
         return jl.refine(maps.circle_map, [0.1], p, steps=2e7, transient=100).exponents[0]
@@ -110,6 +116,7 @@ def test_the_response_of_a_chaotic_exponent_to_many_parameters():
         assert abs(slope[index] - (above - below) / 2e-4) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_slope_of_the_blaschke_exponent_from_any_start():
     def top(a, x0):
         return jl.refine(maps.blaschke, [x0], [a], steps=2e7, transient=1000).exponents[0]
@@ -118,6 +125,7 @@ def test_the_slope_of_the_blaschke_exponent_from_any_start():
         assert abs(jax.grad(top)(0.5, x0) + 0.5 / (0.75 + 0.75**0.5)) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_perturbed_cat_map_has_its_whole_spectrum():
     found = jl.refine(maps.perturbed_cat, [0.1, 0.2], CAT, steps=2e7, transient=100)
     known, blur = truth.perturbed_cat(np.array(CAT[:2]), 1.0, longest=11)
@@ -125,6 +133,7 @@ def test_the_perturbed_cat_map_has_its_whole_spectrum():
     assert_refined(found, "quadrature", known, 1e-9, blur)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "top", "blur"),
     [(jl.systems.Henon(), 0.41922, 5e-5), (jl.systems.Logistic(), np.log(2), 0)],
@@ -140,11 +149,13 @@ def test_other_chaos_gets_the_average_and_no_slope(system, top, blur):
     assert np.isnan(jax.tree.leaves(slope)[0])
 
 
+@pytest.mark.slow
 def test_a_jump_makes_no_false_plateau():
     found = jl.refine(jl.systems.SkewTent(), steps=2e6)
     assert_refined(found, "average", [-0.3 * np.log(0.3) - 0.7 * np.log(0.7)], 1e-2)
 
 
+@pytest.mark.slow
 def test_a_second_direction_that_does_not_contract_rules_out_quadrature():
     p = [0.303, 0.0185, 0.738]
     found = jl.refine(maps.chaotically_driven, [0.16, 0.1], p, steps=1e6, transient=100, k=1)
@@ -152,6 +163,7 @@ def test_a_second_direction_that_does_not_contract_rules_out_quadrature():
     assert_refined(found, "average", [top], 1e-2)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_gets_its_own_method():
     found = jax.jit(jax.vmap(blaschke))(jnp.array([0.4, 0.97, 0.4]), jnp.array([0.1, 0.1, np.nan]))
     assert found.method.name.tolist() == ["quadrature", "average", "average"]
@@ -160,6 +172,7 @@ def test_each_member_of_a_batch_gets_its_own_method():
     assert miss[0] < 1e-9 and miss[1] < 5 * found.error[1, 0]
 
 
+@pytest.mark.slow
 def test_a_sweep_names_the_method():
     over = {"a": [0.33, 3.0]}
     data = jl.sweep(
@@ -169,6 +182,7 @@ def test_a_sweep_names_the_method():
     assert abs(data.exponents[0, 1] + 0.14291782185) < 1e-10 and not data.ok[1]
 
 
+@pytest.mark.slow
 def test_the_budget_is_kept():
     calls = []
 
@@ -180,6 +194,7 @@ def test_the_budget_is_kept():
     assert 0.8e5 < len(calls) < 1.02e5
 
 
+@pytest.mark.slow
 def test_a_small_budget_gets_the_average_with_its_slope():
     def exponent(r):
         return jl.refine(jl.systems.Logistic(r), steps=2000, transient=200).exponents[0]

@@ -9,18 +9,25 @@ from numpy.testing import assert_allclose
 import jaxlyap as jl
 from jaxlyap import systems
 
+from ..reference import each
 
+
+@pytest.mark.slow
 def test_autodiff_on_the_lorenz_circle():
     result = jl.sensitivity(systems.DiscreteLorenz(nu2=1.8785), steps=2e6, transient=4000)
     assert result.ok and result.method == "autodiff" and result.ensemble == 0
     assert_allclose(result.gradient.nu2, [0, 31.1245402, -31.1245402], atol=1e-6)
     assert np.all(result.error.nu2 < 1e-6) and abs(result.gradient.nu2[0]) < 3 * result.error.nu2[0]
+    # The sum of the exponents is ln |nu1 nu3|. It carries the same rounding as the first slope.
+    sums = [slopes.sum() for slopes in jax.tree.leaves(result.gradient)]
+    assert_allclose(sums, [-1 / 0.85, 0, 1 / 0.95], atol=1e-8)
     assert "gradient.nu2" in repr(result)
 
 
+@pytest.mark.slow
 def test_the_skew_tent_map_where_autodiff_would_give_zero():
     a = np.array([0.2, 0.3, 0.7, 0.8])
-    result = jax.vmap(lambda a: jl.sensitivity(systems.SkewTent(a), steps=1e4))(a)
+    result = each(lambda a: jl.sensitivity(systems.SkewTent(a), steps=1e4))(a)
     exact = np.log((1 - a) / a)
     assert result.ok.all() and np.all(result.method == "ensemble")
     assert np.all(abs(result.gradient.a[:, 0] - exact) < 3 * result.error.a[:, 0])
@@ -29,6 +36,7 @@ def test_the_skew_tent_map_where_autodiff_would_give_zero():
     assert np.all(result.ensemble == 1024)
 
 
+@pytest.mark.slow
 def test_the_ensembles_error_is_calibrated():
     def run(key):
         return jl.sensitivity(systems.SkewTent(), steps=500, key=key, ensemble=64, radius=0.03)
@@ -38,6 +46,7 @@ def test_the_ensembles_error_is_calibrated():
     assert np.mean(abs(score) < 2) > 0.88 and 0.7 < np.std(score) < 1.3
 
 
+@pytest.mark.slow
 def test_the_logistic_map_in_a_cycle_near_a_window_at_the_crisis_and_beyond():
     def run(r):
         return jl.sensitivity(systems.Logistic(r), steps=5000, transient=500)
@@ -56,6 +65,7 @@ class HenonParameters:
     b: float
 
 
+@pytest.mark.slow
 def test_henon_obeys_the_sum_rule_and_forced_autodiff_refuses():
     def henon(x, p):
         return [1 - p.a * x[0] ** 2 + x[1], p.b * x[0]]
@@ -68,12 +78,14 @@ def test_henon_obeys_the_sum_rule_and_forced_autodiff_refuses():
     assert refused.status == "not_converged" and np.isnan(refused.gradient.b).all()
 
 
+@pytest.mark.slow
 def test_lorenz63_obeys_the_sum_rule():
     result = jl.sensitivity(systems.Lorenz63(), steps=2000, transient=200, wrt="beta", ensemble=64)
     assert result.method == "ensemble"
     assert_allclose(result.gradient.beta.sum(), -1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_moves_a_jump():
     def switched(x, c):
         return [(x[0] + (5**0.5 - 1) / 2) % 1, jnp.where(x[0] < c, 0.2, 0.9) * x[1] + 1]
@@ -89,7 +101,7 @@ def test_an_orbit_that_has_not_settled():
         return jl.sensitivity(system, steps=1e4, transient=1000, method="autodiff")
 
     r = 3 - np.geomspace(1e-7, 1e-2, 40)
-    result = jax.vmap(run)(r)
+    result = each(run)(r)
     miss = abs(result.gradient.r[:, 0] - 1 / (r - 2))
     assert np.all(~result.ok | (miss < 4 * result.error.r[:, 0] + 1e-12))
     assert result.ok[-1] and result.status[16] == "not_converged"

@@ -1,6 +1,5 @@
 """The shear weight. Every exponent of a torus with shear is exactly 0."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,7 +14,10 @@ from ..models import (
 from ..reference import (
     CIRCLE,
     assert_within,
+    each,
 )
+
+pytestmark = pytest.mark.slow
 
 
 def pendulum(t, x):
@@ -33,7 +35,7 @@ def pendulum(t, x):
         (jl.flow(pendulum, 1.0, substeps=200), [2.0, 0.0], 1e4, 100),
         (jl.flow(pendulum, 1.0), [2.0, 0.0], 1e4, 100),
     ],
-    ids=["3D", "3D-transient", "2D", "2D-transient", "4D", "rk4", "diffrax"],
+    ids=["3D", "3D-transient", "2D", "2D-transient", "4D", "rk4", "adaptive"],
 )
 def test_shear_is_beaten(f, x0, steps, transient):
     result = jl.spectrum(f, x0, steps=steps, transient=transient, weight=["wba", "shear"])
@@ -49,7 +51,7 @@ def test_the_error_covers_the_truth_on_many_circles():
             systems.Standard(K=0.3), [0.0, y], steps=1e5, transient=500, weight="shear"
         )
 
-    result = jax.vmap(run)(jnp.linspace(0.02, 0.45, 60))
+    result = each(run)(np.linspace(0.02, 0.45, 60))
     assert_within(result, 0, errors=3)
     assert np.median(result.error) < 1e-11
 

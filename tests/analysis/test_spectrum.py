@@ -35,6 +35,7 @@ def test_a_run_goes_on_from_its_state_and_frame():
     assert second.stop == whole.stop == 63
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_steps():
     def temporary_bytes(steps):
         run = jax.jit(lambda x0: jl.spectrum(henon, x0, HENON, steps=steps))
@@ -49,6 +50,7 @@ def matrix_with_moduli(rng, moduli):
     return basis * (moduli * rng.choice([-1, 1], n)) @ np.linalg.inv(basis)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 3, 5])
 @given(generators)
 def test_linear_maps_give_the_moduli_of_their_eigenvalues(n, rng):
@@ -62,6 +64,7 @@ def network(x, W):
     return jnp.tanh(W @ x) + 0.3 * x
 
 
+@pytest.mark.slow
 @given(generators)
 def test_top_k_agrees_with_the_full_spectrum(rng):
     A = matrix_with_moduli(rng, np.exp(-np.cumsum(rng.uniform(0.2, 0.5, 5))))
@@ -69,6 +72,7 @@ def test_top_k_agrees_with_the_full_spectrum(rng):
     assert_allclose(top.exponents, full.exponents[:2], rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @given(generators)
 def test_exponents_sum_to_the_mean_log_determinant(rng):
     W, x0 = 1.5 * rng.standard_normal((3, 3)), rng.standard_normal(3)
@@ -86,6 +90,7 @@ def bent_tinkerbell(u, change):
     return M @ jnp.array([x, y + c * x**2])
 
 
+@pytest.mark.slow
 @given(generators)
 def test_exponents_do_not_depend_on_the_coordinates(rng):
     M, c = matrix_with_moduli(rng, rng.uniform(0.3, 3, 2)), rng.uniform(-1, 1)
@@ -95,6 +100,7 @@ def test_exponents_do_not_depend_on_the_coordinates(rng):
     assert_allclose(bent.exponents, plain.exponents, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_list_of_weights_matches_numpy_on_a_nonlinear_map():
     steps, transient = 1009, 100  # A prime, so that the last chunk is cut short.
     series = qr_stretches(lorenz_jacobians(1.8785, steps + transient), np.eye(3))[transient:]

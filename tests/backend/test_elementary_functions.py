@@ -8,20 +8,22 @@ import jaxlyap as jl
 from jaxlyap._backend import sine
 from jaxlyap._backend.log import log
 
-RANDOM = np.random.default_rng(0)
 ORBITS = 9
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_a_batch_of_sines_is_within_three_ulps_of_numpy():
-    sizes = 10 ** RANDOM.uniform(-20, 6, 20_000) * RANDOM.choice([-1, 1], 20_000)
-    x = np.concatenate([sizes, np.pi / 2 * RANDOM.integers(-6e5, 6e5, 20_000), [0, 1e7, -1e300]])
+    rng = np.random.default_rng(0)
+    sizes = 10 ** rng.uniform(-20, 6, 20_000) * rng.choice([-1, 1], 20_000)
+    x = np.concatenate([sizes, np.pi / 2 * rng.integers(-6e5, 6e5, 20_000), [0, 1e7, -1e300]])
     for quarters, exact in enumerate([np.sin(x), np.cos(x), -np.sin(x), -np.cos(x)]):
         found = jax.jit(sine._on_cpu, static_argnums=(1, 2))(x, quarters, True)
         assert np.all(abs(found - exact) <= 3 * np.spacing(abs(exact)))
     assert np.isnan(sine._on_cpu(jnp.array([np.inf, np.nan]), 0, True)).all()
 
 
+@pytest.mark.slow
 def test_sines_in_a_batch_have_the_right_derivatives():
     def top(a):
         """Of a fixed point at `a`, whose slope is 0.5 cos a - 0.25 sin a."""

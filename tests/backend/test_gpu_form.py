@@ -19,16 +19,14 @@ from ..reference import (
     assert_within,
 )
 
-RANDOM = np.random.default_rng(0)
-MATRIX = RANDOM.normal(size=(4, 4))
+MATRIX = np.random.default_rng(0).normal(size=(4, 4))
 
 
-def in_both_forms(function, *arguments):
-    results = []
-    for platform in ("cpu", "gpu"):
-        with device.tracing_for(platform):
-            results.append(jax.jit(lambda *same: function(*same))(*arguments))
-    return results
+def in_both_forms(function, *arguments, is_whole=True):
+    """The CPU's is a plain call, as in the tests that check its numbers."""
+    cpu = function(*arguments)
+    with device.tracing_for("gpu"):
+        return cpu, (jax.jit(function) if is_whole else function)(*arguments)
 
 
 def assert_same(cpu, gpu):
@@ -39,6 +37,7 @@ def assert_same(cpu, gpu):
     assert_allclose(gpu.state, cpu.state, rtol=1e-8, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_map_with_a_last_chunk_that_overruns():
     def run(nu2):
         return jl.spectrum(systems.DiscreteLorenz(nu2=nu2), steps=1999, transient=4)
@@ -49,6 +48,7 @@ def test_a_map_with_a_last_chunk_that_overruns():
     assert_allclose(abs(gpu.frame), abs(cpu.frame), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_weights_inputs_and_wild_units():
     def driven(x, u):
         return [0.5 * jnp.sin(x[0]) + 1e-8 * x[1] + u, 2e7 * x[0]]
@@ -56,9 +56,10 @@ def test_weights_inputs_and_wild_units():
     def run(inputs):
         return jl.spectrum(driven, [0.1, 0], inputs=inputs, steps=1601, weight=["uniform", "shear"])
 
-    assert_same(*in_both_forms(run, RANDOM.normal(size=1601)))
+    assert_same(*in_both_forms(run, np.random.default_rng(0).normal(size=1601)))
 
 
+@pytest.mark.slow
 def test_gradients():
     def top(a):
         return jl.spectrum(systems.Henon(a=a), steps=203, transient=200).exponents[0]
@@ -68,12 +69,14 @@ def test_gradients():
     assert_allclose(gpu, cpu, atol=1e-10)
 
 
-@pytest.mark.parametrize("n", [4, 9])
-def test_rk4_beyond_three_dimensions(n):
-    step = jl.flow(systems.Lorenz96(n, 2.0), 0.02, substeps=1)
-    assert_same(*in_both_forms(lambda: jl.spectrum(step, steps=300)))
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "substeps"), [(4, 1), (9, 1), (4, None)])
+def test_flows_beyond_three_dimensions(n, substeps):
+    step = jl.flow(systems.Lorenz96(n, 2.0), 0.02, substeps=substeps)
+    assert_same(*in_both_forms(lambda: jl.spectrum(step, steps=300), is_whole=False))
 
 
+@pytest.mark.slow
 def test_an_average_of_arrays():
     def run():
         return jl.birkhoff_average(
@@ -85,6 +88,7 @@ def test_an_average_of_arrays():
         assert_allclose(ours, theirs, rtol=1e-4, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_estimate_spreads_over_a_wide_ensemble():
     with device.tracing_for("gpu"):
         result = jl.estimate(systems.Henon(), tol=1e-3)
@@ -114,7 +118,7 @@ def test_arrays_taken_apart_give_the_same_values_and_jacobian(function):
 
 
 def test_householder_without_the_library():
-    A = RANDOM.normal(size=(4, 5, 3))
+    A = np.random.default_rng(0).normal(size=(4, 5, 3))
     A[1, :, 1], A[2], A[3] = 0, A[2] * 1e200, np.eye(5, 3)
     with device.tracing_for("gpu"):
         Q, R = linalg.householder_qr(A)
@@ -143,6 +147,7 @@ LOWERED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOWERED)
 def test_it_lowers_for_cuda_with_no_callback_no_looping_library_and_no_tf32(name):
     with device.tracing_for("gpu"):
@@ -155,6 +160,7 @@ def test_it_lowers_for_cuda_with_no_callback_no_looping_library_and_no_tf32(name
     assert products and all("HIGHEST" in product for product in products)
 
 
+@pytest.mark.slow
 def test_the_form_follows_the_device_that_the_work_runs_on(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     cpu = jax.devices("cpu")[0]

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxlyap as jl
 
-RANDOM = np.random.default_rng(0)
+pytestmark = pytest.mark.slow
+
 ORBITS = 9
 
 
@@ -23,7 +24,7 @@ def stretches_by_numpy(matrices, frame):
 @pytest.mark.lowest
 @pytest.mark.parametrize(("n", "k"), [(4, 4), (7, 2)])
 def test_random_matrices_against_numpy(n, k):
-    matrices, frame = RANDOM.normal(size=(ORBITS, 101, n, n)), np.eye(n, k)
+    matrices, frame = np.random.default_rng(0).normal(size=(ORBITS, 101, n, n)), np.eye(n, k)
 
     def run(inputs):
         settings = {"steps": 101, "k": k, "frame": frame, "weight": "uniform", "inputs": inputs}
@@ -67,7 +68,7 @@ def test_noise_and_symmetry_in_a_batch():
         return jl.spectrum(jl.random_map(ring, key), jnp.full(4, x), 3.9, steps=2000)
 
     keys = jax.random.split(jax.random.key(0), ORBITS)
-    result = jax.vmap(run)(RANDOM.uniform(size=ORBITS), keys)
+    result = jax.vmap(run)(np.random.default_rng(0).uniform(size=ORBITS), keys)
     assert np.all(np.ptp(result.state, axis=1) == 0)
     gaps = result.exponents - result.exponents[:, :1]
     assert_allclose(gaps, np.tile(np.log([1, 0.9, 0.9, 0.8]), (ORBITS, 1)), atol=1e-3)

@@ -40,6 +40,7 @@ def test_what_cannot_be_done_is_refused_with_its_size(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_years_are_refused_by_the_runs_own_speed(tmp_path):
     def slow(x):  # Days for a logistic map, and centuries for this.
         return jnp.sin(3 * x)

@@ -1,22 +1,17 @@
+"""Meshes need several devices, so their tests run in a process that has them."""
+
 import pytest
 
-from ..reference import (
-    ROOT,
-    python,
+from ..reference import ROOT, python
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "chosen", [pytest.param("closure", marks=pytest.mark.lowest), "not closure"]
 )
-
-COSTLY = "estimate or sensitivity or adaptive or weight or finite_time or wide_batch or without_jit"
-
-
-@pytest.mark.lowest
-@pytest.mark.parametrize("chosen", [f"not ({COSTLY})", COSTLY], ids=["plain", "costly"])
 def test_under_a_mesh(chosen):
-    options = [
-        "-q",
-        "--tb=short",
-        "-Wignore::DeprecationWarning",
-        ROOT / "tests/backend/under_a_mesh.py",
-    ]
+    tests = ROOT / "tests" / "backend" / "under_a_mesh.py"
+    options = ["-q", "--tb=short", "-Wignore::DeprecationWarning", tests, "-k", chosen]
     code = "import sys, pytest; sys.exit(pytest.main(sys.argv[1:]))"
-    child = python(code, *options, "-k", chosen, check=False, JAX_NUM_CPU_DEVICES="4")
+    child = python(code, *options, check=False, JAX_NUM_CPU_DEVICES="4")
     assert child.returncode == 0, child.stdout

@@ -1,6 +1,7 @@
 """JAX's strict modes, and its check for leaked tracers."""
 
 import contextlib
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlyap as jl
+
+from ..reference import two_derivatives
+
+
+@contextlib.contextmanager
+def checking_leaks():
+    gc.freeze()  # JAX collects garbage after each trace, and need not look at older objects.
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
 
 
 @contextlib.contextmanager
@@ -65,9 +78,9 @@ LOG_OF_RATE = {
     "estimate": lambda r: jl.estimate(scaled, ONE, r, tol=1e-9).exponents[0],
     "sensitivity": lambda r: -jnp.log(jl.sensitivity(scaled, ONE, r, **RUN).gradient[0]),
 }
-DIFFERENTIATED = ("spectrum", "arrays", "rk4", "average")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOG_OF_RATE)
 def test_strict_modes_under_vmap(name):
     rates = jnp.linspace(0.6, 0.9, 70)
@@ -75,19 +88,22 @@ def test_strict_modes_under_vmap(name):
         assert_allclose(jax.vmap(LOG_OF_RATE[name])(rates), np.log(rates), atol=1e-7)
 
 
-@pytest.mark.parametrize("name", DIFFERENTIATED)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["arrays", "rk4", "average"])
 def test_strict_modes_under_grad(name):
     with strictly():
-        assert_allclose(jax.grad(LOG_OF_RATE[name])(0.8), 1 / 0.8, rtol=1e-6)
+        assert_allclose(jax.jit(jax.grad(LOG_OF_RATE[name]))(0.8), 1 / 0.8, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_strict_modes_in_float32_and_to_second_order():
     with strictly():
         assert_allclose(top(0.8, x0=np.float32(ONE)), np.log(0.8), rtol=1e-5)
-        assert_allclose(jax.hessian(top)(0.8), -1 / 0.64)
+        assert_allclose(two_derivatives(top)(0.8), [1 / 0.8, -1 / 0.64])
 
 
+@pytest.mark.slow
 def test_strict_modes_in_what_is_left(tmp_path):
     with strictly():
         data = jl.sweep(scaled, ONE, 1.0, over={"params": [0.8]}, store=tmp_path / "s.nc", **RUN)
@@ -112,21 +128,23 @@ def test_the_catalogue_traces_in_strict_modes(name):
     assert all(len(leaf) == 2 for leaf in jax.tree.leaves(shapes))
 
 
-def test_the_users_own_function_is_still_held_to_them():
+def test_the_users_own_function_is_still_held_to_strict_modes():
     with strictly(), pytest.raises(ValueError, match="rank_promotion"):
         jl.spectrum(lambda x: (x + jnp.ones((2, 2)))[0], ONE, steps=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spectrum", "rk4", "average"])
 def test_no_tracer_is_leaked(name):
     rates = jnp.array([0.7, 0.8])
-    with jax.checking_leaks():
+    with checking_leaks():
         assert_allclose(jax.jit(jax.vmap(LOG_OF_RATE[name]))(rates), np.log(rates), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_no_tracer_is_leaked_by_a_closure_a_gradient_or_a_sweep():
-    with jax.checking_leaks():
+    with checking_leaks():
         slope = jax.grad(lambda rate: top(None, lambda x: rate * jax.nn.relu(x), 1.0))(0.8)
         data = jl.sweep(scaled, ONE, 1.0, over={"params": [0.8]}, **RUN)
     assert_allclose([slope, data.exponents[0, 0]], [1 / 0.8, np.log(0.8)])

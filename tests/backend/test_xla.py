@@ -13,6 +13,7 @@ NEEDS_FLAG = jax.__version_info__ < (0, 12)
 OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
 
+@pytest.mark.slow
 def test_float32_and_a_late_import_each_warn_once():
     run = python(
         "import jax, warnings; warnings.simplefilter('always'); jax.numpy.ones(1) + 1\n"
@@ -26,6 +27,7 @@ def test_float32_and_a_late_import_each_warn_once():
     assert run.stderr.count("<string>:3: UserWarning") == 1 + NEEDS_FLAG
 
 
+@pytest.mark.slow
 def test_the_flag_is_set_only_where_needed_and_can_be_refused():
     code = "import os, jaxlyap; print(os.environ.get('XLA_FLAGS'))"
     assert (OPTION in python(code).stdout) == NEEDS_FLAG
@@ -45,6 +47,7 @@ def test_the_users_flags_are_kept(flags, expected):
     assert xla.with_threshold(flags) == expected.replace("NEW", f"{OPTION}={xla._BYTES}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [(), (200,)])
 @pytest.mark.lowest
 def test_a_users_map_runs_as_one_kernel(batch):

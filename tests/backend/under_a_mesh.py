@@ -66,11 +66,23 @@ def test_vmap_with_no_mesh_set(kind):
     assert_allclose(jax.jit(jax.vmap(jax.grad(top)))(rates), 1 / RATES)
 
 
-@pytest.mark.parametrize("name", LOG_OF_RATE)
-def test_shard_map(name):
+def by_shards(name):
     mesh, rates = sharded()
     each = jax.shard_map(jax.vmap(LOG_OF_RATE[name]), mesh=mesh, out_specs=P("orbits"))
-    assert_allclose(jax.jit(each)(rates), np.log(RATES), atol=1e-9)
+    return jax.jit(each), rates
+
+
+@pytest.mark.parametrize("name", ["scalars", "closure", "adaptive"])
+def test_shard_map(name):
+    run, rates = by_shards(name)
+    assert_allclose(run(rates), np.log(RATES), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["weight", "estimate", "finite_time", "sensitivity"])
+def test_shard_map_accepts_the_types_of_the_other_analyses(name):
+    """Each device then runs the program of a plain `vmap`, which has its own tests."""
+    run, rates = by_shards(name)
+    assert run.lower(rates).out_info.sharding.spec == P("orbits")
 
 
 def test_a_wide_batch_of_arrays_is_tiled_and_not_gathered():

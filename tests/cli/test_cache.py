@@ -19,14 +19,20 @@ print(json.dumps([events.count("cache_hits"), events.count("cache_misses")]))
 """
 
 
+@pytest.fixture(autouse=True)
+def without_the_tests_own_cache(monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
+
+
 def command(*words, **environment):
-    environment |= {"JAX_ENABLE_COMPILATION_CACHE": "true"}
     done = python(NOTES_ITS_COMPILING, "spectrum", "logistic", *words, **environment)
     assert done.stderr == ""
     *printed, counts = done.stdout.splitlines()
     return printed, *json.loads(counts)
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_the_command_keeps_its_programs_for_the_next(tmp_path):
     home = {"XDG_CACHE_HOME": str(tmp_path)}
@@ -40,6 +46,7 @@ def test_the_command_keeps_its_programs_for_the_next(tmp_path):
     assert command("r=3.9", "--steps", "5000", **home)[0] == plain
 
 
+@pytest.mark.slow
 def test_the_command_uses_a_folder_that_jax_was_given(tmp_path):
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "theirs")}
     theirs |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0", "XDG_CACHE_HOME": str(tmp_path)}

@@ -17,6 +17,7 @@ from ..reference import (
 )
 
 
+@pytest.mark.slow
 def test_the_circle_as_json_from_a_new_process():
     line = "-m jaxlyap spectrum discrete-lorenz nu2=1.8785 --steps 2e6 --transient 4000 --json"
     done = subprocess.run(
@@ -33,6 +34,7 @@ def test_systems(call):
     assert code == 0 and "discrete-lorenz" in out and "a=1.4 b=0.3" in out and "lorenz63" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
@@ -60,6 +62,7 @@ def test_an_escape_is_valid_json_and_a_failing_exit(call):
     assert (code, found["exponents"], found["status"]) == (1, [None], "escaped")
 
 
+@pytest.mark.slow
 def test_sweep(call, tmp_path):
     line = "sweep discrete-lorenz nu2=1.83:1.95:100 --steps 500 --out lorenz.nc --plot lorenz.png"
     assert call(line)[0] == call(line)[0] == 0
@@ -70,6 +73,7 @@ def test_sweep(call, tmp_path):
     assert code == 2 and "holds a different sweep" in error
 
 
+@pytest.mark.slow
 def test_names_in_any_case_and_the_dimension(call):
     for line in ("Spectrum Skinny_Baker --weight WBA", "dimension SkinnyBaker"):
         code, out, _ = call(f"{line} --steps 2000 --json")
@@ -79,6 +83,7 @@ def test_names_in_any_case_and_the_dimension(call):
     assert "dimension: 1.63092975" in call("spectrum skinnybaker --steps 2000")[1]
 
 
+@pytest.mark.slow
 def test_uncoupled_copies_are_questioned(call):
     code, out, error = call("spectrum my.py:logistic R=16/5 --x0 0.3,0.4 --steps 2000 --json")
     assert code == 0 and "one variable" in error and "list of 2 values: 0.3; 0.4" in error
@@ -115,6 +120,7 @@ def test_a_small_sweep_prints_a_table_and_says_how_it_read_a_list(call):
     assert "write a point" not in call("sweep logistic r=2.5,3.2 --steps 2000")[2]
 
 
+@pytest.mark.slow
 def test_a_tidy_csv_replaces_only_its_own_kind(call, tmp_path):
     line = "sweep my.py:by_keyword a=1/2,1/4 b=0.1:0.2:2 --x0 1 1 --steps 2000 --out r.csv"
     assert call(line)[0] == call(line)[0] == 0 and len(list(tmp_path.glob("r.csv*"))) == 1
@@ -132,6 +138,7 @@ def test_a_tidy_csv_replaces_only_its_own_kind(call, tmp_path):
     assert call(line.replace("r.csv", "r.dat"))[0] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("analysis", "text"),
     [

@@ -11,9 +11,11 @@ from jaxlyap import systems
 
 from ..reference import (
     assert_within,
+    each,
 )
 
 
+@pytest.mark.slow
 def test_several_delays_against_the_characteristic_equation():
     def run(delays):
         step = jl.delay(lambda t, x, old: -x + 0.3 * old[0] + 0.4 * old[1], list(delays))
@@ -26,6 +28,7 @@ def test_several_delays_against_the_characteristic_equation():
     assert_allclose(result.exponents[:2, 0], exact[:2], atol=2e-9)
 
 
+@pytest.mark.slow
 def test_a_grid_too_coarse_for_its_delay_names_intervals():
     def run(**settings):
         step = jl.delay(lambda t, x, old: -x + 0.5 * old, 200.0, **settings)
@@ -41,12 +44,13 @@ def characteristic_rates(a, b, tau, count):
     return np.sort(roots.real)[::-1][:count]
 
 
+@pytest.mark.slow
 def test_a_linear_delay_equation_over_its_delay():
     def run(tau):
         step = jl.delay(lambda t, x, old, p: p["a"] * x + p["b"] * old, tau)
         return jl.spectrum(step, 0.0, {"a": -0.2, "b": -1.0}, steps=3000, transient=100, k=4)
 
-    result = jax.vmap(run)(jnp.array([1.0, 2.5]))
+    result = each(run)(jnp.array([1.0, 2.5]))
     exact = np.array([characteristic_rates(-0.2, -1, tau, 4) for tau in (1, 2.5)])
     assert_allclose(result.exponents, exact, atol=1e-5)
     assert_within(result, exact, errors=3)
@@ -60,6 +64,7 @@ def test_a_delay_with_a_pytree_state_follows_the_method_of_steps():
     assert_allclose(history["v"][2, :, 0], (1 + s) ** 2 / 2)
 
 
+@pytest.mark.slow
 def test_the_derivative_by_a_delay():
     # Mackey-Glass rests at 1, where the delayed gain is -0.4.
     result = jl.sensitivity(

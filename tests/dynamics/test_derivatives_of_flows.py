@@ -7,30 +7,41 @@ from numpy.testing import assert_allclose
 
 import jaxlyap as jl
 
+from ..reference import two_derivatives
+
+pytestmark = pytest.mark.slow
+
 
 def hopf(t, x, p):
     r2 = x[0] ** 2 + x[1] ** 2
     return [(p - r2) * x[0] - r2 * x[1], (p - r2) * x[1] + r2 * x[0]]
 
 
-@pytest.mark.parametrize("settings", [{"substeps": 60}, {}], ids=["rk4", "adaptive"])
-def test_flows(settings):
-    # The cycle has r² = p and attracts at the rate 2p; the square gives a second derivative.
-    step = jl.flow(lambda t, x, q: hopf(t, x, q**2), 1.0, **settings)
+def pitchfork(t, x, p):
+    """Like `hopf`, it settles where the square of the radius is p, at the rate 2 p."""
+    return (p - x**2) * x
+
+
+@pytest.mark.parametrize(
+    ("field", "x0", "settings"),
+    [(pitchfork, 1.0, {"substeps": 60}), (hopf, [1.0, 0.0], {})],
+    ids=["rk4", "adaptive"],
+)
+def test_the_rate_of_attraction_to_second_order(field, x0, settings):
+    step = jl.flow(lambda t, x, q: field(t, x, q**2), 1.0, **settings)
 
     def exponent(q):
-        return jl.spectrum(step, [1.0, 0.0], q, steps=200, transient=30).exponents[1]
+        return jl.spectrum(step, x0, q, steps=200, transient=30).exponents[-1]
 
-    slope, curvature = jax.jvp(jax.grad(exponent), (0.9,), (1.0,))
-    assert_allclose([slope, curvature], [-3.6, -4], rtol=1e-5)
+    assert_allclose(two_derivatives(exponent)(0.9), [-3.6, -4], rtol=1e-5)
 
 
 def test_batched_gradients_through_diffrax():
     def rate(p):
-        step = jl.flow(hopf, 1.0, solver=diffrax.Dopri8())
-        return jl.spectrum(step, [1.0, 0.0], p, steps=200, transient=30).exponents[1]
+        step = jl.flow(pitchfork, 1.0, solver=diffrax.Dopri8())
+        return jl.spectrum(step, 1.0, p, steps=200, transient=30).exponents[0]
 
-    assert_allclose(jax.vmap(jax.grad(rate))(jnp.array([0.5, 0.8])), -2, rtol=1e-7)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(rate)))(jnp.array([0.5, 0.8])), -2, rtol=1e-7)
 
 
 def test_averages_of_flows():
@@ -39,7 +50,7 @@ def test_averages_of_flows():
         mean = jl.birkhoff_average(step, [0, 0], observable=lambda x: x[1] ** 2, steps=500)
         return mean.value + jl.rotation_vector(step, [0, 0], steps=500).value[0]
 
-    assert_allclose(jax.grad(both)(2.0), 5)
+    assert_allclose(jax.jit(jax.grad(both))(2.0), 5)
 
 
 def test_a_return_map_includes_the_change_of_the_return_time():
@@ -49,4 +60,4 @@ def test_a_return_map_includes_the_change_of_the_return_time():
     def exponent(p):
         return jl.spectrum(section, [1.0, 0.0], p, steps=5, transient=3).exponents[0]
 
-    assert_allclose(jax.value_and_grad(exponent)(0.7), [-4 * np.pi, 0], atol=1e-7)
+    assert_allclose(jax.jit(jax.value_and_grad(exponent))(0.7), [-4 * np.pi, 0], atol=1e-7)

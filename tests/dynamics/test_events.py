@@ -20,6 +20,7 @@ def neuron(t, v, current):
 SPIKE = jl.Event(lambda t, v, _: v - 1, lambda t, v, _: 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("substeps", [None, 40])
 def test_an_integrate_and_fire_neuron_keeps_time(substeps):
     step, period = jl.flow(neuron, 0.8, events=[SPIKE], substeps=substeps), np.log(2)
@@ -27,6 +28,7 @@ def test_an_integrate_and_fire_neuron_keeps_time(substeps):
     assert_allclose(jl.orbit(step, 0.0, 2.0, steps=40), 2 - 2 * np.exp(-since), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_exponent_that_depends_on_when_the_events_come():
     """A driven neuron fires once a period, at the phase where the drive makes up for its leak."""
 
@@ -40,10 +42,11 @@ def test_the_gradient_of_an_exponent_that_depends_on_when_the_events_come():
         drive = current + 0.5 * jnp.cos(phase)
         return jnp.log(drive / (drive - 1)) - 1
 
-    found, truth = (jax.value_and_grad(f)(1.56) for f in (exponent, exact))
+    found, truth = (jax.jit(jax.value_and_grad(f))(1.56) for f in (exponent, exact))
     assert_allclose(found, truth, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_through_a_crossing_are_exact():
     def end(x0, gravity):
         return bouncing(0.8, 2.0)([x0, 0.0], gravity)[0]
@@ -52,9 +55,12 @@ def test_derivatives_through_a_crossing_are_exact():
         fall = jnp.sqrt(2 * x0 / gravity)
         return 0.8 * gravity * fall * (2 - fall) - gravity * (2 - fall) ** 2 / 2
 
-    for derivative in (jax.jacrev, jax.hessian):
-        found, truth = (derivative(f, (0, 1))(1.0, 1.1) for f in (end, exact))
-        assert_allclose(found, truth, atol=1e-9)
+    def slopes_and_curvatures(f):
+        slopes = jax.grad(lambda both: f(*both))
+        return jax.jit(jax.jacfwd(lambda both: (slopes(both),) * 2, has_aux=True))
+
+    found, truth = (slopes_and_curvatures(f)(jnp.array([1.0, 1.1])) for f in (end, exact))
+    assert_allclose(np.vstack(found), np.vstack(truth), atol=1e-9)
 
 
 def bouncing(restitution, dt, floor=0.0):
@@ -62,6 +68,7 @@ def bouncing(restitution, dt, floor=0.0):
     return jl.flow(lambda t, x, gravity: [x[1], -gravity], dt, events=[impact])
 
 
+@pytest.mark.slow
 def test_a_bouncing_ball_until_it_comes_to_rest():
     def heights(restitution):
         step = bouncing(restitution, 0.7, floor=5.0)
@@ -73,6 +80,7 @@ def test_a_bouncing_ball_until_it_comes_to_rest():
     assert_allclose(found.value[0], np.average(5.5 - phase**2 / 2, weights=weights), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_ball_on_a_shaking_table_against_the_exact_multipliers():
     """It bounces once a period, at the phase where the table gives back what the impact takes."""
     e, period = 0.8, 2 * np.pi
@@ -90,12 +98,14 @@ def test_a_ball_on_a_shaking_table_against_the_exact_multipliers():
     assert_allclose(result.exponents, exact, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_kick_at_the_end_of_each_step_comes_exactly_once():
     kick = jl.Event(lambda t, x: jnp.sin(2 * np.pi * t / 0.3), lambda t, x: 2 * x)
     result = jl.spectrum(jl.flow(lambda t, x: -x, 0.3, events=[kick]), 0.0, steps=5000)
     assert_allclose(result.exponents, np.log(2) / 0.3 - 1, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_izhikevich_neuron():
     result = jl.spectrum(jl.flow(systems.Izhikevich(), 1.0), steps=1e5, transient=100)
     assert_within(result, [0.0985, 0], slack=np.array([0.0006, 0]))  # From the C program too.

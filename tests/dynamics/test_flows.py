@@ -20,6 +20,7 @@ from ..reference import (
 ORIGIN = np.array([(-11 + 1201**0.5) / 2, -8 / 3, (-11 - 1201**0.5) / 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "accuracy"),
     [
@@ -48,6 +49,7 @@ def test_a_long_step_on_the_attractor():
     assert_allclose(result.exponents.sum(), -41 / 3, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [diffrax.Kvaerno5(), diffrax.KenCarp4()], ids=type)
 @pytest.mark.lowest
 def test_a_stiff_system_takes_long_steps(solver):
@@ -60,6 +62,7 @@ def test_a_stiff_system_takes_long_steps(solver):
     assert_allclose(result.exponents, [-1, -1e5], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"substeps": 97}], ids=["default", "rk4"])
 @pytest.mark.lowest
 def test_a_forced_flow_keeps_time(settings):
@@ -70,6 +73,7 @@ def test_a_forced_flow_keeps_time(settings):
     assert_allclose(step([1, 0]), exact[1], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_solvers_failure_reaches_the_status_of_its_own_orbit():
     step = jl.flow(lambda t, x, rate: rate * (1 - x), 1.0, max_steps=200)
     result = jax.vmap(lambda rate: jl.spectrum(step, 0.0, rate, steps=10))(jnp.array([1.0, 1e6]))
@@ -77,6 +81,7 @@ def test_a_solvers_failure_reaches_the_status_of_its_own_orbit():
     assert_allclose(result.exponents[:, 0], [-1, np.nan], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_dt_is_traced_and_rates_are_per_unit_time():
     def run(dt):
         step = jl.flow(lambda t, x, _: [2.0, -0.5 * x[1]], dt, substeps=20)
@@ -128,6 +133,7 @@ def hodgkin_huxley(t, state):
     return [10 - current, *(rise * (1 - gate) - fall * gate for rise, fall, gate in gates)]
 
 
+@pytest.mark.slow
 def test_hodgkin_huxley_with_its_removable_singularities():
     step = jl.flow(hodgkin_huxley, 1.0)
     result = jl.spectrum(step, [-65, 0.05, 0.6, 0.32], steps=2e4, transient=200)
@@ -141,6 +147,7 @@ def oregonator(t, s):
     return [77.27 * (y + x * (1 - 8.375e-6 * x - y)), (z - (1 + x) * y) / 77.27, 0.161 * (x - z)]
 
 
+@pytest.mark.slow
 def test_a_stiff_cycle_needs_only_the_solver_that_its_failure_names():
     failed = jl.spectrum(jl.flow(oregonator, 30.0), [1, 2, 3], steps=10, k=1)
     assert failed.status == "solver_failed" and "diffrax.Kvaerno5()" in str(failed.status)

@@ -19,6 +19,7 @@ def pendulum_energy(x):
     return kinetic - 9.81 * (2 * jnp.cos(a) + jnp.cos(b))
 
 
+@pytest.mark.slow
 def test_a_hamiltonian_keeps_its_energy_and_pairs_its_exponents():
     step, x0 = jl.hamiltonian(pendulum_energy, 0.01), jnp.array([2.0, 2, 0, 0])
     drift = jax.vmap(pendulum_energy)(jl.orbit(step, x0, steps=1e6)) - pendulum_energy(x0)
@@ -28,6 +29,7 @@ def test_a_hamiltonian_keeps_its_energy_and_pairs_its_exponents():
     assert_allclose(result.exponents, -result.exponents[::-1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_hamiltonian_step_is_symplectic_and_of_order_six():
     x0, form = jnp.array([1.0, 2, 0.5, -1]), np.kron([[0, 1], [-1, 0]], np.eye(2))
     field = jax.jit(lambda t, x: form @ jax.grad(pendulum_energy)(x))
@@ -42,12 +44,13 @@ def test_a_hamiltonian_step_is_symplectic_and_of_order_six():
     assert np.isnan(advance(5.0, x0)).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_hamiltonian_and_too_long_a_step():
     def run(rate, dt=0.1):
         saddle = jl.hamiltonian(lambda x, a: (x[1] ** 2 - a**2 * x[0] ** 2) / 2, dt)
         return jl.spectrum(saddle, [0, 0], rate, steps=100, transient=200)
 
-    assert_allclose(jax.grad(lambda rate: run(rate).exponents[0])(1.5), 1, atol=1e-8)
+    assert_allclose(jax.jit(jax.grad(lambda rate: run(rate).exponents[0]))(1.5), 1, atol=1e-8)
     assert run(1.5, 10.0).status == "too_coarse"
 
 

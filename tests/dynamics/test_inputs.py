@@ -12,23 +12,23 @@ from ..models import (
 )
 from ..reference import (
     assert_within,
+    each,
 )
 
-RANDOM = np.random.default_rng(0)
 
-
+@pytest.mark.slow
 def test_estimate_classify_and_sensitivity_take_inputs():
     def driven(x, a, u):
         return a * jnp.where(u > 0, 0.2, 0.9) * x + u
 
-    noise, truth = RANDOM.normal(size=100_000), np.log(0.18) / 2
+    noise, truth = np.random.default_rng(0).normal(size=100_000), np.log(0.18) / 2
     found = jl.estimate(driven, 0.0, 1.0, inputs=noise, tol=1e-2, transient=10)
     assert found.ok and found.weight == "uniform"
     used = noise[10 + found.total_steps - found.steps : 10 + found.total_steps]
     assert_allclose(found.exponents, np.log(np.where(used > 0, 0.2, 0.9)).mean(), rtol=1e-12)
     assert abs(found.exponents - truth) < 4 * found.error
 
-    classify = jax.vmap(lambda u: jl.classify(driven, 0.0, 1.0, inputs=u, steps=4000))
+    classify = each(lambda u: jl.classify(driven, 0.0, 1.0, inputs=u, steps=4000))
     regimes = classify(np.stack([noise[:5000], np.resize(noise[:7], 5000)])).regime
     assert list(regimes.name) == ["undecided", "periodic"]
 
@@ -48,6 +48,7 @@ def test_products_of_gaussian_matrices():
     assert np.all(result.error < 0.01)
 
 
+@pytest.mark.slow
 def test_a_noisy_map_driven_by_keys_with_its_gradient():
     def noisy(x, scale, key):
         return scale * jax.random.uniform(key) * x
@@ -78,6 +79,7 @@ def test_conditional_exponents_of_a_driven_network():
     assert_allclose(result.exponents, np.mean(gains[100:], axis=0))
 
 
+@pytest.mark.slow
 def test_a_driven_flow_holds_each_input_for_one_step():
     rates = np.random.default_rng(2).uniform(-1, 0, 60)
     step = jl.flow(lambda t, x, _, rate: rate * x, 0.5, substeps=50)

@@ -15,6 +15,7 @@ from ..reference import (
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("calculus", "exact"), [("ito", 0.3 - 0.32), ("stratonovich", 0.3)])
 def test_geometric_brownian_motion(calculus, exact):
     step = jl.sde(lambda t, x: 0.3 * x, lambda t, x: 0.8 * x, 0.1, key=KEY, calculus=calculus)
@@ -23,6 +24,7 @@ def test_geometric_brownian_motion(calculus, exact):
     assert result.error < 0.015
 
 
+@pytest.mark.slow
 def test_a_diagonal_and_a_matrix_of_noise():
     def run(diffusion):
         step = jl.sde(lambda t, x: x * jnp.array([0.5, -1]), diffusion, 0.2, key=KEY, substeps=2)
@@ -33,6 +35,7 @@ def test_a_diagonal_and_a_matrix_of_noise():
     assert_within(run(lambda t, x: x[:, None] * mixing), [0, -1.1])
 
 
+@pytest.mark.slow
 def test_a_double_well_against_its_stationary_density():
     x = np.linspace(-4, 4, 4001)
     exact = np.average(1 - 3 * x**2, weights=np.exp(8 * (x**2 / 2 - x**4 / 4)))
@@ -57,6 +60,7 @@ NOISY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NOISY)
 def test_a_run_goes_on_with_the_same_noise(name):
     step, params = NOISY[name]
@@ -66,6 +70,7 @@ def test_a_run_goes_on_with_the_same_noise(name):
     assert second.state != jl.spectrum(step, first.state, params, steps=30, start=2**32 + 30).state
 
 
+@pytest.mark.slow
 def test_a_random_map_in_a_sweep_with_a_store(tmp_path):
     def run(key):
         step, over = jl.random_map(multiplied, key), {"params": [0.5, 1.0]}
@@ -78,6 +83,7 @@ def test_a_random_map_in_a_sweep_with_a_store(tmp_path):
         run(jax.random.key(1))
 
 
+@pytest.mark.slow
 def test_sensitivity_gives_each_member_noise_of_its_own():
     def slope(key):
         step = jl.random_map(multiplied, key)
@@ -88,6 +94,7 @@ def test_sensitivity_gives_each_member_noise_of_its_own():
     assert np.all(found.method == "ensemble") and 0.5 < np.sqrt(np.mean(misses**2)) < 1.6
 
 
+@pytest.mark.slow
 def test_the_sensitivity_of_an_sde():
     step = jl.sde(lambda t, x, s: -x, lambda t, x, s: s * x, 0.1, key=KEY)
     found = jl.sensitivity(step, 0.0, 0.5, steps=1e5)

@@ -13,6 +13,8 @@ from ..models import (
     hopf,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.lowest
 @pytest.mark.parametrize("solver", [None, diffrax.Dopri8()])

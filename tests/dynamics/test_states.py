@@ -66,6 +66,7 @@ def with_inner_loop(x):
     return jax.lax.fori_loop(0, 2, lambda _, y: 2 * y, halved) * jnp.array([1, 0.4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -88,6 +89,7 @@ def test_float32_is_the_users_choice():
     assert_allclose(result.exponents.sum(axis=1), np.log(0.3), atol=2e-6)
 
 
+@pytest.mark.slow
 def test_nested_vmap_and_closures_over_traced_values():
     def exponent(a, b):
         return jl.spectrum(lambda x: a * b * x, 0.0, steps=5).exponents[0]

@@ -22,6 +22,7 @@ def clock(t, x, damping):
     return [x[1], -x[0] - damping * x[1] + sgn(x[1])]
 
 
+@pytest.mark.slow
 def test_the_clock_in_a_sweep():
     over = {"params": [0.2, 0.3]}
     data = jl.sweep(jl.flow(clock, 1.0), [1, 0.5], 0.2, over=over, steps=3000, transient=200)
@@ -29,6 +30,7 @@ def test_the_clock_in_a_sweep():
     assert_within(data, [[0, -0.1], [0, -0.15]])
 
 
+@pytest.mark.slow
 def test_the_clock_with_equal_steps():
     result = jl.spectrum(jl.flow(clock, 1.0, substeps=50), [1, 0.5], 0.2, steps=3000, transient=200)
     assert result.ok and result.error.max() < 1e-4
@@ -43,6 +45,7 @@ def thermostat(t, x):
     return [x[1], -x[0] - x[1] * sgn(x[2]), x[1] ** 2 - jnp.exp(-(x[0] ** 2))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("field", "top", "slack"),
     [(jerk, 0.1645, 0.001), (thermostat, 0.2268, 0.003), (systems.Chua(), 0.429, 0.006)],
@@ -85,6 +88,7 @@ def stick_and_slip(x, end):
     return x
 
 
+@pytest.mark.slow
 def test_friction_sticks_and_slips_as_in_scipy():
     step = jl.flow(friction, np.pi)
     result = jl.spectrum(step, [0.85539847, -0.39125834], steps=600, transient=600)
@@ -96,6 +100,7 @@ def test_friction_sticks_and_slips_as_in_scipy():
     assert_allclose(result.exponents[0], np.log(max(abs(multipliers))) / (3 * np.pi), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_sliding_for_ever_and_on_two_surfaces():
     def field(t, x, grip):
         return [-sgn(x[0]) + 0.5, -0.3 * x[1] + x[0] - grip * sgn(x[1])]
@@ -108,6 +113,7 @@ def test_sliding_for_ever_and_on_two_surfaces():
     assert_allclose(one.exponents, [-0.3, -np.inf])
 
 
+@pytest.mark.slow
 def test_a_pulse_that_a_long_step_would_miss():
     step = jl.flow(lambda t, x: x * (-1 + 200 * (abs(t % 10 - 5) < 0.05)), 10.0)
     assert_allclose(jl.spectrum(step, 0.0, steps=30).exponents, 1, atol=1e-9)
@@ -131,6 +137,7 @@ SQUARE_WAVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SQUARE_WAVES)
 def test_every_way_to_write_a_switch(name):
     """The time is the first coordinate, and the second sums the wave over 8 units."""
@@ -162,6 +169,7 @@ def test_a_guard_is_no_switch(field, count):
     assert switches_in(field) == count
 
 
+@pytest.mark.slow
 def test_batched_gradients_with_equal_steps_through_sliding():
     """x reaches 0 at the time 1 / (1 - push) and stays there, and y sums it."""
 
@@ -170,9 +178,10 @@ def test_batched_gradients_with_equal_steps_through_sliding():
         return step([1.0, 0.0], push)[1]
 
     pushes = jnp.array([0.1, 0.45])
-    assert_allclose(jax.vmap(jax.grad(end))(pushes), 0.5 / (1 - pushes) ** 2)
+    assert_allclose(jax.jit(jax.vmap(jax.grad(end)))(pushes), 0.5 / (1 - pushes) ** 2)
 
 
+@pytest.mark.slow
 def test_a_return_map_across_a_switch():
     section = jl.poincare(clock, lambda x: x[0], direction=1)
     result = jl.spectrum(section, [1, 0.5], 0.2, steps=20, transient=60)

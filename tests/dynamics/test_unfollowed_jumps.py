@@ -5,6 +5,8 @@ import pytest
 
 import jaxlyap as jl
 
+pytestmark = pytest.mark.slow
+
 sgn = jnp.sign
 
 
@@ -43,7 +45,6 @@ def test_a_jump_that_is_not_followed_has_a_status_and_a_kink_has_none(kind):
         system = NOT_FOLLOWED[kind](lambda u: jnp.where(u > 0, size + u, 0))
         return jl.spectrum(*system, steps=100, k=1).status
 
-    status = jax.jit(status)
     assert status(0.5) == "unfollowed_jump" and status(0.0) == "ok"
 
 

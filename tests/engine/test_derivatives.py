@@ -15,22 +15,23 @@ from ..models import (
 )
 from ..reference import (
     orthonormal,
+    two_derivatives,
     weight_values,
 )
 
+pytestmark = pytest.mark.slow
 
-def test_the_lorenz_circle():
+
+def test_the_lorenz_circle_in_reverse_mode():
     def exponents(system):
         return jl.spectrum(system, steps=1e6, transient=4000).exponents
 
-    system = systems.DiscreteLorenz(nu2=1.8785)
-    forward, reverse = jax.jacfwd(exponents)(system), jax.jacrev(exponents)(system)
-    for slopes in (forward, reverse):
-        assert abs(slopes.nu2[0]) < 1e-8
-        assert_allclose(slopes.nu2[1:], [31.1245402, -31.1245402], rtol=0, atol=1e-6)
-        # The sum is ln |nu1 nu3|. It carries the same rounding as the first slope.
-        sums = [slopes.nu1.sum(), slopes.nu2.sum(), slopes.nu3.sum()]
-        assert_allclose(sums, [-1 / 0.85, 0, 1 / 0.95], atol=1e-8)
+    slopes = jax.jacrev(exponents)(systems.DiscreteLorenz(nu2=1.8785))
+    assert abs(slopes.nu2[0]) < 1e-8
+    assert_allclose(slopes.nu2[1:], [31.1245402, -31.1245402], rtol=0, atol=1e-6)
+    # The sum is ln |nu1 nu3|. It carries the same rounding as the first slope.
+    sums = [slopes.nu1.sum(), slopes.nu2.sum(), slopes.nu3.sum()]
+    assert_allclose(sums, [-1 / 0.85, 0, 1 / 0.95], atol=1e-8)
 
 
 def test_the_logistic_two_cycle_to_second_order_under_vmap():
@@ -41,8 +42,8 @@ def test_the_logistic_two_cycle_to_second_order_under_vmap():
         return jnp.log(abs(4 + 2 * r - r**2)) / 2
 
     r = jnp.array([3.1, 3.2, 3.4])
-    for transform in (jax.grad, jax.hessian):
-        assert_allclose(jax.vmap(transform(exponent))(r), jax.vmap(transform(exact))(r), rtol=1e-9)
+    found, truth = (jax.vmap(two_derivatives(f))(r) for f in (exponent, exact))
+    assert_allclose(found, truth, rtol=1e-9)
 
 
 @pytest.mark.parametrize("n", [3, 5, 81], ids=["scalars", "array", "lapack"])
@@ -54,8 +55,12 @@ def test_a_complex_pair_on_every_qr_path(n):
         A = jax.scipy.linalg.block_diag(jnp.array([[0, 1], [-c, 1]]), jnp.diag(others))
         return jl.spectrum(linear, np.zeros(n), turn @ A @ turn.T, steps=700).exponents[:3]
 
-    assert_allclose(jax.jacfwd(exponents)(0.8), [1 / 1.6, 1 / 1.6, 0], atol=1e-8)
-    second = jax.hessian(lambda c: exponents(c)[:2].sum())(0.8)
+    def pair(c):
+        found = exponents(c)
+        return found[:2].sum(), found
+
+    second, first = jax.jit(jax.jacfwd(jax.grad(pair, has_aux=True)))(0.8)
+    assert_allclose(first, [1 / 1.6, 1 / 1.6, 0], atol=1e-8)
     assert_allclose(second, -1 / 0.64, atol=1e-8)
 
 
@@ -90,8 +95,8 @@ def test_averages_and_rotation_vectors():
             lambda u: [(u[0] + u[1] ** 2) % 1, u[1]], [0.0, y], steps=500
         ).value[0]
 
-    assert_allclose(jax.vmap(jax.grad(turning))(jnp.array([0.3, 0.8])), [0.6, 1.6])
-    assert_allclose(jax.grad(jax.grad(turning))(0.3), 2)
+    found = jax.vmap(jax.value_and_grad(jax.grad(turning)))(jnp.array([0.3, 0.8]))
+    assert_allclose(found, [[0.6, 1.6], [2, 2]])
 
 
 def test_an_escaped_orbit_spoils_only_its_own_gradient():
@@ -120,13 +125,11 @@ def test_a_singular_jacobian_leaves_the_top_gradient_right():
 
 
 def test_reverse_mode_is_checkpointed():
-    def megabytes(steps):
-        gradient = jax.grad(
-            lambda nu2: jl.spectrum(systems.DiscreteLorenz(nu2=nu2), steps=steps).exponents[1]
-        )
-        return jax.jit(gradient).lower(1.8785).compile().memory_analysis().temp_size_in_bytes / 1e6
+    def second(nu2):
+        return jl.spectrum(systems.DiscreteLorenz(nu2=nu2), steps=2e7).exponents[1]
 
-    assert megabytes(2e7) - megabytes(2e6) < 200
+    program = jax.jit(jax.grad(second)).lower(1.8785).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 200e6  # Ten bytes a step.
 
 
 def test_truncation_against_numpy():

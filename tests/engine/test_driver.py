@@ -1,9 +1,11 @@
 """A long run goes in segments: with the same numbers, a bar, and an end at Ctrl-C."""
 
+import itertools
 import re
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ import jaxlyap as jl
 from jaxlyap import systems
 from jaxlyap._engine import compiled, driver
 
+from ..models import count_up
 from ..reference import (
     clean_environment,
 )
@@ -69,6 +72,7 @@ def put_down_at_every_stop(call, _):
             return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ANALYSES)
 def test_a_run_that_is_put_down_after_every_segment_ends_with_the_same_bits(name, monkeypatch):
     expected = ANALYSES[name]()
@@ -84,6 +88,7 @@ REGULAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REGULAR)
 def test_segments_give_the_numbers_of_one_program(name):
     values = np.array([1.8785, 1.83])
@@ -117,6 +122,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_runs_of_hours_once_their_bars_show(tmp_path):
     pipes = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
     command = [sys.executable, "-c", INTERRUPTED, tmp_path / "s.nc"]
@@ -130,3 +136,10 @@ def test_ctrl_c_ends_runs_of_hours_once_their_bars_show(tmp_path):
             child.kill()
         assert child.stdout.read().split("\n")[:2] == ["130", "[0.0, 1.0, 2.0]"]
     assert list((tmp_path / "s.nc.parts").glob("*.pause"))
+
+
+def test_segments_still_grow_when_copying_the_carry_outlasts_one(monkeypatch):
+    clock = itertools.count()  # Each call of the program takes a second, however far it goes.
+    monkeypatch.setattr(driver, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    counts = jax.vmap(lambda x: jl.orbit(count_up, x, steps=1e5, progress=False))(np.arange(2.0))
+    assert counts[:, -1].tolist() == [99_999, 100_000] and next(clock) < 20

@@ -13,11 +13,13 @@ from ..models import (
     linear,
 )
 from ..reference import (
+    each,
     orthonormal,
     rotation,
 )
 
 
+@pytest.mark.slow
 def test_an_escape_is_flagged_and_leaves_its_neighbours_alone():
     run = jax.vmap(lambda x0: jl.spectrum(henon, x0, HENON, steps=500))
     good = np.full((70, 2), 0.1)  # More than one tile.
@@ -45,6 +47,7 @@ def test_the_status_says_what_happened(f, x0, status):
     assert result.status == status and not result.ok and np.isnan(result.exponents).all()
 
 
+@pytest.mark.slow
 def test_every_analysis_flags_an_escape():
     settings = {"f": systems.Henon(), "x0": [5.0, 5.0]}
     assert np.isnan(jl.stretches(**settings, steps=50)[-1]).all()
@@ -60,6 +63,7 @@ def test_a_nan_observable_is_flagged():
     assert result.status == "bad_observable"
 
 
+@pytest.mark.slow
 def test_a_superstable_orbit_gives_minus_infinity():
     result = jl.spectrum(systems.Logistic(r=2.0), steps=100, weight=["uniform", "wba"])
     assert result.ok and np.all(result.exponents == -np.inf) and np.all(result.error == 0)
@@ -75,6 +79,7 @@ def test_a_critical_point_under_zero_weight_does_not_count():
     assert_allclose(result.exponents[1], np.log(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 3, 6, 82])
 def test_a_singular_jacobian_leaves_the_other_exponents_right(n):
     rng = np.random.default_rng(n)
@@ -92,6 +97,7 @@ def test_a_singular_jacobian_leaves_the_other_exponents_right(n):
         assert result.exponents[-1] == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 6])
 def test_the_frame_recovers_from_a_zero_jacobian_in_the_transient(n):
     moduli = np.geomspace(2, 0.1, n)
@@ -108,7 +114,7 @@ def test_an_ill_conditioned_step_is_always_flagged():
 
     angles = np.linspace(0.1, 3, 50)
     matrices = np.array([rotation(a) @ np.diag([1e9, 1e-9]) @ rotation(-a) for a in angles])
-    result = jax.vmap(run)(matrices)
+    result = each(run)(matrices)
     assert np.all(result.status == "ill_conditioned") and np.all(result.error[:, 1] == np.inf)
     assert_allclose(result.exponents[:, 0], np.log(1e9))
 
@@ -118,6 +124,7 @@ def test_the_top_exponent_of_a_diagonal_map_is_found_whatever_its_place():
     assert_allclose(result.exponents, [np.log(3)], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_traced_weight_that_sums_to_zero_is_flagged():
     def run(cut):
         return jl.spectrum(systems.Henon(), steps=100, weight=lambda tau: 1.0 * (tau > cut))
@@ -125,6 +132,7 @@ def test_a_traced_weight_that_sums_to_zero_is_flagged():
     assert list(jax.vmap(run)(jnp.array([0.5, 2.0])).status.name) == ["ok", "bad_weight"]
 
 
+@pytest.mark.slow
 def test_a_few_unresolved_steps_do_not_erase_an_exponent():
     def kicked(state):
         y = state[1] + 0.01 * jnp.sin(state[0])

@@ -21,6 +21,7 @@ from ..reference import (
 )
 
 
+@pytest.mark.slow
 def test_a_synchronised_lattice_and_memory_linear_in_n():
     # At r = 2.5 it rests at slope -1/2, and mode j has the multiplier (0.7 + 0.3 cos 2πj/n) / 2.
     result = jl.spectrum(systems.CoupledMapLattice(12, r=2.5), steps=1000, transient=3000, k=5)
@@ -31,6 +32,7 @@ def test_a_synchronised_lattice_and_memory_linear_in_n():
     assert run.memory_analysis().temp_size_in_bytes < 40 * 8 * 2 * big.n
 
 
+@pytest.mark.slow
 def test_an_interval_keeps_smooth_convergence():
     system = systems.DiscreteLorenz(nu2=1.8785)
     result = jl.spectrum(system, steps=2e6, transient=4000, every=10)
@@ -48,6 +50,7 @@ def test_too_long_an_interval_is_flagged():
 SHAPES = [(1, 1), (2, 2), (3, 3), (4, 2), (14, 13), (82, 82)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "k"), SHAPES)
 @given(generators)
 def test_random_products_match_numpy(n, k, rng):

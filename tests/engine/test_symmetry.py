@@ -10,6 +10,7 @@ from ..models import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 5])
 def test_a_synchronised_start_stays_synchronised(size):
     def ring(x, r):

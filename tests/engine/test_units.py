@@ -23,6 +23,7 @@ def in_units(f, units):
     return lambda *arguments: f(*arguments[:-1], arguments[-1] / units) * units
 
 
+@pytest.mark.slow
 def test_henon_in_any_units():
     def run(units):
         f = in_units(systems.Henon(), units)
@@ -45,9 +46,9 @@ def test_linear_maps_keep_their_digits_in_any_units(n):
         assert_allclose(result.exponents, exact, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"substeps": 100}, {"solver": diffrax.Dopri8()}], ids=str)
 def test_lorenz63_in_any_units(settings):
-    @jax.jit
     def run(units):
         step = jl.flow(in_units(systems.Lorenz63(), units), 1.0, **settings)
         return jl.spectrum(step, units * jnp.array([0, 1, 0]), steps=1000, transient=20)

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -12,11 +11,13 @@ from ..models import (
 from ..reference import (
     CIRCLE,
     FIVE,
+    each,
     rotation,
     tent_exponent,
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "starts", "truth"),
     [
@@ -42,6 +43,7 @@ def assert_honest(study, truth, rounding=1e-13):
 HORIZONS = np.geomspace(300, 3e5, 25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "truth", "transient"),
     [
@@ -56,6 +58,7 @@ def test_honest_on_regular_orbits(system, truth, transient):
     assert_honest(study, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("transient", "k"), [(0, 2), (0, 1), (100_000, 1)])
 def test_honest_on_many_circles_with_shear(transient, k):
     def study(y):
@@ -63,9 +66,10 @@ def test_honest_on_many_circles_with_shear(transient, k):
         system = systems.Standard(K=0.3)
         return jl.convergence(system, [0.0, y], horizons=horizons, transient=transient, k=k)
 
-    assert_honest(jax.vmap(study)(jnp.linspace(0.02, 0.45, 40)), 0)
+    assert_honest(each(study)(np.linspace(0.02, 0.45, 40)), 0)
 
 
+@pytest.mark.slow
 def test_honest_where_the_orbit_converges_like_a_power():
     # At the saddle-node x -> x - x², x falls like 1/t and the exponent is exactly 0.
     study = jl.convergence(lambda x: x - x**2, 0.3, horizons=[100, 10_000], transient=10_000)

@@ -1,7 +1,6 @@
 """An integrator's own error shows in the error bar or the status."""
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,6 +11,8 @@ import jaxlyap as jl
 from ..reference import (
     assert_within,
 )
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_error_covers_the_bias_of_coarse_steps():
@@ -26,7 +27,6 @@ def test_a_large_time_a_large_angle_and_a_noisy_field_show_in_the_error():
         torque = ((1.5 - jnp.sin(x[0]) + 0.3 * jnp.cos(t)) + offset) - offset
         return [x[1], torque - 0.5 * x[1]]
 
-    @jax.jit
     def run(t0, angle, offset):
         step = jl.flow(pendulum, 2 * np.pi, t0=t0)
         return jl.spectrum(step, [angle, 2], offset, steps=300, transient=50)
@@ -51,7 +51,6 @@ def double_pendulum(t, state):
 
 
 def test_rk4_that_drains_a_conservative_system_is_flagged_or_covered():
-    @jax.jit
     def run(h):
         step = jl.flow(double_pendulum, h, substeps=1)
         return jl.estimate(step, [2, 2, 0, 0], tol=0.01, k=1, max_steps=1e6)

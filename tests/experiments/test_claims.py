@@ -6,9 +6,8 @@ import pytest
 
 from experiments.report import Report
 
-PAPER = ["weights", "parameter", "attractors", "tinkerbell"]
-OTHERS = {
-    "paper": ["shear", "unpictured"],
+EXPERIMENTS = {
+    "paper": ["weights", "parameter", "attractors", "tinkerbell", "shear", "unpictured"],
     "design": ["derivatives", "neimark_sacker", "prescribed_chaos", "network"],
     "calibration": ["__main__"],
     "refining": ["hyperbolic", "random_maps"],
@@ -16,10 +15,9 @@ OTHERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
-    [f"paper.{name}" for name in PAPER]
-    + [f"{group}.{name}" for group, names in OTHERS.items() for name in names],
+    "name", [f"{group}.{name}" for group, names in EXPERIMENTS.items() for name in names]
 )
 def test_claims_hold(name, tmp_path):
     report = Report(tmp_path, reduced=True)

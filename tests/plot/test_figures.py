@@ -21,6 +21,7 @@ def plane():
     return jl.sweep(jl.systems.Henon(), over=over, steps=300, transient=500, progress=False)
 
 
+@pytest.mark.slow
 def test_a_plane_is_centred_on_zero_with_escapes_masked(plane):
     ax = jl.plot.plane(plane)
     mesh = ax.collections[0]

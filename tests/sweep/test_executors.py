@@ -64,6 +64,7 @@ chaos(store=sys.argv[2], executor=Client(sys.argv[1]).get_executor())
 """
 
 
+@pytest.mark.slow
 def test_the_client_is_killed_and_then_a_worker(client, unbroken, tmp_path, monkeypatch):
     path = tmp_path / "s.nc"
     client.run(count_compilations)
@@ -130,6 +131,7 @@ def long_orbits(**more):
     )  # fmt: skip
 
 
+@pytest.mark.slow
 def test_long_orbits_pass_between_workers_and_a_newcomer_gets_the_recipe(monkeypatch):
     def forgetful(order):
         paused.append(order.job.pause is not None)
@@ -160,6 +162,7 @@ def test_a_worker_whose_map_differs_gives_no_numbers():
         jl.sweep(f, 1.0, 1.0, over={"params": [1]}, analysis="orbit", steps=2, executor=pool)
 
 
+@pytest.mark.slow
 def test_a_pool_of_processes():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         settings = {"over": {"params": [0.1]}, "analysis": "orbit", "steps": 2, "executor": pool}

@@ -20,6 +20,7 @@ from ..reference import (
 from .common import fixed_point_exponents, plane
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_a_sweep_computes_under_the_callers_contexts():
     def f(x, rate):
@@ -34,6 +35,7 @@ def test_a_sweep_computes_under_the_callers_contexts():
         assert sum("advance" in name for name in names) <= 1
 
 
+@pytest.mark.slow
 def test_a_plane_is_labelled_right_and_compiled_once_for_any_size_and_length():
     a, b = np.append(np.linspace(0.1, 0.25, 132), 30), [0.1, 0.2, 0.3]
     small = plane([0.2], [0.3])
@@ -66,6 +68,7 @@ class Nested(eqx.Module):
         }
 
 
+@pytest.mark.slow
 def test_nested_paths_array_entries_and_weights():
     system = Nested({"rates": jnp.array([0.5, 0.1]), "scale": 1})
     over = {"inner.rates[1]": [0.2, 0.3], "scale": [0.01, 0.02, 0.03]}
@@ -75,6 +78,7 @@ def test_nested_paths_array_entries_and_weights():
     assert_allclose(np.exp(data.exponents.sel(weight="left")[1, 2]), [0.5, 0.3, 0.03])
 
 
+@pytest.mark.slow
 def test_initial_conditions_whole_and_by_coordinate():
     def product(x):
         return [x[0], x[1], x[0] * x[1] * x[2]]
@@ -94,6 +98,7 @@ def test_initial_conditions_whole_and_by_coordinate():
     assert_allclose(whole.value, whole.x0_value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("analysis", "variable", "expected"),
     [

@@ -52,6 +52,7 @@ def as_if_made_by_another_jax(path):
     data.assign_attrs(fingerprint=json.dumps(record)).to_netcdf(path)
 
 
+@pytest.mark.slow
 def test_a_new_store_gets_the_new_numbers(tmp_path):
     class Scaling:
         rate = 0.5
@@ -76,6 +77,7 @@ def mean_of(observable):
     return functools.partial(jl.birkhoff_average, observable=observable)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("analysis", "others"),
     [
@@ -104,6 +106,7 @@ def forced_by(table, threshold=70.0, in_a_branch=False):
     return {"f": jl.flow(field, 1.0, substeps=4), "x0": 1.0, "params": 0.1, "steps": 100}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("upgraded", "in_a_branch"), [(False, False), (False, True), (True, False)]
 )
@@ -122,6 +125,7 @@ def test_a_change_that_only_late_times_see_is_refused(tmp_path, upgraded, in_a_b
             sweep(*changed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_rounding_is_no_change_but_one_entry_is(tmp_path, monkeypatch, dtype):
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
@@ -153,6 +157,7 @@ def test_rounding_is_no_change_but_one_entry_is(tmp_path, monkeypatch, dtype):
             sweep(**{name: changed})
 
 
+@pytest.mark.slow
 def test_a_store_opens_in_another_process_with_other_devices(tmp_path):
     code = (
         "import sys, jax, jaxlyap as jl; jax.config.update('jax_enable_x64', True)\n"

@@ -15,6 +15,8 @@ from ..reference import (
 )
 from .common import fixed_point_exponents, plane
 
+pytestmark = pytest.mark.slow
+
 ELSEWHERE = """
 import json, sys, jax, jaxlyap as jl
 jax.config.update("jax_enable_x64", True)

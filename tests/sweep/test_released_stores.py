@@ -46,6 +46,7 @@ def test_released_stores_of_every_kind_still_open(tmp_path, monkeypatch, file):
     assert any("code of `analysis`" in str(w.message) for w in caught) == (name == "custom")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*another version of jax")
 @pytest.mark.lowest
 def test_a_released_store_keeps_its_points_and_restarts_its_paused_orbits(tmp_path, monkeypatch):
@@ -59,6 +60,7 @@ def test_a_released_store_keeps_its_points_and_restarts_its_paused_orbits(tmp_pa
     np.testing.assert_allclose(data.exponents[:, 0], np.log(multipliers), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*another version of jax")
 @pytest.mark.lowest
 def test_a_released_store_with_a_computed_grid_resumes(tmp_path, monkeypatch):

@@ -32,6 +32,7 @@ run(sys.argv[1], **LONG)
 """
 
 
+@pytest.mark.slow
 def test_it_resumes_after_ctrl_c_and_after_kill_9(tmp_path, monkeypatch):
     path, parts, kept = tmp_path / "long.nc", tmp_path / "long.nc.parts", 0
     for number in (signal.SIGINT, signal.SIGKILL):
@@ -53,6 +54,7 @@ def test_it_resumes_after_ctrl_c_and_after_kill_9(tmp_path, monkeypatch):
     xr.testing.assert_identical(resumed, xr.load_dataset(path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("writes", "changes"),
     [
@@ -97,6 +99,7 @@ def test_other_files_and_newer_formats_are_left_alone(tmp_path, finished):
     assert notes.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_long_orbit_goes_on_from_where_it_was_lost(tmp_path, monkeypatch):
     def sweep(store):
         over = {"r": [3.8, 3.9]}

@@ -23,6 +23,7 @@ def test_lorenz63():
     assert_allclose(result.exponents.sum(), -41 / 3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_duffing():
     def run(gamma):
         return jl.spectrum(systems.Duffing(gamma=gamma), steps=2e4, transient=100)
@@ -33,6 +34,7 @@ def test_duffing():
     assert np.all(chaotic.error < 3e-3) and np.all(periodic.error < 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", [systems.Rossler(), systems.HenonHeiles()], ids=type)
 def test_exponents_sum_to_the_mean_divergence(field):
     def divergence(x):
@@ -45,6 +47,7 @@ def test_exponents_sum_to_the_mean_divergence(field):
     assert result.exponents[0] > 0.02 and abs(result.exponents[1]) < 1e-3
 
 
+@pytest.mark.slow
 def test_lorenz96():
     result = jl.spectrum(systems.Lorenz96(), steps=10_000, transient=1000)
     assert_allclose(result.exponents.sum(), -40, atol=1e-3)
@@ -55,6 +58,7 @@ def test_lorenz96():
     assert abs(jl.kaplan_yorke(result).dimension - 27.1) < 0.5
 
 
+@pytest.mark.slow
 def test_the_catalogues_switching_systems_follow_scipy():
     chua, neuron = systems.Chua(), systems.Izhikevich(c=-57.0)
     exact = solve_ivp(jax.jit(chua), (0, 3), chua.x0, "DOP853", rtol=1e-13, atol=1e-13).y

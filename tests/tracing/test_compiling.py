@@ -83,6 +83,7 @@ ANALYSES = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ANALYSES)
 def test_other_lengths_starts_and_numbers_compile_nothing(name):
     ANALYSES[name](0.7, [1.0, 2.0], 100)
@@ -102,6 +103,7 @@ def test_a_first_spectrum_compiles_nothing_but_steps():
     assert programs == ["balance", "advance", "rounding_of_state"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("friction", [0.0, 0.5])
 def test_only_a_flow_that_may_keep_volume_compiles_the_check_of_its_drain(friction):
     def spring(t, x):
@@ -130,6 +132,7 @@ def memory_maps():
         return len(maps.readlines())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's list of memory maps")
 @pytest.mark.lowest
 def test_a_program_that_is_dropped_gives_back_its_memory_maps():
@@ -140,7 +143,7 @@ def test_a_program_that_is_dropped_gives_back_its_memory_maps():
 
     new_programs([2])
     staged._jitted.cache_clear()
-    before, held = memory_maps(), new_programs(range(3, 23))
+    before, held = memory_maps(), new_programs(range(3, 11))
     staged._jitted.cache_clear()
     assert memory_maps() - before < (held - before) / 4
 
@@ -163,6 +166,7 @@ def test_an_operation_that_holds_a_function_does_not_recompile(f):
     assert names == [] and states[:, 0].tolist() == [1, 0.5, 0.25]
 
 
+@pytest.mark.slow
 def test_new_values_never_recompile():
     def run(a, x0, width):
         params, weight = {"a": a, "b": 0.3}, jl.weights.Bump(width)

@@ -185,6 +185,7 @@ def closing_over(A):
     return lambda x: A @ x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -210,6 +211,7 @@ def test_a_new_function_with_new_arrays_does_not_recompile(make):
     assert names == []
 
 
+@pytest.mark.slow
 def test_an_array_may_be_changed_while_the_run_is_still_going():
     room = np.zeros(4096 + 8)
     aligned = room[-room.ctypes.data % 64 // 8 :][:4096]  # JAX would read this one in place.
@@ -247,6 +249,7 @@ def test_a_rule_that_closes_over_a_parameter():
     assert_allclose(exponents(jnp.array([0.5, 0.2])), np.log([0.5, 0.2]))
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_gradients_through_a_function_with_rules():
     def top(a):
@@ -308,6 +311,7 @@ def rounding(slope):
     return lambda x, a: q(a) * x
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_functions_that_differ_only_in_a_derivative_by_a_parameter():
     def slope(f):
@@ -316,6 +320,7 @@ def test_functions_that_differ_only_in_a_derivative_by_a_parameter():
     assert_allclose([slope(rounding(1.0)), slope(rounding(3.0))], [1 / 2, 3 / 2])
 
 
+@pytest.mark.slow
 @pytest.mark.lowest
 def test_functions_that_differ_only_in_a_second_derivative():
     def slope(curvature):
