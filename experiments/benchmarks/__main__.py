@@ -1,33 +1,56 @@
-"""`python -m experiments.benchmarks [SUITE ...]` prints a Markdown table."""
+"""Prints our speed beside the peers', or beside a commit's. It fails only if results disagree."""
 
 import argparse
 import importlib
 import os
 import platform
+from types import ModuleType
 
 import jax
 
-from . import agreement, timing
+from . import against, agreement, first_answers, report
 
-SUITES = (
-    *("maps", "flows", "adaptive", "gradients", "sweeps", "middle", "large", "fresh"),
-    *("first_answers", "segments", "cluster"),
-)
+RACES = ("maps", "sweeps", "middle", "large", "flows", "adaptive", "gradients", "segments")
+COMPARABLE = ("first_answers", *RACES)
+SUITES = (*COMPARABLE, "memory", "cluster")
+
+
+def title(suite: ModuleType) -> str:
+    return (suite.__doc__ or "").splitlines()[0].rstrip(".")
+
+
+def beside_peers(suite: ModuleType) -> None:
+    if hasattr(suite, "cases"):
+        report.beside_peers(title(suite), suite.cases())
+    else:
+        suite.main(title(suite))
+
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
-chosen = parser.parse_args().suites or SUITES
-if set(chosen) - set(SUITES):
-    parser.error(f"choose suites from {', '.join(SUITES)}")
+parser.add_argument("--against", metavar="COMMIT", help="to set beside the working tree")
+options = parser.parse_args()
+known = COMPARABLE if options.against else SUITES
+if set(options.suites) - set(known):
+    parser.error(f"choose suites from {', '.join(known)}")
+suites = [importlib.import_module(f".{name}", __package__) for name in options.suites or known]
 
+# The trees' processes share a GPU with this one.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 device = jax.devices()[0]
-print(
-    f"jax {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores,", end=" "
-)
-print(f"running on {device.device_kind}\n\n| case | result | detail | |\n| --- | --- | --- | --- |")
+versions = f"jax {jax.__version__}, Python {platform.python_version()}"
+print(f"{versions}, {os.cpu_count()} cores, running on {device.device_kind}")
 if device.platform != "cpu":
     agreement.check(device)
-for suite in chosen:
-    importlib.import_module(f".{suite}", __package__).main()
-if timing.misses:
-    raise SystemExit(f"\nMissed: {'; '.join(timing.misses)}")
+if options.against:
+    with against.checked_out(options.against) as tree:
+        for suite in suites:
+            if suite is first_answers:
+                against.compare_processes(title(suite), first_answers.ours, tree)
+            else:
+                against.compare_cases(title(suite), suite.__name__, tree)
+else:
+    for suite in suites:
+        beside_peers(suite)
+if report.disagreements:
+    raise SystemExit(f"\nResults disagree: {'; '.join(report.disagreements)}")

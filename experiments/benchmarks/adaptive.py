@@ -3,7 +3,7 @@
 heyoka integrates the same tangent vectors but factors nothing, and computes no average or error.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 import jaxlyap as jl
 
 from .flows import X0, lorenz
-from .timing import Job, race, row, verdict
+from .timing import Case, Job
 
 TOLERANCE, ORBITS = 1e-13, 64
 
@@ -41,25 +41,23 @@ def heyoka_advance(field: Any, value: float, x0: np.ndarray) -> Callable[[float,
     return advance
 
 
-def measure(name: str, field: Any, value: float, x0: np.ndarray, most: tuple[Any, Any]) -> None:
-    theirs, step = heyoka_advance(field, value, x0), jl.flow(field, 1.0)
-    np.testing.assert_allclose(jl.orbit(step, x0, value, steps=2)[1], theirs(1.0, 1), atol=1e-10)
+def _cases(name: str, field: Any, value: float, x0: np.ndarray) -> Iterator[Case]:
+    step = jl.flow(field, 1.0)
+
+    def peers() -> dict[str, Job]:
+        """heyoka gives no exponents, so it is the states that must agree."""
+        theirs = heyoka_advance(field, value, x0)
+        np.testing.assert_allclose(step(x0, value), theirs(1.0, 1), atol=1e-10)
+        return {"heyoka": Job(partial(theirs, 100.0, 50), 5000, lambda _: None)}
+
+    one = Job(lambda: jl.spectrum(step, x0, value, steps=5000), 5000, tolerance=0.05)
+    yield Case(f"{name}, one orbit", one, peers, "unit of time")
     starts = np.asarray(jl.orbit(step, x0, value, steps=ORBITS))
     family = jax.jit(jax.vmap(lambda x: jl.spectrum(step, x, value, steps=100)))
-    times = race(
-        {
-            "heyoka": Job(partial(theirs, 100.0, 50), 5000),
-            "one orbit": Job(lambda: jl.spectrum(step, x0, value, steps=5000), 5000),
-            f"vmap of {ORBITS}": Job(partial(family, starts), 100 * ORBITS),
-        }
-    )
-    peer = times.pop("heyoka")
-    for (kind, time), bound in zip(times.items(), most, strict=True):
-        case = f"{name}, adaptive, {kind}, time over that of heyoka"
-        detail = f"µs per unit time: jaxlyap {time / 1e3:.1f}, heyoka {peer / 1e3:.1f}"
-        row(case, f"{time / peer:.2f}x", detail, verdict(case, time / peer, None, bound))
+    many = Job(partial(family, starts), 100 * ORBITS, tolerance=0.1)
+    yield Case(f"{name}, vmap of {ORBITS}", many, peers, "unit of time")
 
 
-def main() -> None:
-    measure("Lorenz-63", lorenz, 28.0, X0, (2, 1))
-    measure("Hénon-Heiles", henon_heiles, 1.0, np.array([0.0, -0.25, 0.42, 0.0]), (None, None))
+def cases() -> Iterator[Case]:
+    yield from _cases("Lorenz-63", lorenz, 28.0, X0)
+    yield from _cases("Hénon-Heiles", henon_heiles, 1.0, np.array([0.0, -0.25, 0.42, 0.0]))

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxlyap as jl
 
-from .timing import row
+from .report import row, table
 from .user_maps import LORENZ
 
 
@@ -38,6 +38,7 @@ def _parts(result: Any) -> list[Any]:
 
 
 def check(device: Any) -> None:
+    table(f"{device.device_kind} beside the CPU", "case", "")
     for name, (function, values) in CASES.items():
         found = []
         for there in (device, jax.devices("cpu")[0]):
@@ -45,4 +46,4 @@ def check(device: Any) -> None:
                 found.append(_parts(jax.vmap(function)(np.array(values))))
         for ours, reference in zip(*found, strict=True):
             np.testing.assert_allclose(ours, reference, rtol=1e-6, atol=1e-9, err_msg=name)
-        row(f"{name}: {device.device_kind} beside the CPU", "agrees")
+        row(name, "agrees")

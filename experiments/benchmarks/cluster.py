@@ -1,12 +1,12 @@
-"""A sweep on a Dask cluster of this machine: what it costs beside a local one, and the client."""
+"""A sweep on a Dask cluster of this machine: its cost beside a local one, and to the client."""
 
 import contextlib
-import json
 import os
 import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -16,8 +16,9 @@ from distributed import Client, LocalCluster
 import jaxlyap as jl
 from jaxlyap._sweep.executors import executor as executor_workers
 
-from .fresh import in_a_new_process, peak_megabytes
-from .timing import Job, race, row
+from .memory import peak_megabytes
+from .report import dissent, ratio, row, table
+from .timing import Job, in_a_new_process, race
 
 
 @contextlib.contextmanager
@@ -31,39 +32,35 @@ def dask() -> Iterator[Executor]:
         yield client.get_executor()
 
 
-def plane(points: int, steps: int, **more: Any) -> int:
+def plane(points: int, steps: int, **more: Any) -> np.ndarray:
     over = {"a": np.linspace(1, 1.4, 1000), "b": np.linspace(0.1, 0.3, points // 1000)}
-    return jl.sweep(jl.systems.Henon(), over=over, steps=steps, progress=False, **more).ok.size
+    data = jl.sweep(jl.systems.Henon(), over=over, steps=steps, progress=False, **more)
+    return data.exponents.values[0]
 
 
-def report_on_the_client(points: int, seconds_per_job: float = 1.0) -> None:
-    """Print the number of jobs, the client's CPU seconds, and its MB before and after."""
+def of_the_client(points: int, seconds_per_job: float) -> tuple[int, float, float, float]:
+    """The number of jobs, the client's CPU seconds, and its MB before and after."""
     with dask() as executor, tempfile.TemporaryDirectory() as folder:
         plane(20_000, 200, executor=executor, store=f"{folder}/first.nc")
         before, started, jobs, submit = peak_megabytes(), time.process_time(), [], executor.submit
         executor.submit = lambda *job: jobs.append(None) or submit(*job)
         with mock.patch.object(executor_workers, "seconds_afar", lambda _: seconds_per_job):
             plane(points, 200, executor=executor, store=f"{folder}/second.nc")
-        print(json.dumps([len(jobs), time.process_time() - started, before, peak_megabytes()]))
+        return len(jobs), time.process_time() - started, before, peak_megabytes()
 
 
-def of_the_client(*arguments: float) -> list[float]:
-    return in_a_new_process(f"import {__name__} as c; c.report_on_the_client{arguments}")
-
-
-def main() -> None:
+def main(title: str) -> None:
+    table(title, "case", "time on Dask", "its speed over a local sweep's")
     with dask() as executor:
         for points, steps in ((50_000, 20_000), (1_000_000, 500)):
             jobs = {
-                name: Job(lambda e=e, size=(points, steps): plane(*size, executor=e), 1e9)
-                for name, e in (("local", None), ("Dask", executor))
+                name: Job(partial(plane, points, steps, executor=where), 1)
+                for name, where in (("local", None), ("Dask", executor))
             }
-            local, afar = race(jobs, rounds=3).values()
-            case = f"{points:,} orbits of {steps:,} steps: Dask over local"
-            row(case, f"{afar / local:.2f}x", f"{afar:.1f} s and {local:.1f} s")
-    for points in (10**5, 10**6, 10**7):
-        count, spent, before, after = of_the_client(points)
-        detail = f"{count} jobs, {spent / points * 1e6:.2f} µs a point; from {before:.0f} MB"
-        row(f"the client, for {points:,} points", f"{spent:.1f} s of CPU, {after:.0f} MB", detail)
-    count, spent, *_ = of_the_client(10**5, 1e-6)
-    row("the client, for each job", f"{spent / count * 1e3:.1f} ms of CPU", f"{count} tiny jobs")
+            (local, here), (afar, there) = race(jobs, rounds=2).values()
+            case = f"{points:,} orbits of {steps:,} steps"
+            row(case, f"{afar:.1f} s", ratio(local / afar) + dissent(case, "Dask", here, there, 0))
+    table("The client", "points", "jobs", "CPU time", "peak memory, before and after")
+    for points, per_job in ((10**5, 1.0), (10**6, 1.0), (10**7, 1.0), (10**5, 1e-6)):
+        count, spent, before, after = in_a_new_process(of_the_client, points, per_job)
+        row(f"{points:,}", str(count), f"{spent:.1f} s", f"{before:.0f} to {after:.0f} MB")

@@ -1,8 +1,7 @@
-"""The CPU time of a notebook's first calls, one after another in a new process with no cache."""
+"""The CPU time to a first answer, for calls in turn in a new process with no cache."""
 
-import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -12,11 +11,11 @@ import numpy as np
 
 import jaxlyap as jl
 
-from .fresh import in_a_new_process
-from .timing import row, verdict
+from .report import ratio, row, table
+from .timing import in_a_new_process
 
-Calls = Iterator[tuple[str, Callable[[], Any]]]
-START, STEPS = [0.1, 0.1], 100_000
+Calls = Iterable[tuple[str, Callable[[], Any]]]
+START, STEPS, FIRST = [0.1, 0.1], 100_000, "Hénon, `spectrum`"
 
 
 def henon(x: Any, a: Any) -> Any:
@@ -31,12 +30,12 @@ def clock(t: Any, x: Any) -> Any:
     return x[1], jnp.sign(x[1]) - x[0] - 0.2 * x[1]
 
 
-def ours() -> Calls:
+def _notebook() -> Calls:
     def top(a: Any) -> Any:
         return jl.spectrum(henon, START, a, steps=1000, transient=100).exponents[0]
 
     system = henon, START, 1.4
-    yield "Hénon, `spectrum`", partial(jl.spectrum, *system, steps=STEPS)
+    yield FIRST, partial(jl.spectrum, *system, steps=STEPS)
     yield "the same, with other `steps`", partial(jl.spectrum, *system, steps=STEPS // 3)
     yield "Hénon, `estimate`", partial(jl.estimate, *system, tol=1e-3)
     yield "Hénon, `classify`", partial(jl.classify, *system)
@@ -53,16 +52,7 @@ def ours() -> Calls:
     yield "a flow with a switch", partial(jl.spectrum, jl.flow(clock, 1.0), [1, 0.5], steps=2000)
 
 
-def theirs() -> Calls:
-    import lyapax
-
-    def call() -> Any:
-        return lyapax.lyapunov_spectrum(partial(henon, a=1.4), jnp.array(START), 1.0, STEPS)
-
-    yield "lyapax", lambda: call().exponents
-
-
-def print_seconds(calls: Calls) -> None:
+def _seconds(calls: Calls) -> dict[str, float]:
     jax.config.update("jax_enable_compilation_cache", False)
     jnp.zeros(1).block_until_ready()  # Starts the backend.
     seconds = {}
@@ -70,16 +60,26 @@ def print_seconds(calls: Calls) -> None:
         started = time.process_time()
         jax.block_until_ready(call())
         seconds[name] = time.process_time() - started
-    print(json.dumps(seconds))
+    return seconds
 
 
-def _measured(calls: str) -> dict[str, float]:
-    return in_a_new_process(f"import {__name__} as it; it.print_seconds(it.{calls}())")
+def ours() -> dict[str, float]:
+    return _seconds(_notebook())
 
 
-def main() -> None:
-    seconds, (peer,) = _measured("ours"), _measured("theirs").values()
-    for name, taken in seconds.items():
-        row(f"first answer: {name}", f"{taken:.2f} s")
-    case, ratio = "a first `spectrum`, speed-up over lyapax", peer / next(iter(seconds.values()))
-    row(case, f"{ratio:.2f}x", f"lyapax {peer:.2f} s", verdict(case, ratio, 1))
+def theirs() -> dict[str, float]:
+    import lyapax
+
+    def call() -> Any:
+        return lyapax.lyapunov_spectrum(partial(henon, a=1.4), jnp.array(START), 1.0, STEPS)
+
+    return _seconds([(FIRST, lambda: call().exponents)])
+
+
+def main(title: str) -> None:
+    table(title, "call", "median of three", "our speed over theirs")
+    runs, peers = zip(*(map(in_a_new_process, (ours, theirs)) for _ in range(3)), strict=True)
+    peer = np.median([run[FIRST] for run in peers])
+    for name in runs[0]:
+        seconds = np.median([run[name] for run in runs])
+        row(name, f"{seconds:.2f} s", f"lyapax {ratio(peer / seconds)}" if name == FIRST else "")

@@ -3,7 +3,8 @@
 import contextlib
 import tempfile
 import warnings
-from functools import partial
+from collections.abc import Iterator
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -17,9 +18,11 @@ from scipy.integrate import solve_ivp
 
 import jaxlyap as jl
 
-from .timing import Job, compare, race
+from .timing import Case, Job
 
 H, X0 = 0.01, np.array([-5.8, -9.1, 17.0])
+_APART = 0.05
+"""Two sets of exponents over a thousand units of time may be this far apart."""
 
 
 def lorenz(t: Any, x: Any, rho: Any) -> list[Any]:
@@ -42,7 +45,7 @@ def _with_lyapax(rho: float) -> jax.Array:
     return lyapax.lyapunov_spectrum(problem, n_steps=200_000, renorm_every=10).exponents
 
 
-def _jitcode_job() -> tuple[Job, float]:
+def _jitcode_job() -> Job:
     """At the loosest tolerance whose states, a unit of time on, are as good as RK4's."""
     starts = np.asarray(jl.orbit(jl.systems.Lorenz63(), X0, steps=400))[::20]
     exact = [
@@ -65,10 +68,11 @@ def _jitcode_job() -> tuple[Job, float]:
         ode.set_integrator("dopri5", rtol=tolerance, atol=tolerance)
         if miss([advance(x, 1)[0].copy() for x in starts]) <= miss(rk4):
             break
-    return Job(lambda: advance(X0, 1000)[1], 1000 / H), tolerance
+    return Job(lambda: advance(X0, 1000)[1], 1000 / H, tolerance=_APART)
 
 
-def main() -> None:
+@cache
+def _peers() -> dict[str, Job]:
     system = ContinuousDynamicalSystem(
         equations_of_motion=_field, jacobian=_jacobian, system_dimension=3, number_of_parameters=1
     )
@@ -76,20 +80,17 @@ def main() -> None:
     # jitcode builds with setuptools, which would read this project's own settings.
     with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        adaptive, tolerance = _jitcode_job()
-    each, tenth = jl.flow(lorenz, H, substeps=1), jl.flow(lorenz, 10 * H, substeps=10)
-    jobs = {
-        "each": Job(lambda: jl.spectrum(each, X0, 28.0, steps=1e6).exponents, 1e6),
-        "tenth": Job(lambda: jl.spectrum(tenth, X0, 28.0, steps=1e5).exponents, 1e6),
-        "pynamicalsys": Job(lambda: system.lyapunov(X0, 1000, parameters=[28.0]), 1000 / H),
-        "lyapax": Job(partial(_with_lyapax, 28.0), 2e5),
+        adaptive = _jitcode_job()
+    by_numba = partial(system.lyapunov, X0, 1000, parameters=[28.0])
+    return {
+        "pynamicalsys": Job(by_numba, 1000 / H, tolerance=_APART),
+        "lyapax": Job(partial(_with_lyapax, 28.0), 2e5, tolerance=_APART),
         "jitcode": adaptive,
     }
-    for job in jobs.values():
-        np.testing.assert_allclose(np.ravel(job.run()), [0.9056, 0, -14.5723], atol=0.05)
-    times = race(jobs)
-    peers = {name: times[name] for name in ("pynamicalsys", "lyapax")}
-    compare("Lorenz-63, RK4, QR every 10 steps", {"jaxlyap": times["tenth"]} | peers, 3)
-    compare("Lorenz-63, RK4, our QR every step", {"jaxlyap": times["each"]} | peers)
-    case = f"Lorenz-63, against Dopri5 at {tolerance:.0e}"
-    compare(case, {"jaxlyap": times["tenth"], "jitcode": times["jitcode"]})
+
+
+def cases() -> Iterator[Case]:
+    for every in (10, 1):
+        step = jl.flow(lorenz, every * H, substeps=every)
+        ours = Job(partial(jl.spectrum, step, X0, 28.0, steps=1e6 / every), 1e6)
+        yield Case(f"Lorenz-63, our QR every {every}", ours, _peers)

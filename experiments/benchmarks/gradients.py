@@ -1,6 +1,8 @@
-"""Reverse-mode gradients: of an exponent on a circle, and by `refine` in chaos."""
+"""Reverse-mode gradients: of an exponent on a regular orbit, and by `refine` in chaos."""
 
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +10,15 @@ import jax.numpy as jnp
 import jaxlyap as jl
 
 from .maps import with_lyapax
-from .timing import Job, compare, race, row, verdict
+from .timing import Case, Job
 from .user_maps import LORENZ
 
+_NU2 = 1.86
+"""The orbit comes to rest here. On a circle, the gradient of a plain average does not converge."""
 
-def exponent(nu2: float) -> jax.Array:
-    return jl.spectrum(LORENZ.f, LORENZ.x0, nu2, steps=1e6).exponents[1]
+
+def _last(nu2: float) -> jax.Array:
+    return jl.spectrum(LORENZ.f, LORENZ.x0, nu2, steps=1e6).exponents[2]
 
 
 def _top(p: jax.Array) -> jax.Array:
@@ -26,25 +31,17 @@ def _top(p: jax.Array) -> jax.Array:
     return jl.refine(f, 0.1, p, steps=1e6, transient=100).exponents[0]
 
 
-def _refined(parameters: int) -> None:
-    p = 0.3 ** jnp.arange(1, parameters + 1)
-    jobs = {"value": partial(jax.jit(_top), p), "gradient": partial(jax.jit(jax.grad(_top)), p)}
-    times = race({name: Job(run, 1e6) for name, run in jobs.items()}, rounds=3)
-    cost = times["gradient"] / times["value"]
-    row(f"refine, gradient over value, {parameters} parameters", f"{cost:.1f}x")
+def _value_alone(function: Any, at: Any) -> dict[str, Job]:
+    return {"the value alone": Job(partial(jax.jit(function), at), 1e6, lambda _: None)}
 
 
-def main() -> None:
-    theirs = jax.jit(jax.grad(lambda nu2: with_lyapax(LORENZ, 100_000, nu2)[1]))
-    times = race(
-        {
-            "value": Job(partial(jax.jit(exponent), LORENZ.value), 1e6),
-            "jaxlyap": Job(partial(jax.jit(jax.grad(exponent)), LORENZ.value), 1e6),
-            "lyapax": Job(partial(theirs, LORENZ.value), 1e5),
-        }
-    )
-    case, cost = "gradient over value", times["jaxlyap"] / times.pop("value")
-    compare("discrete Lorenz, gradient", times, 8)
-    row(case, f"{cost:.1f}x", "", verdict(case, cost, None, 6))
-    _refined(2)
-    _refined(32)
+def cases() -> Iterator[Case]:
+    def peers() -> dict[str, Job]:
+        theirs = jax.jit(jax.grad(lambda nu2: with_lyapax(LORENZ, 100_000, nu2)[2]))
+        return {"lyapax": Job(partial(theirs, _NU2), 1e5)} | _value_alone(_last, _NU2)
+
+    yield Case("discrete Lorenz", Job(partial(jax.jit(jax.grad(_last)), _NU2), 1e6), peers)
+    for count in (2, 32):
+        p = 0.3 ** jnp.arange(1, count + 1)
+        ours = Job(partial(jax.jit(jax.grad(_top)), p), 1e6, tolerance=1e-4)
+        yield Case(f"`refine`, {count} parameters", ours, partial(_value_alone, _top, p))

@@ -1,6 +1,8 @@
 """Larger frames beside lyapax at the same QR interval, on a coupled map lattice."""
 
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +11,14 @@ import numpy as np
 
 import jaxlyap as jl
 
-from .timing import Job, compare, race, row, seconds
+from .timing import Case, Job
 
 # n, k, steps between QRs, orbits
-CASES = [
+SIZES = [
     *((n, n, 1, orbits) for n in (6, 16, 40) for orbits in (1, 64)),
     (40, 40, 4, 1),
+    (80, 80, 1, 1),
+    (81, 81, 1, 1),  # The first for LAPACK.
     (1000, 16, 1, 1),
     (1000, 16, 10, 1),
     (1000, 16, 1, 8),
@@ -28,7 +32,7 @@ def lattice(x: jax.Array, r: float) -> jax.Array:
     return 0.9 * g + 0.05 * (jnp.roll(g, 1) + jnp.roll(g, -1))
 
 
-def jobs(n: int, k: int, every: int, orbits: int) -> dict[str, Job]:
+def _case(n: int, k: int, every: int, orbits: int) -> Case:
     steps = 20 * max(10, round(4e7 * every**0.5 / orbits / (n * k * k + 2000) / 10))
     x0 = jnp.asarray(np.random.default_rng(0).uniform(size=n))
 
@@ -39,22 +43,14 @@ def jobs(n: int, k: int, every: int, orbits: int) -> dict[str, Job]:
         step = partial(lattice, r=r)
         return lyapax.lyapunov_spectrum(step, x0, 1.0, steps, k=k, renorm_every=every).exponents
 
-    values = 3.95 if orbits == 1 else jnp.linspace(3.9, 4, orbits)
-    return {
-        name: Job(partial(jax.jit(run if orbits == 1 else jax.vmap(run)), values), steps * orbits)
-        for name, run in (("jaxlyap", ours), ("lyapax", theirs))
-    }
+    def job(run: Any) -> Job:
+        values = 3.95 if orbits == 1 else jnp.linspace(3.9, 4, orbits)
+        whole = jax.jit(run if orbits == 1 else jax.vmap(run))
+        return Job(partial(whole, values), steps * orbits, tolerance=2 / steps**0.5)
+
+    name = f"n = {n}, k = {k}, QR every {every}, {orbits} orbit{'s' * (orbits > 1)}"
+    return Case(name, job(ours), lambda: {"lyapax": job(theirs)})
 
 
-def main() -> None:
-    for n, k, every, orbits in CASES:
-        case = f"n = {n}, k = {k}, every {every}, {orbits} orbit{'s' * (orbits > 1)}"
-        compare(case, race(jobs(n, k, every, orbits), rounds=3), 1)
-    for change, sizes in (("scalars to arrays", (3, 4)), ("arrays to LAPACK", (80, 81))):
-        pair = {str(n): jobs(n, n, 1, 1)["jaxlyap"] for n in sizes}
-        first = [seconds(job.run) - seconds(job.run) for job in pair.values()]
-        before, after = race(pair, rounds=3).values()
-        detail = (
-            f"ns/step: {before:,.0f} to {after:,.0f}; compiling {first[0]:.1f} to {first[1]:.1f} s"
-        )
-        row(f"{change}, n = {sizes[0]} to {sizes[1]}", f"{after / before:.2f}x the time", detail)
+def cases() -> Iterator[Case]:
+    return (_case(*size) for size in SIZES)

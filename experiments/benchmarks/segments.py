@@ -1,44 +1,30 @@
-"""A long run in segments, beside the same program in one piece."""
+"""Plain calls, which run in segments, beside the same analysis under `jit` as one program."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxlyap as jl
-from jaxlyap._engine import compiled
+from jaxlyap.systems import Henon, Lorenz63
 
-from .timing import row, seconds, verdict
-
-PAIRS = 20
-spectrum = functools.partial(jl.spectrum, progress=False)
-CASES = {
-    "Hénon, one orbit": lambda: spectrum(jl.systems.Henon(), steps=2e7),
-    "Hénon, vmap of 1000": lambda: jax.vmap(lambda a: spectrum(jl.systems.Henon(a), steps=6e4))(
-        np.linspace(1, 1.4, 1000)
-    ),
-    "Lorenz-63, RK4": lambda: spectrum(jl.systems.Lorenz63(), steps=2e6),
-    "Lorenz-63, adaptive": lambda: spectrum(jl.flow(jl.systems.Lorenz63(), 0.5), steps=3e4),
-}
+from .timing import Case, Job
 
 
-def timed(run: Callable[[], Any], is_whole: bool) -> float:
-    with mock.patch.object(compiled, "_must_be_whole", lambda *_: is_whole):
-        return seconds(run)
+def _case(name: str, run: Callable[[Any], Any], value: Any, steps: float) -> Case:
+    plain, whole = (Job(partial(form, value), steps) for form in (run, jax.jit(run)))
+    return Case(name, plain, lambda: {"one program": whole})
 
 
-def ratio(run: Callable[[], Any], whole_first: bool) -> float:
-    times = {is_whole: timed(run, is_whole) for is_whole in (whole_first, not whole_first)}
-    return times[False] / times[True]
+def cases() -> Iterator[Case]:
+    family = jax.vmap(lambda a: jl.spectrum(Henon(a), steps=5e4))
+    yield _case("Hénon, one orbit", lambda a: jl.spectrum(Henon(a), steps=1.5e7), 1.4, 1.5e7)
+    yield _case("Hénon, vmap of 1000", family, np.linspace(1, 1.4, 1000), 5e7)
+    yield _case("Lorenz-63, RK4", lambda r: jl.spectrum(Lorenz63(rho=r), steps=1e6), 28.0, 1e6)
 
+    def adaptive(rho: Any) -> jl.Spectrum:
+        return jl.spectrum(jl.flow(Lorenz63(rho=rho), 0.5), steps=2e4)
 
-def main() -> None:
-    for case, run in CASES.items():
-        ratio(run, True)
-        logs = np.log([ratio(run, pair % 2 == 0) for pair in range(PAIRS)])
-        case, mean = f"{case}: segments over one piece", np.exp(logs.mean())
-        figure = f"{mean:.3f} ± {logs.std(ddof=1) / PAIRS**0.5:.3f}"
-        row(case, figure, f"geometric mean of {PAIRS} pairs", verdict(case, mean, None, 1.03))
+    yield _case("Lorenz-63, adaptive", adaptive, 28.0, 2e4)

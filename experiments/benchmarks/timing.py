@@ -1,51 +1,68 @@
-"""Timing, and the table that the benchmarks print."""
+"""What is timed, and how."""
 
+import json
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
-misses: list[str] = []
+ROOT = Path(__file__).parents[2]
 
 
 class Job(NamedTuple):
     run: Callable[[], Any]
-    steps: float
-    """Steps times orbits in one run."""
+    count: float
+    """Of the case's units in one run: for most, steps times orbits."""
+    answer: Callable[[Any], Any] = lambda result: getattr(result, "exponents", result)
+    """From what a run gives, the numbers that the others must agree with; or None."""
+    tolerance: float = 0.02
+    """For the distance from its answer to ours. Chaotic orbits part, so it is wide."""
 
 
-def seconds(run: Callable[[], Any]) -> float:
+class Case(NamedTuple):
+    name: str
+    ours: Job
+    """It uses public names alone, so that it runs on other commits too."""
+    peers: Callable[[], dict[str, Job]] = dict
+    unit: str = "step"
+
+
+def timed(job: Job) -> tuple[float, Any]:
+    """The seconds for each unit, and the answer."""
     started = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - started
+    result = jax.block_until_ready(job.run())
+    return (time.perf_counter() - started) / job.count, job.answer(result)
 
 
-def race(jobs: dict[str, Job], rounds: int = 5) -> dict[str, float]:
-    """The best ns per step of each job. They take turns, so a busy spell slows all alike."""
-    for job in jobs.values():
-        seconds(job.run)
-    laps = [{name: seconds(job.run) for name, job in jobs.items()} for _ in range(rounds)]
-    return {name: min(lap[name] for lap in laps) / job.steps * 1e9 for name, job in jobs.items()}
+def race(jobs: dict[str, Job], rounds: int = 5) -> dict[str, tuple[float, Any]]:
+    """The best run of each, after one that compiles. They take turns, so a busy spell slows all."""
+    laps = [{name: timed(job) for name, job in jobs.items()} for _ in range(1 + rounds)][1:]
+    return {name: min((lap[name] for lap in laps), key=lambda run: run[0]) for name in jobs}
 
 
-def verdict(case: str, value: float, least: float | None, most: float | None = None) -> str:
-    if least is None and most is None:
-        return ""
-    met = (least is None or value >= least) and (most is None or value <= most)
-    if not met:
-        misses.append(case)
-    bound = f">= {least:g}" if most is None else f"<= {most:g}"
-    return f"target {bound}: {'met' if met else 'MISSED'}"
+def python(function: Callable[..., Any], arguments: tuple, tree: Path = ROOT) -> subprocess.Popen:
+    """Prints `function(*arguments)` as JSON, in a process that imports the jaxlyap of `tree`."""
+    call = f"it.{function.__name__}{arguments!r}"
+    program = f"import json, {function.__module__} as it; print(json.dumps({call}))"
+    return subprocess.Popen(
+        # Linux hands a parent's peak memory down to its child, so a small shell stands between.
+        ["sh", "-c", '"$0" -c "$1"; exit $?', sys.executable, program],
+        cwd=tree,
+        env=os.environ | {"PYTHONPATH": f"{tree}{os.pathsep}{ROOT}"},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
 
 
-def compare(case: str, times: dict[str, float], least: float | None = None) -> None:
-    """Print a row: our speed-up over the fastest of the peers."""
-    peers = {name: value for name, value in times.items() if name != "jaxlyap"}
-    ratio = min(peers.values()) / times["jaxlyap"]
-    listed = ", ".join(f"{name} {value:,.1f}" for name, value in times.items())
-    row(case, f"{ratio:.2f}x", f"ns/step: {listed}", verdict(case, ratio, least))
-
-
-def row(case: str, figure: str, detail: str = "", outcome: str = "") -> None:
-    print(f"| {case} | {figure} | {detail} | {outcome} |", flush=True)
+def in_a_new_process(function: Callable[..., Any], *arguments: Any, tree: Path = ROOT) -> Any:
+    child = python(function, arguments, tree)
+    printed = child.communicate()[0]
+    if child.returncode:
+        raise RuntimeError(f"{function.__name__} failed in its own process; see above.")
+    return json.loads(printed)

@@ -10,7 +10,7 @@ from jax import Array
 TURN = 2 * np.pi
 
 
-class Case(NamedTuple):
+class UserMap(NamedTuple):
     f: Callable[[Array, Any], Array]
     numpy_f: Callable[..., np.ndarray]
     numpy_jacobian: Callable[..., np.ndarray]
@@ -42,7 +42,7 @@ def _standard_jacobian(u: np.ndarray, p: np.ndarray, *_: Any) -> np.ndarray:
     return np.array([[1 + slope, 1.0], [slope, 1.0]])
 
 
-LORENZ = Case(
+LORENZ = UserMap(
     lorenz,
     lambda u, p: np.array(
         [u[1], -0.85 * u[0] + p[0] * u[1] + u[1] * u[2], 0.95 * u[2] - u[1] ** 2]
@@ -52,9 +52,9 @@ LORENZ = Case(
     1.8785,
     (1.83, 1.95),
 )
-CASES = {
+MAPS = {
     "discrete Lorenz": LORENZ,
-    "logistic": Case(
+    "logistic": UserMap(
         lambda x, r: r * x * (1 - x),
         lambda u, p: np.array([p[0] * u[0] * (1 - u[0])]),
         lambda u, p, *_: np.array([[p[0] * (1 - 2 * u[0])]]),
@@ -62,7 +62,7 @@ CASES = {
         3.9,
         (3.5, 3.99),
     ),
-    "Hénon": Case(
+    "Hénon": UserMap(
         lambda x, a: jnp.array([1 - a * x[0] ** 2 + x[1], 0.3 * x[0]]),
         lambda u, p: np.array([1 - p[0] * u[0] ** 2 + u[1], 0.3 * u[0]]),
         lambda u, p, *_: np.array([[-2 * p[0] * u[0], 1.0], [0.3, 0.0]]),
@@ -70,5 +70,7 @@ CASES = {
         1.4,
         (1.0, 1.4),
     ),
-    "standard": Case(_standard, _numpy_standard, _standard_jacobian, [0.1, 0.35], 7.0, (0.1, 7.0)),
+    "standard": UserMap(
+        _standard, _numpy_standard, _standard_jacobian, [0.1, 0.35], 7.0, (0.1, 7.0)
+    ),
 }
