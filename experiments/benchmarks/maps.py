@@ -27,7 +27,8 @@ def with_lyapax(system: UserMap, steps: int, value: jax.Array) -> jax.Array:
 
 def lyapax_family(system: UserMap, values: np.ndarray) -> Job:
     family = jax.jit(jax.vmap(partial(with_lyapax, system, 1000)))
-    return Job(partial(family, values), 1000 * len(values))
+    # In chaos, an average over so few steps is itself off by about 0.03.
+    return Job(partial(family, values), 1000 * len(values), tolerance=2 / 1000**0.5)
 
 
 def _one_orbit(name: str, system: UserMap) -> Case:
