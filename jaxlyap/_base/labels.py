@@ -116,10 +116,11 @@ class Status(Label):
         "comes to rest. End the run before that, or model the contact, as by a stiff spring.",
         "multiple_sliding": "the orbit slides on two switching surfaces at once, where the field "
         "does not decide the motion. Smooth one of them, as in tanh(v / width) for sign(v).",
-        "unfollowed_jump": "the orbit met a jump in the field that cannot be followed: in a delay, "
-        "noisy or Hamiltonian system, under `solver=`, or inside a loop or a custom derivative. "
-        "Use jaxlyap.flow with its own integrator and a plain jnp.where, or smooth the jump, as "
-        "in tanh(v / width) for sign(v).",
+        "unfollowed_jump": "the tangent vectors missed a jump in the field: one in a delay, noisy "
+        "or Hamiltonian system, under `solver=`, or hidden in a loop or a formula such as "
+        "v / norm(v). Use jaxlyap.flow with its own integrator and a plain jnp.where, or smooth "
+        "the jump, as in tanh(v / width), with steps short enough to resolve it. If the field "
+        "solves an equation by bisection, give that an implicit derivative: jax.lax.custom_root.",
         "too_coarse": "the fixed steps are too long for this system or this length of run. Raise "
         "`intervals` for a delay equation, or else `substeps`. For a conservative system use "
         "jaxlyap.hamiltonian, or leave `substeps` out.",
@@ -129,6 +130,15 @@ class Status(Label):
         "not_stationary": "the orbit is changing its nature, as when a chaotic transient ends or "
         "it creeps away from a neutral point, so the exponents depend on when they are measured. "
         "Raise `transient`.",
+        "misleading_jacobian": "nearby orbits do not do what the Jacobian says, so the values are "
+        "those of the Jacobian and probably not of your system. If the map takes a small time "
+        "step and then resets or switches, write it as a jaxlyap.flow, with an Event for the "
+        "reset. If it solves an equation by bisection or reads a table, give that a derivative, "
+        "as by jax.lax.custom_root or jnp.interp. If it holds an adaptive ODE solver, give the "
+        "field to jaxlyap.flow. To accept the Jacobian as it is, pass check_jacobian=False.",
+        "simultaneous_crossings": "the orbit meets two surfaces at one instant, and nearby orbits "
+        "differ by which comes first, so it has no Jacobian. Smooth one of the switches, as in "
+        "tanh(v / width), or let a spike act through a variable of its own, such as a synapse.",
     }
 
     def _or(self, **cases: Bool[ArrayLike, "..."]) -> "Status":
@@ -147,6 +157,7 @@ class Status(Label):
             "not_converged",
             "incomplete",
             "not_stationary",
+            "misleading_jacobian",
         )
         codes = np.array(list(map(self.code_of, usable)), self.code.dtype)
         return xp.all(self.code[..., None] != codes.reshape((1,) * self.code.ndim + (-1,)), -1)

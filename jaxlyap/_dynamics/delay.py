@@ -176,6 +176,7 @@ class DelayMap(Stepper):
         detector = JumpDetector(
             lambda t, y: field(t, y[:n], y[n:].reshape(oldest.shape)),
             jnp.append(history[-1], oldest),
+            call.is_watched,
         )
         if not detector.is_needed:
             return status.code

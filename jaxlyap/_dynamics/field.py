@@ -12,6 +12,7 @@ from .._base.checks import accepts
 from .._base.internals import arguments_read
 from .._base.leaves import restore
 from .._tracing.traced import Traced, trace
+from .integrator.guards import has_narrow_jump
 from .stepper import Call, Usage
 
 Field = Callable[..., Float[Array, " n"]]
@@ -40,6 +41,12 @@ def trace_field(
         if usage.params or "NoneType" not in str(error):
             raise
         raise TypeError(f"`{name}` uses `params`, but none were given.") from error
+
+
+def trace_switching_field(vector_field: Any, usage: Usage) -> Traced:
+    """For the integrator that follows switches."""
+    field = trace_field(vector_field, usage)
+    return field._replace(has_narrow_jump=has_narrow_jump(field, usage))
 
 
 def plain(traced: Any) -> Traced:

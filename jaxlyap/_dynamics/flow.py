@@ -15,7 +15,7 @@ from .._base.help import with_shared_arguments
 from .._base.leaves import UNDESCRIBED
 from .._tracing.traced import Function
 from .event import Event, traced_event, trigger
-from .field import bind, check_callable, is_forced, plain, trace_field
+from .field import bind, check_callable, is_forced, plain, trace_switching_field
 from .integrator import diffrax_frame, equal_steps, runge_kutta
 from .integrator.controller import default_tolerance, first_controller
 from .integrator.hybrid import Hybrid, Trigger
@@ -47,10 +47,12 @@ def hybrid_of(
 ) -> Hybrid | None:
     """None for a smooth field with no events."""
     field = bind(plain(traced), call)
-    switches = Switches(
-        lambda t, x: (field(t, x), [e.level(t, x) for e in triggers]), x, most_kinks
-    )
-    return Hybrid(switches, triggers, call.space) if switches.are_in_field or triggers else None
+
+    def equations(t: Array, x: Array) -> tuple[Array, list[Array]]:
+        return field(t, x), [event.level(t, x) for event in triggers]
+
+    switches = Switches(equations, x, most_kinks, traced.has_narrow_jump)
+    return Hybrid(switches, triggers, call) if switches.are_in_field or triggers else None
 
 
 class Flow(Timed):
@@ -79,6 +81,10 @@ class Flow(Timed):
         return self.substeps is None and not self._is_diffrax
 
     @property
+    def _sees_any_jump(self) -> bool:
+        return self._factors_its_frame
+
+    @property
     def _evaluations(self) -> float:
         return 4 * self.substeps if self.substeps and self._solver is None else 1000
 
@@ -94,7 +100,7 @@ class Flow(Timed):
         )
         return dataclasses.replace(
             self,
-            vector_field=trace_field(self.vector_field, usage),
+            vector_field=trace_switching_field(self.vector_field, usage),
             events=tuple(traced_event(event, usage) for event in (*self.events, *own)),
             _own_events=len(own),
         )
@@ -165,6 +171,7 @@ class Flow(Timed):
             self.substeps,
             keeps_R=growth.R is not None,
             unit=space.units(),
+            is_watched=call.is_watched,
         )
         return space.pack(end.x, end.Q), space.grown(growth, end.growth)
 
@@ -172,7 +179,7 @@ class Flow(Timed):
         assert self.substeps is not None
         field, start, space = bind(self.vector_field, call), self._time(call), call.space
         h = jnp.asarray(self.dt, call.layout.dtype) / self.substeps
-        detector = JumpDetector(field, space.state(point))  # For a jump that the trace hides.
+        detector = JumpDetector(field, space.state(point), call.is_watched)
 
         step = runge_kutta.compact_step if space.is_compact else runge_kutta.step
 

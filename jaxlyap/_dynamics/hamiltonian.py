@@ -1,6 +1,7 @@
 """Hamilton's equations by the Gauss-Legendre method of order 6, which is symplectic for any H."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -95,21 +96,15 @@ class HamiltonianMap(Timed):
             )
         return dataclasses.replace(self, H=trace("H", self.H, (usage.layout.example(), *extras)))
 
-    def _field(self, H: Any, call: Call) -> VectorMap:
-        def energy(x: Float[Array, " n"]) -> Float[Array, ""]:
-            value = H(call.layout.unflatten(x), call.params, call.inputs)
-            if not eqx.is_array(value) or value.size != 1:
-                raise ValueError("`H` must return one number, the energy.")
-            return value.reshape(()).astype(x.dtype)
-
-        def field(x: Float[Array, " n"]) -> Float[Array, " n"]:
-            by_position, by_momentum = jnp.split(jax.grad(energy)(x), 2)
-            return jnp.concatenate([by_momentum, -by_position])
-
-        return field
+    def _energy(self, call: Call, x: Float[Array, " n"]) -> Float[Array, ""]:
+        value = self.H(call.layout.unflatten(x), call.params, call.inputs)
+        if not eqx.is_array(value) or value.size != 1:
+            raise ValueError("`H` must return one number, the energy.")
+        return value.reshape(()).astype(x.dtype)
 
     def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        return self._field(self.H, call)(x)
+        by_position, by_momentum = jnp.split(jax.grad(self._energy, 1)(call, x), 2)
+        return jnp.concatenate([by_momentum, -by_position])
 
     def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return self._slope(x, call)
@@ -121,9 +116,14 @@ class HamiltonianMap(Timed):
         return dataclasses.replace(self, substeps=2 * self.substeps)
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
-        field, space = self._field(self.H, call), call.space
+        field, space = functools.partial(self._slope, call=call), call.space
         h = jnp.asarray(self.dt / self.substeps, call.layout.dtype)
-        detector = JumpDetector(lambda _, x: field(x), space.state(point))
+
+        def with_energy(_: Array, x: Array) -> Array:
+            """A step in H is a wall that its slopes do not show."""
+            return jnp.append(field(x), self._energy(call, x))
+
+        detector = JumpDetector(with_energy, space.state(point), call.is_watched)
 
         def substep(_: Any, carry: equal_steps.Carry) -> equal_steps.Carry:
             before, growth = carry

@@ -17,10 +17,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from .._base.checks import count, positive, unknown
 from .._base.help import with_shared_arguments
 from .._tracing.traced import Function
-from .field import bind, check_callable, reads, trace_field
+from .field import bind, check_callable, plain, reads, trace_field
 from .flow import Timed
 from .integrator import equal_steps, runge_kutta
 from .integrator.jump_detection import JumpDetector
+from .integrator.switches import Switches
 from .state import Layout, gather
 from .stepper import Call, Growth, Map, Point, Usage
 
@@ -148,17 +149,20 @@ class StochasticFlow(Timed):
         sources, is_additive = spread(start, x).shape[-1], not reads(spread, x)[1]
         increments = self._increments(call, sources)
 
-        def kick(t: Array, dW: Array, x: Array) -> Array:
+        is_corrected = self.calculus == "ito" and not is_additive
+        piece_at = _piece_at(self.diffusion, call, x) if is_corrected else lambda t, x: spread
+
+        def kick(spread: Any, t: Array, dW: Array, x: Array) -> Array:
             g = spread(t, x)
             return g * dW if g.ndim == 1 else jnp.sum(g * dW, axis=1)
 
-        def stratonovich_drift(t: Array, x: Array) -> Array:
-            if self.calculus == "stratonovich" or is_additive:
-                return drift(t, x)
-
+        def stratonovich_drift(spread: Any, t: Array, x: Array) -> Array:
             def of_source(dW: Array) -> Array:
-                return jax.jvp(functools.partial(kick, t, dW), (x,), (kick(t, dW, x),))[1]
+                along = functools.partial(kick, spread, t, dW)
+                return jax.jvp(along, (x,), (along(x),))[1]
 
+            if not is_corrected:
+                return drift(t, x)
             return drift(t, x) - jax.vmap(of_source)(jnp.eye(sources, dtype=dtype)).sum(axis=0) / 2
 
         def follow(field: Callable[[Array, Array], Array], t: Array, y: Point, span: Any) -> Point:
@@ -167,16 +171,39 @@ class StochasticFlow(Timed):
 
             return runge_kutta.step(runge_kutta.RK4, slope, y, span)[0]
 
-        detector = JumpDetector(lambda t, x: jnp.append(drift(t, x), spread(t, x)), x)
+        def both(t: Array, x: Array) -> Array:
+            return jnp.append(drift(t, x), spread(t, x))
+
+        detector = JumpDetector(both, x, call.is_watched)
 
         def substep(index: Any, carry: equal_steps.Carry) -> equal_steps.Carry:
             (before, growth), t = carry, start + index * h
-            y = follow(stratonovich_drift, t, before, h / 2)
-            y = follow(lambda _, x: kick(t + h / 2, increments[index], x), t, y, 1.0)
-            y = follow(stratonovich_drift, t + h / 2, y, h / 2)
+            piece = piece_at(t + h / 2, space.state(before))
+            corrected = functools.partial(stratonovich_drift, piece)
+            y = follow(corrected, t, before, h / 2)
+            y = follow(lambda _, x: kick(piece, t + h / 2, increments[index], x), t, y, 1.0)
+            y = follow(corrected, t + h / 2, y, h / 2)
             return y, detector.over_step(growth, jnp.stack([t, t]), *map(space.state, (before, y)))
 
         return equal_steps.repeat(substep, steps, space, (point, growth))
+
+
+def _piece_at(diffusion: Any, call: Call, x: Float[Array, " n"]) -> Callable[..., Any]:
+    """From a point to the diffusion with its kinks frozen there.
+
+    Itô's correction g g' / 2 jumps at a kink, where tangents would miss it. A substep that keeps
+    to one smooth piece of g meets no jump.
+    """
+    spread = functools.partial(_spread, diffusion, call)
+    switches = Switches(lambda t, x: (_spread(plain(diffusion), call, t, x), []), x)
+
+    def piece(modes: Array, t: Array, x: Array) -> Array:
+        frozen = switches.frozen(modes, t, x)[0]
+        return jnp.where(jnp.isfinite(frozen), frozen, spread(t, x))  # As past the end of a root.
+
+    if not switches.are_in_field:
+        return lambda t, x: spread
+    return lambda t, x: functools.partial(piece, switches.natural(t, x)[1])
 
 
 def _spread(

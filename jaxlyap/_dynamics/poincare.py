@@ -14,7 +14,7 @@ from .._base.checks import accepts, positive
 from .._base.help import with_shared_arguments
 from .._tracing.staged import staged
 from .._tracing.traced import Function, arrays_of, trace
-from .field import bind, check_callable, is_forced, trace_field
+from .field import bind, check_callable, is_forced, trace_switching_field
 from .flow import hybrid_of
 from .integrator import diffrax_frame
 from .integrator.controller import default_tolerance, first_controller, largest
@@ -45,7 +45,7 @@ class PoincareMap(Stepper):
         arguments = (usage.layout.example(), *usage.params)
         return dataclasses.replace(
             self,
-            vector_field=trace_field(self.vector_field, usage),
+            vector_field=trace_switching_field(self.vector_field, usage),
             section=trace("section", self.section, arguments, call=level),
         )
 
@@ -74,6 +74,10 @@ class PoincareMap(Stepper):
     def _reports_its_error(self) -> bool:
         return True
 
+    @property
+    def _sees_any_jump(self) -> bool:
+        return self._solver.is_ours
+
     def _refined(self) -> Self:
         return dataclasses.replace(self, _solver=self._solver.tightened())
 
@@ -95,6 +99,7 @@ class PoincareMap(Stepper):
         x, Q = space.state(point), space.frame(point)
         section = diffrax_frame.Section(self._level(call), self.direction)
         start, span = jnp.zeros((), x.dtype), jnp.asarray(self.max_time, x.dtype)
+        keeps_R = growth.R is not None
         if len(Q):
             # With the direction of the flow put first, the other vectors grow as they do across
             # it, and cannot collapse onto it however strongly the return contracts.
@@ -102,7 +107,7 @@ class PoincareMap(Stepper):
             logs, Q = jnp.log(abs(jnp.diagonal(R)[1:])), basis.T * unit
             growth = space.grown(growth, Growth(logs, jnp.zeros_like(logs), R[1:, 1:], 0))
         x, Q, (logs, noise, along, failure), elapsed = diffrax_frame.solve(
-            self._solver, field, x, Q, start, span, None, growth.R is not None, section, unit
+            self._solver, field, x, Q, start, span, None, keeps_R, section, unit, call.is_watched
         )
         across = Growth(logs[1:], noise[1:], None if along is None else along[1:, 1:], failure)
         # Nearby orbits arrive a little earlier or later: slide them along the flow to the section.

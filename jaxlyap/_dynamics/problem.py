@@ -46,6 +46,9 @@ class Problem:
     is_dithered: bool = dataclasses.field(default=False, metadata={"static": True})
     is_compact: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether its step takes the form that compiles soonest, which a batch runs singly."""
+    checks_jacobian: bool = dataclasses.field(default=False, metadata={"static": True})
+    is_watched: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether the witness is called after a run; and whether this is a run of its own."""
 
     @property
     def duration(self) -> Float[Array, ""]:
@@ -85,7 +88,8 @@ class Problem:
 
     def equations_only(self, first: int = 0, steps: int = 1) -> "Problem":
         """All that those steps need, so that one program serves every start and length."""
-        bare = dataclasses.replace(self, x0=None, frame=None, length=None)  # type: ignore[arg-type]
+        unneeded: Any = {"x0": None, "frame": None, "length": None, "checks_jacobian": False}
+        bare = dataclasses.replace(self, **unneeded)
         if not self.inputs or not xp.is_on_host():
             return bare
         inputs = self.inputs_of(first + xp.arange(steps))
@@ -178,8 +182,11 @@ def pose(
     every: Any = 1,
     frame: Any = None,
     start: Any = 0,
+    check_jacobian: Any = True,
 ) -> Problem:
     """Check a user's arguments for a run of `length` engine steps, and trace their functions."""
+    if not isinstance(check_jacobian, bool):
+        raise TypeError(f"`check_jacobian` must be True or False, not {check_jacobian!r}.")
     stepper = as_stepper(f)
     layout, vector = read_state(default_x0(f, x0))
     every = count("every", every, 1)
@@ -205,4 +212,5 @@ def pose(
         k,
         every,
         xp.asarray(length),
+        checks_jacobian=tangents and check_jacobian,
     )

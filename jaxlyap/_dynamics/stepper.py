@@ -101,6 +101,8 @@ class Call(NamedTuple):
     """Those in this step's input."""
     clock: Int[ArrayLike, ""]
     """The number of steps already taken."""
+    is_watched: bool = False
+    """Whether to look for a jump in the field even if its trace shows none."""
 
 
 class Usage(NamedTuple):
@@ -133,6 +135,11 @@ class Stepper(eqx.Module):
     @property
     def _factors_its_frame(self) -> bool:
         """Whether a step ends with the frame orthonormal."""
+        return False
+
+    @property
+    def _sees_any_jump(self) -> bool:
+        """Whether a jump in the field cannot pass unnoticed, as with our own adaptive steps."""
         return False
 
     @property

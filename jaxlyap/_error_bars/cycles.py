@@ -15,7 +15,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._base import xp
 from .._base.leaves import scattered
 from .._base.xp import finite
-from .._dynamics.integrator.finding import has_switches
 from .._dynamics.problem import Problem
 from .._dynamics.state import apart_on_any_circle
 from .._dynamics.stepper import Map
@@ -24,6 +23,7 @@ from .._tracing.staged import call_compiled, is_staging
 
 _STEPS = 64
 _TOO_SHORT = 200_000
+"""Steps for a chaotic flow to close in float64. A map may land on a cycle at once."""
 _FEWEST_SAMPLES = 8
 _FEW_CHUNKS = 320
 """Over a shorter period, sums over chunks do not show how the series varies."""
@@ -89,13 +89,6 @@ def _examine(problem: Problem, end: loop.End, origin: Array) -> tuple[Array, Arr
     return jnp.where(began_on_it, 0, departure), spread * (spread > 16 * eps)
 
 
-def _may_close(problem: Problem, taken: Any) -> bool:
-    """A short run in float64 closes only if a slope such as 2 uses up its digits, in a fold."""
-    if problem.layout.dtype == np.float32 or not isinstance(taken, int) or taken > _TOO_SHORT:
-        return True
-    return isinstance(problem.stepper, Map) and has_switches(problem.stepper.f.program.body)  # type: ignore[union-attr]
-
-
 def cycle_of_rounding(
     problem: Problem,
     end: loop.End,
@@ -105,7 +98,8 @@ def cycle_of_rounding(
 ) -> Cycle:
     """After `taken` steps that go back to the user's `origin`."""
     is_map, dtype = isinstance(problem.stepper, Map), problem.layout.dtype
-    may_close = _may_close(problem, taken) and (is_map or is_unstable is not None)
+    is_long = dtype == np.float32 or not isinstance(taken, int) or taken > _TOO_SHORT
+    may_close = is_map or (is_long and is_unstable is not None)
     # In one program the loop then need not look for a period. Elsewhere all lengths share theirs.
     if problem.is_driven or (not may_close and is_staging()):
         return Cycle(xp.asarray(False), *np.zeros(2, dtype))

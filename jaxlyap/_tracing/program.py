@@ -34,9 +34,7 @@ def _evaluate(body: Body, captured: Iterator[Any], arguments: Sequence[Any], app
         if not is_open(operation):
             return apply(operation, operands)
         how = apply if operation.primitive.name == "jit" else bind
-        return _rebuilt(
-            operation, [inner(how, traced) for traced in traces_in(operation)], operands
-        )
+        return rebuilt(operation, [inner(how, traced) for traced in traces_in(operation)], operands)
 
     constants = list(itertools.islice(captured, len(body.constants)))
     return evaluate(
@@ -44,7 +42,7 @@ def _evaluate(body: Body, captured: Iterator[Any], arguments: Sequence[Any], app
     )
 
 
-def _rebuilt(operation: Operation, bodies: list[Callable[..., Any]], operands: list[Any]) -> Any:
+def rebuilt(operation: Operation, bodies: Sequence[Callable[..., Any]], operands: list[Any]) -> Any:
     """A call, a branch or a loop, with other functions for its bodies."""
     name, settings = operation.primitive.name, operation.params
     if name == "cond":

@@ -55,6 +55,8 @@ class Traced(NamedTuple):
     """The function's own arrays, if it is a pytree."""
     captured: Captured
     derivative: _Derivative | None
+    has_narrow_jump: bool = False
+    """Of a vector field: whether what looks like a guard around a singularity is a switch."""
 
     def __call__(self, *arguments: PyTree, apply: Apply = bind) -> PyTree:
         operands = [*self.fields, *arrays_of(arguments)]

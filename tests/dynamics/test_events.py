@@ -131,3 +131,41 @@ def test_bad_input(call, message):
 
 def fire(when, reset):
     return jl.flow(neuron, 1.0, events=[jl.Event(when, reset)])(0.0, 2.0)
+
+
+def billiard(offset, dt):
+    """Free flight among discs of radius 0.3, given the way from the nearest centre."""
+
+    def reflect(t, x):
+        normal = offset(x[:2]) / 0.3
+        return jnp.append(x[:2], x[2:] - 2 * (x[2:] @ normal) / (normal @ normal) * normal)
+
+    wall = jl.Event(lambda t, x: offset(x[:2]) @ offset(x[:2]) - 0.09, reflect, -1)
+    return jl.flow(lambda t, x: [x[2], x[3], 0, 0], dt, events=[wall])
+
+
+@pytest.mark.slow
+def test_no_ball_passes_through_a_disc():
+    starts = np.random.default_rng(0).uniform([9.3, -0.2, 1, 0], [9.65, 0.2, 1, 0], (2000, 4))
+    ends = jax.vmap(billiard(lambda q: q - np.array([10, 0]), 1.0))(starts)
+    np.testing.assert_allclose(ends[:, 2], 2 * (starts[:, 1] / 0.3) ** 2 - 1, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_lorentz_gas_whatever_dt():
+    for dt in (1.0, 50.0):
+        gas = billiard(lambda q: q - jnp.round(q), dt)
+        result = jl.spectrum(gas, [0.5, 0.1, 0.6, 0.8], steps=20_000 / dt, k=1)
+        assert result.ok
+        # From exact flights in C. Orbits of this length scatter by about 0.02.
+        assert abs(result.exponents[0] - 1.99) < 0.1
+
+
+@pytest.mark.slow
+def test_no_kick_is_stepped_over_however_long_dt():
+    kick = jl.Event(lambda t, x: jnp.sin(2 * np.pi * t), lambda t, x: x + 1)
+    for substeps in (None, 300):
+        assert (
+            jl.flow(lambda t, x: 0.0, 1000.5, events=[kick], substeps=substeps, max_steps=1e5)(0.0)
+            == 1000
+        )

@@ -114,3 +114,12 @@ def test_the_sensitivity_of_an_sde():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_kink_in_an_ito_diffusion():
+    kinked = jl.sde(lambda t, x: -x, lambda t, x: 0.5 * (1 + abs(x)), 0.02, key=jax.random.key(0))
+    result = jl.spectrum(kinked, 0.0, steps=5e5)
+    assert result.ok
+    assert_within(result, -1.125)
+    assert abs(result.exponents[0] + 1.125) < 0.03  # -1 - 0.5² / 2

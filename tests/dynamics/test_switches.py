@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxlyap as jl
 from jaxlyap import systems
 from jaxlyap._dynamics.integrator.switches import Switches
+from jaxlyap._dynamics.problem import pose
 
 from ..reference import (
     assert_within,
@@ -186,3 +187,73 @@ def test_a_return_map_across_a_switch():
     section = jl.poincare(clock, lambda x: x[0], direction=1)
     result = jl.spectrum(section, [1, 0.5], 0.2, steps=20, transient=60)
     assert_allclose(result.exponents, -0.1 * 2 * np.pi / 0.99**0.5, atol=1e-10)
+
+
+def both(v):
+    return jnp.array([v, -v])
+
+
+SIGNS = {
+    "norm": lambda v: v / jnp.linalg.norm(v),
+    "argsort": lambda v: 2.0 * jnp.argsort(both(v))[0] - 1,
+    "top_k": lambda v: 1 - 2.0 * jax.lax.top_k(both(v), 1)[1][0],
+    "the largest": lambda v: (both(v) == both(v).max()) @ both(1.0),
+    "the slope of a maximum": jax.grad(lambda v: jnp.maximum(v, -v)),
+    "a complex log": lambda v: (jnp.log(1j * v - 1).imag + jnp.arctan(v)) / np.pi,
+    "arctan": lambda v: (jnp.arctan(1 / v) + jnp.arctan(v)) * 2 / np.pi,
+}
+
+
+@pytest.mark.slow
+def test_every_way_to_write_a_sign():
+    def field(t, x, shares):
+        sign = shares @ jnp.array([sign(x[1]) for sign in SIGNS.values()])
+        return x[1], sign - x[0] - 0.2 * x[1]
+
+    for name, shares in zip(SIGNS, np.eye(len(SIGNS)), strict=True):
+        result = jl.spectrum(jl.flow(field, 1.0), [1, 0.5], shares, steps=1000, transient=200)
+        assert np.all(abs(result.exponents - np.array([0, -0.1])) < np.array([1e-4, 1e-6])), name
+
+
+@pytest.mark.slow
+def test_a_sum_with_a_square_is_no_guard():
+    def field(t, x):
+        return x[1], jnp.where(-1 + x[0] ** 2 > 0, 0, 1) * jnp.tanh(x[1]) - x[0] - 0.2 * x[1]
+
+    result = jl.spectrum(jl.flow(field, 1.0), [2, 0], steps=2000, transient=200)
+    np.testing.assert_allclose(result.exponents, [0, -0.191816], atol=2e-6)  # SciPy
+
+
+@pytest.mark.slow
+def test_karnopps_band_is_no_guard():
+    def field(t, x):
+        slip = x[1] - 0.2
+        sliding = -jnp.sign(slip) / (1 + 3 * abs(slip))
+        return x[1], jnp.where(abs(slip) > 1e-4, sliding, jnp.clip(x[0], -1, 1)) - x[0]
+
+    result = jl.spectrum(jl.flow(field, 1.0), [0, 0], steps=2000, transient=50)
+    assert result.ok
+    np.testing.assert_allclose(result.exponents, [0, -np.inf], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("field", "x0", "jumps"),
+    [
+        (lambda t, v, p: jnp.where(abs(v - p) < 1e-7, 1, (v - p) / jnp.expm1(v - p)), 1.0, False),
+        (lambda t, v, p: jnp.where((v - p) ** 2 < 1e-6, 1, jnp.sin(v - p) / (v - p)), 1.0, False),
+        (lambda t, v, p: jnp.where(abs(v - p) < 1e-7, 0, (v - p) / abs(v - p)), 1.0, True),
+        (lambda t, z, p: p * z / jnp.maximum(abs(z), 1e-9), 1j, True),
+    ],
+)
+def test_a_band_is_a_guard_only_if_the_field_does_not_jump(field, x0, jumps):
+    problem = pose(jl.flow(field, 1.0), x0, 40.0, length=1)
+    assert problem.stepper.vector_field.has_narrow_jump == jumps
+
+
+@pytest.mark.slow
+def test_a_narrow_pulse_is_no_guard():
+    def field(t, x):
+        return 1.0, jnp.where(abs(x[0] - 0.4) < 1e-4, 5000, 1 / (1 + x[0] ** 2))
+
+    expected = np.pi / 4 + 1 - (np.arctan(0.4001) - np.arctan(0.3999))
+    assert jl.flow(field, 1.0)([0, 0])[1] == pytest.approx(expected, abs=1e-8)

@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool
 
 from ..._base import xp
 from ..._dynamics.flow import Flow
+from ..._dynamics.integrator.flattening import holds_a_switch
 from ..._dynamics.integrator.switches import Switches
 from ..._dynamics.poincare import PoincareMap
 from ..._error_bars.exponents import Exponents
@@ -31,7 +32,7 @@ def has_switches(family: Family) -> bool:
         return problem.stepper._equations(x, call) if slope is None else slope, []
 
     switches = Switches(equations, xp.zeros(len(theta) + first.layout.size, theta.dtype))
-    return switches.are_in_field or switches.may_be_hidden
+    return switches.are_in_field or any(map(holds_a_switch, switches.found.rest))
 
 
 def may_cross_a_jump(found: Exponents, time: Array) -> Bool[Array, ""]:

@@ -115,6 +115,7 @@ def solve(
     keeps_R: bool = False,
     section: Section | None = None,
     unit: Any = 1.0,
+    is_watched: bool = False,
 ) -> Solved:
     """Advance from time `t` by `span`, or until the section is met. Q is orthonormal in `unit`s."""
     from . import diffrax_solve
@@ -151,7 +152,7 @@ def solve(
     )
     # The jumps at known times that a controller was told of do not concern the tangents.
     is_told = diffrax_solve.has_absolute_times(controller)
-    detector = JumpDetector(lambda s, x: field(t if is_told else origin + s, x), x)
+    detector = JumpDetector(lambda s, x: field(t if is_told else origin + s, x), x, is_watched)
     if detector.is_needed:
         reach = jnp.where(failure == 0, elapsed, span) * is_alive
         frozen, values = lifted(lambda s, x: field(origin + s, x), t, x)
@@ -159,7 +160,8 @@ def solve(
             (values, jnp.where(is_alive, x, 0), t - origin, reach)
         )
         jump = detector.failure(
-            *diffrax_solve.samples(settings, lambda *at: frozen(values, *at), *start)
+            *diffrax_solve.samples(settings, lambda *at: frozen(values, *at), *start),
+            are_fixed=False,
         )
         failure = jnp.where(jump != 0, jump, failure)
     x, Q, logs, N = unravel(jnp.where(is_alive & (failure == 0), y, jnp.nan))

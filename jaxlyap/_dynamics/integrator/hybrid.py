@@ -5,6 +5,7 @@ saltation matrix: the derivative of "go on to the surface, reset, and come back 
 along the new field". See docs/flows.md.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base.internals import unvmap_any
 from ..._base.labels import Status
 from ..._base.xp import choose
-from ..stepper import Growth, Point, Space
-from . import runge_kutta
+from ..stepper import Call, Growth, Point
+from . import runge_kutta, ties
 from .jump_detection import JumpDetector
 from .switches import Modes, Switches, Time, Vector
 
@@ -71,8 +72,9 @@ def _if_finite(new: Any, old: Any) -> Any:
 
 
 class Hybrid:
-    def __init__(self, switches: Switches, triggers: Sequence[Trigger], space: Space):
-        self._switches, self._triggers, self._space = switches, triggers, space
+    def __init__(self, switches: Switches, triggers: Sequence[Trigger], call: Call):
+        self._switches, self._triggers = switches, triggers
+        self._space, self._is_watched = call.space, call.is_watched
         self.equations = jax.jit(self._equations)  # A step needs it a dozen times: trace it once.
 
     def enter(self, t: Time, x: Vector, lead: Any) -> Region:
@@ -108,9 +110,9 @@ class Hybrid:
         self, region: Region, growth: Growth, t: Float[Array, "2"], a: Vector, b: Vector
     ) -> Growth:
         """`growth`, failing if the frozen field still jumps between `a` and `b`."""
-        if not self._switches.may_be_hidden:
+        if not self._is_watched:
             return growth
-        detector = JumpDetector(lambda t, x: self._switches.frozen(region.modes, t, x)[0], a)
+        detector = JumpDetector(lambda t, x: self._switches.frozen(region.modes, t, x)[0], a, True)
         return detector.over_step(growth, t, a, b)
 
     def motion(self, region: Region, t: Time, x: Vector) -> tuple[Vector, Array, Array]:
@@ -156,56 +158,76 @@ class Hybrid:
         pairs = zip(rises, self._triggers, strict=True)
         return [(rise != 0) & (rise * trigger.direction >= 0) for rise, trigger in pairs]
 
-    def _modes_after_reset(
-        self, fired: list[Array], t: Time, x: Vector, lead: Time, count: int
-    ) -> Modes:
-        # An event that is about to fire too must not be stepped over.
-        looks_ahead = jnp.append(jnp.ones(count - len(fired), bool), jnp.array(fired))
-        return self.enter(t, x, lead * looks_ahead).modes
+    def _of_modes(self, t: Time, x: Vector, holds: Bool[Array, " gap"]) -> Bool[Array, " mode"]:
+        """Where it holds for any of a mode's gaps."""
+        owners = self._switches.owners(t, x)
+        return jnp.zeros(owners.max() + 1, bool).at[owners].max(holds[: len(owners)])
+
+    def _past(self, region: Region, at: ties.Instant, hair: Vector, waits: Array) -> ties.Side:
+        """The far side of every surface here, but for those whose gaps are kept waiting."""
+        t, x, old = at.t, at.x, region.modes
+        # Any crossing ends sliding. If the surface still attracts, it is met again at once.
+        is_held = (old != region.beyond) | self._of_modes(t, x, waits)
+        modes = self._switches.ahead(t, x, at.slope, at.lead, old, is_held)
+        modes = jnp.where(at.gap == len(waits) - 1, region.beyond, modes)
+        fired = self._fired(old, modes)
+        has_fired = jnp.any(jnp.array(fired, bool))
+        landing, stays = self._reset(fired, t, x) + hair * ~has_fired, jnp.zeros_like(waits)
+        if any(trigger.reset for trigger in self._triggers):
+            stays = abs(self.equations(region, t, landing)[1]) <= 2 * at.lead * abs(at.rates)
+            # An event that is about to fire too must not be stepped over.
+            looks_ahead = jnp.append(jnp.ones(len(old) - len(fired), bool), jnp.array(fired))
+            anew = self.enter(t, landing, at.lead * looks_ahead).modes
+            modes = jnp.where(has_fired & ~self._of_modes(t, x, waits & stays), anew, modes)
+        slope, gaps = self._switches.frozen(modes, t, landing)
+        return ties.Side(modes, fired, has_fired, landing, slope, jnp.pad(gaps, (0, 2)), stays)
 
     def cross(self, region: Region, gap: Array, t: Time, point: Point, scale: Time) -> Crossed:
-        """Pass through the surface on which `gap` closes. `scale` is a typical time."""
+        """Pass through the surface on which `gap` closes. `scale` is a typical time.
+
+        Any other surface that is met at the same instant waits for a crossing of its own.
+        """
         point, shift, before, rate = self._onto_surface(region, gap, t, point)
         t, x = t + shift, self._space.state(point)
         one, eps = jnp.ones_like(t), jnp.finfo(t.dtype).eps
-        gaps, change = jax.linearize(lambda *at: self.equations(region, *at)[1], t, x)
+        (_, gaps), change = jax.linearize(lambda *at: self.equations(region, *at), t, x)
         miss = lax.stop_gradient(2 * abs(jnp.where(gap >= 0, gaps[gap], 0) / rate))
-        lead, was_sliding = lead_time(t, scale) + miss, region.surface >= 0
-        # Any crossing ends sliding. If the surface still attracts, it is met again at once.
-        modes = self._switches.ahead(
-            t, x, before, lead, region.modes, region.modes != region.beyond
-        )
-        is_exit = gap >= len(gaps) - 2
-        modes = jnp.where(gap == len(gaps) - 1, region.beyond, modes)
-        fired = self._fired(region.modes, modes)
-        has_fired, no = jnp.any(jnp.array(fired, bool)), jnp.array(False)
-        is_final = next((f for f, e in zip(fired, self._triggers, strict=True) if not e.reset), no)
+        at = ties.instant(t, x, before, gaps, change, gap, lead_time(t, scale) + miss, scale)
         # The new field is read a hair past the surface, where it surely has a value.
-        hair = lax.stop_gradient((eps**0.83 * scale + miss) * before) * ~has_fired
-        landing, is_dead = self._reset(fired, t, x) + hair, no
-        if can_reset := any(trigger.reset for trigger in self._triggers):
-            anew = self._modes_after_reset(fired, t, landing, lead, len(modes))
-            modes = jnp.where(has_fired, anew, modes)
-        after = self._switches.frozen(modes, t, landing)[0]
-        back = change(one, after)[gap]
-        if can_reset:
-            stays = abs(self.equations(region, t, landing)[1][gap]) <= lead * abs(rate)
-            is_dead = has_fired & stays & (abs(back) < _DEAD_BOUNCE * abs(rate))
-        slides = (back > 0) & ~has_fired & ~is_exit
+        hair = lax.stop_gradient((eps**0.83 * scale + miss) * before)
+        past = functools.partial(self._past, region, at, hair)
+        if len(region.modes) == 1:
+            side, order_matters = past(jnp.zeros(len(gaps), bool)), jnp.array(False)
+        else:
+            sides = jax.vmap(past)(ties.orders(at))
+            side = jax.tree.map(lambda leaf: leaf[0], sides)
+            order_matters = ties.order_matters(at, sides, change)
+        fired, has_fired, after = side.fired, side.has_fired, side.slope
+        stops = (f for f, trigger in zip(fired, self._triggers, strict=True) if not trigger.reset)
+        is_final, back = next(stops, jnp.array(False)), change(one, after)[1][gap]
+        is_dead = has_fired & side.stays[gap] & (abs(back) < _DEAD_BOUNCE * abs(rate))
+        slides = (back > 0) & ~has_fired & (gap < len(gaps) - 2)
         after = jnp.where(
             slides, before + rate / jnp.where(slides, rate - back, 1) * (after - before), after
         )
 
         def across(y: Vector) -> Vector:
-            wait = -change(0 * one, y - x)[gap] / rate
+            wait = -change(0 * one, y - x)[1][gap] / rate
             image = self._reset(fired, t + wait, y + wait * before)
-            return image - wait * after * ~is_final + hair * ~slides
+            return image - wait * after * ~is_final + hair * ~(slides | has_fired)
 
+        failure = Status._first(
+            "ok",
+            chatter=is_dead,
+            multiple_sliding=slides & (region.surface >= 0),
+            # A return map ends here, and would lose the crossing that waits.
+            simultaneous_crossings=order_matters | (is_final & at.is_exact),
+        )
         return Crossed(
             self._space.lift(across, point),
             shift,
-            choose(slides, Region(region.modes, modes, gap), Region.of(modes)),
+            choose(slides, Region(region.modes, side.modes, gap), Region.of(side.modes)),
             has_fired,
             is_final,
-            Status._first("ok", chatter=is_dead, multiple_sliding=slides & was_sliding).code,
+            failure.code,
         )

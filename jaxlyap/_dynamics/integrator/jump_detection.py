@@ -1,9 +1,11 @@
 """Noticing a jump in a field whose switches are not followed.
 
 Between two points, a smooth field changes by the trapezoid rule on its derivative, up to a *defect*
-that shrinks as the points approach. The defect of a jump does not.
+that shrinks as the points approach. The defect of a jump does not. Nor, for a while, does that of a
+rise which is far steeper than a fixed step can follow, and which its tangents miss just the same.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,14 +21,19 @@ from ..._base.xp import choose, finite
 from ..stepper import Growth
 from .switches import Switches, Time, Vector
 
+_STEEP_HALVINGS, _STEEP_SHARE, _STEEP_SIZE = 4, 0.7, 1e-2
+"""A rise is too steep if so many halvings each keep this share of a defect, and this size."""
+
 
 class JumpDetector:
-    def __init__(self, field: Callable[[Time, Vector], Any], x: Vector):
-        switches = Switches(lambda t, x: (field(t, x), []), x, most_kinks=0, opens_rules=True)
-        self._field = switches.as_written
-        self.is_needed = switches.are_in_field or switches.may_be_hidden
+    """It is needed at every step if the trace shows a jump, and else only when the witness asks."""
 
-    def _jumps(self, ends: tuple[Float[Array, "2"], Float[Array, "2 n"]]) -> Array:
+    def __init__(self, field: Callable[[Time, Vector], Any], x: Vector, is_watched: bool):
+        switches = Switches(lambda t, x: (field(t, x), []), x, most_kinks=0)
+        self._field = switches.as_written
+        self.is_needed = switches.are_in_field or is_watched
+
+    def _jumps(self, are_fixed: bool, ends: tuple[Float[Array, "2"], Float[Array, "2 n"]]) -> Array:
         """Whether halving the line between two points, toward the larger defect, leaves one."""
         (t, x), (dt, dx) = (end[0] for end in ends), (end[1] - end[0] for end in ends)
         precision, eps = jnp.finfo(x.dtype), float(jnp.finfo(x.dtype).eps)
@@ -40,14 +47,17 @@ class JumpDetector:
             return jnp.max(abs(b - a - (stop - start) * (rate_a + rate_b) / 2) / harmless)
 
         def halve(carry: Any) -> Any:
-            count, low, high = carry
+            count, is_steep, low, high = carry
             share = (low[0] + high[0]) / 2
             middle = (share, *change(share, dt, dx))
-            is_early = defect(low, middle) > defect(middle, high)
-            return count + 1, *choose(is_early, (low, middle), (middle, high))
+            early, late = defect(low, middle), defect(middle, high)
+            left = jnp.maximum(early, late)
+            stays = left > jnp.maximum(_STEEP_SHARE * defect(low, high), _STEEP_SIZE / least)
+            is_steep &= stays | (count >= _STEEP_HALVINGS)
+            return count + 1, is_steep, *choose(early > late, (low, middle), (middle, high))
 
         def is_open(carry: Any) -> Array:
-            return (carry[0] < precision.nmant - 2) & unvmap_any(defect(*carry[1:]) > 1)
+            return (carry[0] < precision.nmant - 2) & unvmap_any(defect(*carry[2:]) > 1)
 
         # The two ends; and what rounding, or an inner iteration's tolerance, may do to the field.
         blur = x * (eps**0.5 * (1.5 + scattered(len(x)))).astype(x.dtype)
@@ -56,19 +66,20 @@ class JumpDetector:
             shares, jnp.stack([dt, dt, 16 * eps * t]), jnp.stack([dx, dx, blur])
         )
         size = jnp.sum(abs(values[:2]) + abs(rates[:2]), axis=0)
-        harmless = eps ** (1 / 3) * size + abs(rates[2]) + precision.tiny
-        _, low, high = lax.while_loop(
-            is_open,
-            halve,
-            (0, *((shares[i], values[i], rates[i]) for i in (0, 1))),
-        )
-        return defect(low, high) > 1
+        least = eps ** (1 / 3)
+        harmless = least * size + abs(rates[2]) + precision.tiny
+        low, high = ((shares[i], values[i], rates[i]) for i in (0, 1))
+        count, is_steep, low, high = lax.while_loop(is_open, halve, (0, are_fixed, low, high))
+        return (defect(low, high) > 1) | (is_steep & (count >= _STEEP_HALVINGS))
 
-    def failure(self, t: Float[Array, " t"], x: Float[Array, "t n"]) -> Int[Array, ""]:
-        """A status code for a piece of an orbit."""
+    def failure(
+        self, t: Float[Array, " t"], x: Float[Array, "t n"], are_fixed: bool = True
+    ) -> Int[Array, ""]:
+        """A status code for a piece of an orbit. `are_fixed` if its points are fixed steps."""
         t, x = lax.stop_gradient((t, x))
         pairs = tuple(jnp.stack([part[:-1], part[1:]], axis=1) for part in (t, x))
-        return Status._first("ok", unfollowed_jump=jnp.any(lax.map(self._jumps, pairs))).code
+        jumps = lax.map(functools.partial(self._jumps, are_fixed), pairs)
+        return Status._first("ok", unfollowed_jump=jnp.any(jumps)).code
 
     def over_step(self, growth: Growth, t: Float[Array, "2"], a: Vector, b: Vector) -> Growth:
         """`growth`, failing if the field jumps between `a` and `b`. A smooth one pays nothing."""

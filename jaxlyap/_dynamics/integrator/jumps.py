@@ -1,6 +1,8 @@
-"""Each operation that jumps or has a kink, written in terms of two decisions."""
+"""Each operation that jumps or has a kink, written in terms of three decisions."""
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax.numpy as jnp
@@ -10,12 +12,18 @@ from jaxtyping import Array
 
 from ..._base.internals import Operation
 
+_MOST_RANKED = 16
+"""Ranking takes a decision for each pair. A longer array is left to the witness."""
+
 
 class Decide(Protocol):
     def below(self, a: Any, b: Any, or_equal: bool = False) -> Array:
         """a < b, or a <= b."""
 
     def floor(self, a: Array) -> Array: ...
+
+    def equal(self, a: Any, b: Any) -> Array:
+        """a == b, where that can change only along with another decision."""
 
 
 def _pick(condition: Array, chosen: Any, otherwise: Any) -> Array:
@@ -62,7 +70,42 @@ def _least(decide: Decide, a: Array, b: Array) -> Array:
     return _pick(decide.below(b, a), b, a)
 
 
-Rule = Callable[..., Array]
+def _log(decide: Decide, z: Array, **_: Any) -> Array:
+    return lax.complex(jnp.log(abs(z)), _angle(decide, z.imag, z.real))
+
+
+def _in_order(decide: Decide, keys: Array, arrays: Sequence[Array], axis: int) -> list[Array]:
+    """`arrays` by rising `keys`. Equal keys keep their order."""
+    keys, size = jnp.moveaxis(keys, axis, -1), keys.shape[axis]
+    earlier, later = np.triu_indices(size, 1)
+    swaps = decide.below(keys[..., later], keys[..., earlier])
+    losers = jnp.where(swaps, earlier, later)
+    ranks = jnp.sum(losers[..., None] == jnp.arange(size)[(None,) * losers.ndim], axis=-2)
+    order = jnp.moveaxis(jnp.argsort(ranks), -1, axis)
+    return [jnp.take_along_axis(array, order, axis) for array in arrays]
+
+
+def _sorted(decide: Decide, *arrays: Array, dimension: int, **_: Any) -> list[Array]:
+    return _in_order(decide, arrays[0], arrays, dimension)
+
+
+def _top(decide: Decide, a: Array, k: int, axis: int = -1, **_: Any) -> list[Array]:
+    places = lax.broadcasted_iota(np.int32, a.shape, axis % a.ndim)
+    ordered = _in_order(decide, -a, (a, places), axis)
+    return [lax.slice_in_dim(part, 0, k, axis=axis) for part in ordered]
+
+
+def _extreme(sign: int, decide: Decide, a: Array, axes: tuple[int, ...], **_: Any) -> Array:
+    a = jnp.moveaxis(a, axes, range(len(axes))).reshape(-1, *np.delete(a.shape, axes))
+    return _in_order(decide, sign * a, [a], 0)[0][0]
+
+
+def arctan_of_quotient(decide: Decide, a: Array, b: Array) -> Array:
+    side = JUMPS["sign"](decide, b)
+    return jnp.arctan2(side * a, side * b)
+
+
+Rule = Callable[..., Any]
 """Takes a `Decide`, then the operands and the settings of the operation."""
 
 COMPARISONS: dict[str, Rule] = {
@@ -84,13 +127,28 @@ JUMPS: dict[str, Rule] = COMPARISONS | {
     "bitcast_convert_type": _bits,
     "argmax": _place_of_most,
     "argmin": lambda d, a, **settings: _place_of_most(d, -a, **settings),
+    "sort": _sorted,
+    "top_k": _top,
+    "log": _log,
 }
 KINKS: dict[str, Rule] = {
     "abs": lambda d, a: _pick(d.below(a, 0), -a, a),
     "max": _most,
     "min": _least,
     "clamp": lambda d, low, a, high: _least(d, _most(d, a, low), high),
+    "reduce_max": functools.partial(_extreme, -1),
+    "reduce_min": functools.partial(_extreme, 1),
 }
+
+
+def _ranked(eqn: Operation) -> int:
+    """How many entries it puts in order by one key; 2 for an operation of another kind."""
+    name, settings, shape = eqn.primitive.name, eqn.params, eqn.invars[0].aval.shape
+    if name == "sort":
+        return shape[settings["dimension"]] * (settings["num_keys"] == 1)
+    if name == "top_k":
+        return shape[settings.get("axis", -1)]
+    return math.prod(shape[axis] for axis in settings["axes"]) if "reduce_" in name else 2
 
 
 def is_switch(eqn: Operation) -> bool:
@@ -99,7 +157,9 @@ def is_switch(eqn: Operation) -> bool:
     if name not in JUMPS and name not in KINKS:
         return False
     dtype = eqn.invars[0].aval.dtype  # type: ignore[attr-defined]
-    if not jnp.issubdtype(dtype, jnp.floating):
+    if not jnp.issubdtype(dtype, jnp.complexfloating if name == "log" else jnp.floating):
+        return False
+    if not 1 < _ranked(eqn) <= _MOST_RANKED:
         return False
     new = eqn.params.get("new_dtype")
     if new is None:

@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.leaves import scattered
 from .hybrid import Hybrid, Region
 from .switches import Time, Vector
 
 _INSIDE = (0.381966, 0.792893)
 """Where in a step its gaps are checked. No period divides both evenly."""
 _MOST_SURPRISE = 0.02
+_ROUNDING = 1000
+"""In ulps of the state. A gap that symmetry holds at zero is all rounding, and never erratic."""
 
 
 class End(NamedTuple):
@@ -45,16 +48,27 @@ def _cubic(s: Any, a: Array, da: Array, b: Array, db: Array, h: Time) -> Array:
 
 def _is_erratic(hybrid: Hybrid, region: Region, start: End, end: End, h: Time) -> Bool[Array, ""]:
     """A gap such as sin(100 t) can close and open again where the state asks for no short step."""
+    blur = (_ROUNDING * jnp.finfo(h.dtype).eps * (1.5 + scattered(len(end.x)))).astype(h.dtype)
 
-    def surprises(s: Array) -> Array:
+    def gaps_at(s: Array, blurs: Array) -> Array:
         x = _cubic(s, start.x, start.slope, end.x, end.slope, h)
-        found = hybrid.equations(region, start.t + s * h, x)[1]
-        expected = _cubic(s, start.gaps, start.rates, end.gaps, end.rates, h)
-        return abs(found - expected) > _MOST_SURPRISE * (
-            abs(start.gaps) + abs(found) + abs(end.gaps)
-        )
+        return hybrid.equations(region, start.t + s * h, x + blurs * blur * x)[1]
 
-    return jnp.any(jax.lax.map(surprises, jnp.array(_INSIDE, h.dtype)))
+    shares = jnp.array([*_INSIDE, _INSIDE[0]], h.dtype)
+    *found, blurred = jax.lax.map(lambda at: gaps_at(*at), (shares, jnp.array([0, 0, 1], h.dtype)))
+
+    def surprises(s: float, gaps: Array) -> Array:
+        expected = _cubic(s, start.gaps, start.rates, end.gaps, end.rates, h)
+        size = abs(start.gaps) + abs(gaps) + abs(end.gaps)
+        return jnp.any(abs(gaps - expected) > _MOST_SURPRISE * size + abs(blurred - found[0]))
+
+    return surprises(_INSIDE[0], found[0]) | surprises(_INSIDE[1], found[1])
+
+
+def _passes_through(start: End, end: End, h: Time, near: Time) -> Bool[Array, ""]:
+    """Whether the step begins on a surface, heading in by more than a graze, and ends clear."""
+    is_on_it = _times_to_close(start) <= near
+    return jnp.any(is_on_it & (end.gaps > 0) & (-start.rates * h**2 > 16 * near * end.gaps))
 
 
 def _may_dip(start: End, end: End, h: Time) -> Bool[Array, ""]:
@@ -84,7 +98,6 @@ def look_for_roots(
     h: Time,
     near: Time,
     lead: Time,
-    span: Time,
 ) -> RootSearch:
     """Judge a step. Within the time `near` it is on a surface; `lead` is added to its end."""
     is_finite = jnp.all(jnp.isfinite(end.x))
@@ -95,8 +108,11 @@ def look_for_roots(
     retry = jnp.min(
         jnp.where(overshot, jnp.where(newton < h, jnp.maximum(newton, h / 8), h / 2), h)
     )
-    is_erratic = (h > span / 256) & _is_erratic(hybrid, region, start, end, h)
-    is_erratic |= (h > 16 * near) & _may_dip(start, end, h)
+    is_erratic = (h > 16 * near) & (
+        _is_erratic(hybrid, region, start, end, h)
+        | _may_dip(start, end, h)
+        | _passes_through(start, end, h, near)
+    )
     return RootSearch(
         jnp.where(jnp.min(waits) <= near, jnp.argmin(waits), -1).astype(jnp.int32),
         is_finite & ~is_erratic & ~jnp.any(overshot),

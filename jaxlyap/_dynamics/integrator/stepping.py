@@ -21,6 +21,7 @@ from .ivp import IVP, NOTHING, STEP, Action, Place, act, trial
 from .switches import Time
 
 _MOST_QUICK_CROSSINGS = 30
+"""Beyond those of a network whose units all cross at once."""
 
 
 class _Recent(NamedTuple):
@@ -103,7 +104,7 @@ def _try_among_surfaces(ivp: IVP, place: Place, now: Progress, count: Array) -> 
     action, moved, verdict, _, is_last = _try(ivp, place, now, longest, count, False)
     h, lead = action.share * ivp.span - place.elapsed, ivp.end_lead * is_last
     end = root_finding.end_at(hybrid, region, t + h, space.state(moved))
-    found = root_finding.look_for_roots(hybrid, region, start, end, h, near, lead, action.scale)
+    found = root_finding.look_for_roots(hybrid, region, start, end, h, near, lead)
     # A trial that is merely too long says nothing of the surfaces.
     is_telling = verdict.is_accurate | ~jnp.all(jnp.isfinite(end.x))
     kind = jnp.where(found.is_clear, action.kind, NOTHING)
@@ -115,13 +116,15 @@ def _try_among_surfaces(ivp: IVP, place: Place, now: Progress, count: Array) -> 
     return _Choice(action._replace(kind=kind), moved, verdict, retry, is_last)
 
 
-def _chatters(last: _Recent, time: Time, action: Action, has_fired: Array) -> tuple[_Recent, Array]:
+def _chatters(
+    last: _Recent, place: Place, action: Action, has_fired: Array
+) -> tuple[_Recent, Array]:
+    time = place.elapsed
+    most = _MOST_QUICK_CROSSINGS + (2 * len(place.region.modes) if place.region else 0)
     is_quick = time - last.time < jnp.finfo(time.dtype).eps ** 0.32 * action.scale
     recent, crosses = _Recent(time, action.kind, (last.quick + 1) * is_quick), action.kind >= 0
     repeats = is_quick & has_fired & (action.kind == last.gap)
-    return choose(crosses, recent, last), crosses & (
-        repeats | (recent.quick > _MOST_QUICK_CROSSINGS)
-    )
+    return choose(crosses, recent, last), crosses & (repeats | (recent.quick > most))
 
 
 def _pass(
@@ -143,7 +146,7 @@ def _pass(
             before.region, place.growth, times, *states
         )
         place = place._replace(growth=choose(action.kind == STEP, checked_for_jumps, place.growth))
-    recent, chatters = _chatters(now.recent, place.elapsed, action, outcome.has_fired)
+    recent, chatters = _chatters(now.recent, place, action, outcome.has_fired)
     precision, has_stepped = jnp.finfo(retry.dtype), action.kind == STEP
     shortest = 2 * precision.eps * place.elapsed + precision.tiny**0.5 * action.scale
     failure = Status._first(

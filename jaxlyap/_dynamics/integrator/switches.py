@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.internals import Operation
 from ..._base.xp import finite
-from ..._tracing.walk import Body, bind, evaluate, run
-from .finding import find, flattened
-from .jumps import JUMPS, KINKS
+from ..._tracing.walk import Body, bind, evaluate
+from .finding import Switch, find
+from .flattening import flattened
 
 Modes = Float[Array, " mode"]
 Vector = Float[Array, " n"]
@@ -38,6 +38,12 @@ def _soon(value: Array, lead: Array) -> Array:
 def _soon_along(primals: Any, tangents: Any) -> tuple[Array, Array]:
     change = primals[1] * tangents[0]
     return primals[0] + finite(change), jnp.zeros_like(change)
+
+
+def _typed(result: Array, variable: Any) -> Array:
+    shape, dtype = variable.aval.shape, variable.aval.dtype
+    reshape = jnp.reshape if result.size == variable.aval.size else jnp.broadcast_to
+    return reshape(result, shape).astype(dtype)
 
 
 class _Decisions:
@@ -82,6 +88,11 @@ class _Decisions:
         self.upper_gaps.append((whole + 1 - a).ravel())
         return whole.astype(a.dtype)
 
+    def equal(self, a: Any, b: Any) -> Array:
+        holds = self._mode(jnp.asarray(b - a, self._dtype), lambda room: room == 0) > 0
+        self.gaps.append(jnp.ones(holds.size, self._dtype))
+        return holds
+
 
 class Switches:
     """Of `function(t, x)`, which gives a slope and the levels of any events.
@@ -94,13 +105,13 @@ class Switches:
         function: Callable[[Time, Vector], Any],
         x: Vector,
         most_kinks: float = np.inf,
-        opens_rules: bool = False,
+        follows_bands: bool = False,
     ):
         examples = (jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype))
-        self._traced, shapes = flattened(function, examples, opens_rules)
+        self._traced, shapes = flattened(function, examples)
         self._body, self._structure = Body.of(self._traced), jax.tree.structure(shapes)
-        self._found, self._idle, self.may_be_hidden = find(self._body, most_kinks)
-        self.are_in_field = bool(self._found)
+        self.found = find(self._body, most_kinks, follows_bands)
+        self.are_in_field = self.found.has_switches
         self.frozen = jax.jit(self._frozen)  # Traced once.
 
     def _evaluate(
@@ -108,16 +119,13 @@ class Switches:
     ) -> tuple[Vector, _Decisions]:
         decisions = _Decisions(x.dtype, given, is_held, lead)
 
-        def apply(eqn: Operation, operands: list[Any]) -> Any:
-            if id(eqn) in self._idle:
-                return operands[1:2]
-            if id(eqn) not in self._found:
+        def apply(eqn: Operation | Switch, operands: list[Any]) -> Any:
+            if not isinstance(eqn, Switch):
                 return bind(eqn, operands)
-            rule, aval = (JUMPS | KINKS)[eqn.primitive.name], eqn.outvars[0].aval
-            result = rule(decisions, *map(jnp.asarray, operands), **eqn.params)
-            return [jnp.broadcast_to(result, aval.shape).astype(aval.dtype)]  # type: ignore[attr-defined]
+            results = jax.tree.leaves(eqn.rule(decisions, *map(jnp.asarray, operands)))
+            return list(map(_typed, results, eqn.outvars))
 
-        results = run(self._traced, (t, x), apply)
+        results = evaluate(self.found.body, self._traced.consts, (t, x), apply)
         slope, levels = jax.tree.unflatten(self._structure, map(jnp.asarray, results))
         for level in levels:
             decisions.below(0, level)
@@ -133,6 +141,11 @@ class Switches:
         """The slope, for looking at: no derivative reaches the arrays that the field reads."""
         constants = lax.stop_gradient(self._traced.consts)
         return jnp.asarray(evaluate(self._body, constants, (t, x))[0])
+
+    def magnitudes(self, t: Time, x: Vector) -> list[Array]:
+        """Those that the guards test."""
+        body = self._body._replace(results=[magnitude for magnitude, _ in self.found.bands])
+        return evaluate(body, self._traced.consts, (t, x))
 
     def natural(self, t: Time, x: Vector) -> tuple[Vector, Modes]:
         """The slope and the modes of the field as it was written."""

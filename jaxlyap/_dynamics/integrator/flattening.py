@@ -1,0 +1,71 @@
+"""The trace of a field as one list of operations, with no switch left inside a call."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..._base import internals
+from ..._base.internals import Operation, name_of
+from ..._tracing import walk
+from ..._tracing.walk import bind
+from .jumps import is_switch
+
+_LONGEST_LOOP = 32
+
+
+def _is_search(eqn: Operation) -> bool:
+    """From jax 0.12, jnp.searchsorted is one operation until it is compiled."""
+    return name_of(eqn) == "SearchSorted"
+
+
+def holds_a_switch(eqn: Operation) -> bool:
+    return any(is_switch(part) or _is_search(part) for part, _ in walk.within(eqn))
+
+
+def _run(traced: Any, operands: Sequence[Any]) -> list[Any]:
+    return walk.run(traced, operands, _spelt_out)
+
+
+def _unrolled(eqn: Operation, operands: list[Any]) -> list[Any]:
+    """A scan, whose operands are its constants, its carry and then what it maps over."""
+    body, length = eqn.params["jaxpr"], eqn.params["length"]
+    constants, kept = internals.parts_of_scan(eqn)
+    fixed = constants + kept
+    carry, outputs, way = operands[constants:fixed], [], -1 if eqn.params["reverse"] else 1
+    for i in range(length)[::way]:
+        results = _run(body, [*operands[:constants], *carry, *(x[i] for x in operands[fixed:])])
+        carry = results[:kept]
+        outputs.append(results[kept:])
+    return [*carry, *map(jnp.stack, zip(*outputs[::way], strict=True))]
+
+
+def _spelt_out(eqn: Operation, operands: list[Any]) -> Sequence[Any]:
+    """Open up the calls, branches and short loops that hide a switch."""
+    name, settings = name_of(eqn), internals.settings_of(eqn)
+    if name in ("jit", "remat2", "checkpoint"):
+        return _run(settings["jaxpr"], operands)
+    if _is_search(eqn):
+        return _run(internals.expanded(eqn, operands), operands)
+    if not holds_a_switch(eqn):
+        return bind(eqn, operands)
+    # Opening a function with a custom derivative loses that derivative.
+    if name == "custom_jvp_call" and _name(settings["call_jaxpr"]) in ("relu", "relu6"):
+        return _run(settings["call_jaxpr"], operands)
+    if name == "cond":
+        outcomes = zip(*(_run(way, operands[1:]) for way in settings["branches"]), strict=True)
+        return [jax.lax.select_n(operands[0], *outcome) for outcome in outcomes]
+    if name == "scan" and 0 < settings["length"] <= _LONGEST_LOOP:
+        return _unrolled(eqn, operands)
+    return bind(eqn, operands)
+
+
+def _name(traced: Any) -> str:
+    return traced.jaxpr.debug_info.func_name
+
+
+def flattened(function: Callable[..., Any], examples: Sequence[Any]) -> tuple[Any, Any]:
+    """With the shapes of its results."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    return jax.make_jaxpr(lambda *arguments: _run(traced, arguments))(*examples), shapes
