@@ -10,7 +10,17 @@ import jax
 
 from . import against, agreement, first_answers, report
 
-RACES = ("maps", "sweeps", "middle", "large", "flows", "adaptive", "gradients", "segments")
+RACES = (
+    "maps",
+    "sweeps",
+    "middle",
+    "large",
+    "flows",
+    "adaptive",
+    "gradients",
+    "segments",
+    "witness",
+)
 COMPARABLE = ("first_answers", *RACES)
 SUITES = (*COMPARABLE, "memory", "cluster")
 

@@ -75,6 +75,7 @@ def convergence(
     k: int | None = None,
     observable: Callable[[Any], PyTree] | None = None,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Convergence:
     """The exponents, or the mean of `observable`, as `steps` runs through `horizons`.
@@ -101,8 +102,9 @@ def convergence(
     lengths = _read_horizons(horizons)
     steps, skipped = run_length(lengths.max(), transient)
     problem = pose(
-        f, x0, params, length=steps + skipped, inputs=inputs, k=k, tangents=observable is None
-    )
+        f, x0, params, length=steps + skipped, inputs=inputs, k=k, tangents=observable is None,
+        check_jacobian=check_jacobian,
+    )  # fmt: skip
     specs = weights if isinstance(weights, list | tuple) else [weights]
     return _convergence(
         problem,

@@ -18,6 +18,7 @@ from .._dynamics.state import Layout
 from .._engine import loop
 from .._engine.compiled import analysis, one_program
 from .._engine.series import Series, record, state_of
+from .._error_bars.witness import Lies, witness
 from .._tracing.staged import call_compiled, numpy_or_jit, staged
 from .result import Result
 from .triangles import triangle_of
@@ -85,13 +86,15 @@ def _coefficients(R: Float[Array, "step k k"]) -> Float[Array, "step k k"]:
 
 
 @numpy_or_jit
-def _read(series: Series, aligning: int, *, steps: int, layout: Layout) -> CovariantVectors:
+def _read(
+    series: Series, lies: Lies, aligning: int, *, steps: int, layout: Layout
+) -> CovariantVectors:
     (x, Q, R, lost), status = series.values, series.end.status
     C = _coefficients(R)
     vectors = matmul(Q[:steps], C[:steps])
     means = xp.mean(xp.log(abs(xp.diagonal(R, axis1=1, axis2=2))), axis=0)
     misalignment = xp.exp(-abs(xp.diff(means)) * aligning)
-    status = status._or(singular=lost.any(), bad_jacobian=xp.isnan(vectors).any())
+    status = status._or(singular=lost.any(), bad_jacobian=xp.isnan(vectors).any(), **lies)
     vectors, x, misalignment = unless_failed(status, (vectors, x[:steps], misalignment))
     return CovariantVectors(vectors, layout.unflatten(x), misalignment, status=status)
 
@@ -100,7 +103,8 @@ def _read(series: Series, aligning: int, *, steps: int, layout: Layout) -> Covar
 @one_program
 def _covariant_vectors(problem: Problem, steps: int, transient: int, tail: int) -> CovariantVectors:
     series = record(problem, _observe, steps + tail, transient, keeps_R=True)
-    return _read(series, min(transient, tail), steps=steps, layout=problem.layout)
+    lies = witness(problem, series.end, transient + steps + tail)
+    return _read(series, lies, min(transient, tail), steps=steps, layout=problem.layout)
 
 
 @with_shared_arguments
@@ -114,6 +118,7 @@ def covariant_vectors(
     tail: float | None = None,
     k: int | None = None,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> CovariantVectors:
     """The directions that the Jacobian maps onto each other, at `steps` points of an orbit.
@@ -140,5 +145,13 @@ def covariant_vectors(
     """
     length, skipped = run_length(steps, transient)
     after = skipped if tail is None else count("tail", tail, 0)
-    problem = pose(f, x0, params, length=skipped + length + after, inputs=inputs, k=k)
+    problem = pose(
+        f,
+        x0,
+        params,
+        length=skipped + length + after,
+        inputs=inputs,
+        k=k,
+        check_jacobian=check_jacobian,
+    )
     return _covariant_vectors(problem, length, skipped, after, progress=progress)

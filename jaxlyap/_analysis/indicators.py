@@ -77,10 +77,13 @@ def _run(
     transient: Any,
     history: bool,
     inputs: Any,
+    check_jacobian: bool,
     progress: bool | None,
 ) -> Indicator:
     length, skipped = run_length(steps, transient)
-    problem = pose(*system, length=length + skipped, inputs=inputs, k=k)
+    problem = pose(
+        *system, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
+    )
     return _indicator(problem, name, length, skipped, bool(history), progress=progress)
 
 
@@ -95,6 +98,7 @@ def gali(
     transient: float = 0,
     history: bool = False,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Indicator:
     """The generalised alignment index: the volume spanned by `k` unit tangent vectors.
@@ -116,7 +120,9 @@ def gali(
         True
     """
     k = count("k", k, 2)
-    return _run("gali", k, (f, x0, params), steps, transient, history, inputs, progress)
+    return _run(
+        "gali", k, (f, x0, params), steps, transient, history, inputs, check_jacobian, progress
+    )
 
 
 @with_shared_arguments
@@ -129,6 +135,7 @@ def sali(
     transient: float = 0,
     history: bool = False,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Indicator:
     """The smaller alignment index, min |v ± w| of two unit tangent vectors.
@@ -146,7 +153,9 @@ def sali(
         >>> print(f"{jl.sali(turn, [1, 0], steps=100).value:.4f}")  # √2, for a right angle.
         1.4142
     """
-    return _run("sali", 2, (f, x0, params), steps, transient, history, inputs, progress)
+    return _run(
+        "sali", 2, (f, x0, params), steps, transient, history, inputs, check_jacobian, progress
+    )
 
 
 @with_shared_arguments
@@ -159,6 +168,7 @@ def fli(
     transient: float = 0,
     history: bool = False,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Indicator:
     """The fast Lyapunov indicator: the largest ln |v| so far of a tangent vector, from |v| = 1.
@@ -176,4 +186,6 @@ def fli(
         >>> print(f"{jl.fli(lambda x: 3 * x % 1, 0.1, steps=10).value:.4f}")  # 10 ln 3
         10.9861
     """
-    return _run("fli", 1, (f, x0, params), steps, transient, history, inputs, progress)
+    return _run(
+        "fli", 1, (f, x0, params), steps, transient, history, inputs, check_jacobian, progress
+    )

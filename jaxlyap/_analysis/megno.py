@@ -49,6 +49,7 @@ def megno(
     n: float = 0,
     transient: float = 0,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> MegnoResult:
     """The (m, n) MEGNO chaos indicator of Cincotta and Simó, and the exponent that it implies.
@@ -69,6 +70,8 @@ def megno(
         2.0
     """
     length, skipped = run_length(steps, transient)
-    problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=1)
+    problem = pose(
+        f, x0, params, length=length + skipped, inputs=inputs, k=1, check_jacobian=check_jacobian
+    )
     weight = read_weights(Megno(m, n), length, problem)
     return _megno(problem, weight, length, skipped, progress=progress)

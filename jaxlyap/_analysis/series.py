@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base import xp
+from .._base.checks import is_traced, warn
 from .._base.help import with_shared_arguments
 from .._base.labels import Status
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import analysis, one_program
 from .._engine.loop import Observe
 from .._engine.series import record, state_of, stretch_of
+from .._error_bars.witness import witness
 
 
 class _Kept(NamedTuple):
@@ -21,7 +25,7 @@ class _Kept(NamedTuple):
 @one_program
 def _kept(problem: Problem, observe: Observe, steps: int, transient: int) -> _Kept:
     values, end = record(problem, observe, steps, transient)
-    return _Kept(values, end.status)
+    return _Kept(values, end.status._or(**witness(problem, end, transient + steps)))
 
 
 @analysis
@@ -31,7 +35,12 @@ def _orbit(problem: Problem, steps: int, transient: int) -> PyTree:
 
 @analysis
 def _stretches(problem: Problem, steps: int, transient: int) -> Float[Array, "steps k"]:
-    return _kept(problem, stretch_of, steps, transient).values / problem.duration
+    values, status = _kept(problem, stretch_of, steps, transient)
+    if not is_traced(status) and status == "misleading_jacobian":
+        warn(repr(status))
+    # The witness cannot say when a jump was missed, so no step before it is spared.
+    is_unfollowed = (status == "unfollowed_jump") & ~xp.isnan(values[-1, 0])
+    return xp.where(is_unfollowed, np.nan, values) / problem.duration
 
 
 @with_shared_arguments
@@ -73,6 +82,7 @@ def stretches(
     transient: float = 0,
     k: int | None = None,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Float[Array, "steps k"]:
     """How much each tangent vector grows at each step: ln R_jj, whose mean is an exponent.
@@ -83,11 +93,14 @@ def stretches(
     Returns:
         An array (steps, k), per unit time for a flow. Its columns are in the order of the frame. A
         stretch that is zero or below rounding is -inf, and all are NaN once the orbit has failed.
+        There is no status, so a plain call warns of a misleading Jacobian.
 
     Example:
         >>> print(jnp.exp(jl.stretches(lambda x: x**2, 2.0, steps=3))[:, 0].round(6))  # |f'(x)|
         [ 4.  8. 32.]
     """
     length, skipped = run_length(steps, transient)
-    problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=k)
+    problem = pose(
+        f, x0, params, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
+    )
     return _stretches(problem, length, skipped, progress=progress)

@@ -73,6 +73,7 @@ def spectrum(
     truncate: int | None = None,
     frame: Float[ArrayLike, "n k"] | None = None,
     start: Int[ArrayLike, ""] = 0,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Spectrum:
     """The Lyapunov exponents of one orbit, each with a standard error.
@@ -107,7 +108,7 @@ def spectrum(
     length, skipped = run_length(steps, transient, every)
     problem = pose(
         f, x0, params, length=length + skipped, inputs=inputs, k=k, every=every, frame=frame,
-        start=start,
+        start=start, check_jacobian=check_jacobian,
     )  # fmt: skip
     if truncate is not None:
         truncate = -(-count("truncate", truncate, 1) // problem.every)

@@ -17,6 +17,7 @@ from .._engine import loop
 from .._engine.fold import Fold
 from .._engine.qr import is_lost
 from .._engine.recorder import Recorder
+from .._error_bars.witness import Lies, witness
 from .._tracing.staged import numpy_or_jit
 
 
@@ -34,10 +35,10 @@ def _shown(shown: Callable[[PyTree], PyTree] | None, memory: Any) -> PyTree:
 
 
 @numpy_or_jit
-def _finished(fold: Fold, end: loop.End) -> tuple[PyTree, PyTree, Status]:
+def _finished(fold: Fold, end: loop.End, lies: Lies) -> tuple[PyTree, PyTree, Status]:
     (memory, lost), history = fold.finish(end.total)
     is_nan = xp.array([xp.isnan(leaf).any() for leaf in jax.tree.leaves(memory)]).any()
-    return memory, history, end.status._or(singular=lost, bad_jacobian=is_nan)
+    return memory, history, end.status._or(singular=lost, bad_jacobian=is_nan, **lies)
 
 
 def fold_triangles(
@@ -57,7 +58,8 @@ def fold_triangles(
         Recorder(0 if shown is None else steps),
         Partial(_shown, shown),
     )
-    return _finished(fold, loop.run(problem, triangle_of, fold, steps, transient, keeps_R=True))
+    end = loop.run(problem, triangle_of, fold, steps, transient, keeps_R=True)
+    return _finished(fold, end, witness(problem, end, transient + steps))
 
 
 def product(a: Float[Array, "k k"], b: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -21,7 +21,7 @@ from .modes import default_promotion
 from .tiles import FlatFunction
 
 
-def _nan_if_asked(tangent: Array, failed: Array) -> Array:
+def _nan_or_zero(tangent: Array, failed: Array) -> Array:
     # A NaN cotangent comes from the failed value itself, in a loss such as nansum((x - 1) ** 2).
     return jnp.where(failed & (abs(tangent) > 0), jnp.nan, jnp.zeros_like(tangent))
 
@@ -44,7 +44,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Ar
 
 # Zero goes to zero and all else to NaN. That is its own transpose, which only a primitive can say.
 _spoil = internals.primitive(
-    "spoil", _nan_if_asked, batched=_batched, jvp=_jvp, transposed=_transposed
+    "spoil", _nan_or_zero, batched=_batched, jvp=_jvp, transposed=_transposed
 )
 
 
@@ -100,10 +100,10 @@ def without_derivative_where(condition: Array, value: Array) -> Array:
     return _nan_where(condition, value) if is_traced(value) else value
 
 
+def nan_if_asked(condition: Array, tangent: Array) -> Array:
+    """`tangent`; but NaN where `condition` holds, unless it is zero."""
+    return tangent + _spoil.bind(tangent, jnp.broadcast_to(condition, tangent.shape))
+
+
 _nan_where = jax.custom_jvp(lambda condition, value: value)
-_nan_where.defjvps(
-    None,
-    lambda tangent, _, condition, value: (
-        tangent + _spoil.bind(tangent, jnp.broadcast_to(condition, value.shape))
-    ),
-)
+_nan_where.defjvps(None, lambda tangent, _, condition, value: nan_if_asked(condition, tangent))

@@ -22,6 +22,8 @@ _SHARED = {
     "k": "How many of the largest exponents to compute. Defaults to all.",
     "inputs": "A drive or noise: a pytree with a leading axis of `transient + steps`, of which `f` "
     "gets one entry at each step.",
+    "check_jacobian": "Whether to check the Jacobian against nearby orbits, which may give the "
+    "status `misleading_jacobian` or `unfollowed_jump`.",
     "history": "Whether to keep the value after every step.",
     "progress": "Whether to show a bar. By default it appears after a second or two.",
     "vector_field": "`vector_field(t, x, params)`, which returns dx/dt. `params` may be left out "

@@ -133,7 +133,9 @@ class Run(NamedTuple):
         remembered = jax.checkpoint(step, prevent_cse=False)
         orbit, taken = scan(remembered, orbit, (t, inputs), unroll=chunks.per_pass)
         # Logs and observables do not feed back, so they take a whole chunk at once.
-        series = jax.vmap(look)(t, inputs, taken)
+        # What a check observes is itself a step, which compiles far sooner without a batch.
+        items = t, inputs, taken
+        series = lax.map(lambda one: look(*one), items) if self.is_check else jax.vmap(look)(*items)
         return orbit, mark, self.sink.add(total, series, t - self.transient)
 
     def _step(

@@ -26,7 +26,7 @@ def tangent_step(
 
     def advance(carry: tuple[Point, Growth], item: Any) -> tuple[tuple[Point, Growth], None]:
         clock = problem.start + t * problem.every + item[0]
-        call = Call(space, problem.layout, problem.params, item[1], clock)
+        call = Call(space, problem.layout, problem.params, item[1], clock, problem.is_watched)
         return problem.stepper._advance(*carry, call), None
 
     carry = (point, space.no_growth())

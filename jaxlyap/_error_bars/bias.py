@@ -47,7 +47,7 @@ class Bias(NamedTuple):
         return xp.maximum(fresh, kept)
 
 
-def _onward(problem: Problem, end: loop.End, taken: Any, steps: Any) -> Problem:
+def onward(problem: Problem, end: loop.End, taken: Any, steps: Any) -> Problem:
     """From the end of the run, with the inputs of its last steps."""
     first = 0 if problem.first_input is None else problem.first_input
     return dataclasses.replace(
@@ -113,13 +113,13 @@ def bias(problem: Problem, end: loop.End, taken: Any) -> Bias:
     """At the end of `taken` steps."""
     steps = xp.asarray(xp.minimum(taken, xp.clip(taken // 100, 8, _MOST_STEPS)))
     if isinstance(problem.stepper, Map):
-        onward = _onward(problem, end, taken, steps)
-        bare = onward.equations_only(0, _MOST_STEPS)
-        return xp.to_numpy(call_light(rounding_of_state, bare, onward.x0, onward.frame, steps))
+        later = onward(problem, end, taken, steps)
+        bare = later.equations_only(0, _MOST_STEPS)
+        return xp.to_numpy(call_light(rounding_of_state, bare, later.x0, later.frame, steps))
     if problem.stepper._reports_its_error:
         return Bias()
     steps = steps + (taken // 50 if problem.stepper._is_random and not problem.inputs else 0)
-    return integrator(_onward(problem, end, taken, steps), steps)
+    return integrator(onward(problem, end, taken, steps), steps)
 
 
 @numpy_or_jit
@@ -141,7 +141,7 @@ def integrator_in_averages(
     if refined is None:
         return None
     steps = min(taken, max(16, taken // 50), 2048)
-    coarse = _onward(problem, end, taken, steps)
+    coarse = onward(problem, end, taken, steps)
     fine = dataclasses.replace(coarse, stepper=refined).without_gradient()
     series = (record(p, observe, steps, 0, is_check=True).values for p in (coarse, fine))
     return _distances(*series, is_random=problem.stepper._is_random)

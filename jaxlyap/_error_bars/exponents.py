@@ -23,6 +23,7 @@ from .cycles import Cycle, cycle_of_rounding
 from .drain import Drain, drain
 from .mixing import slow_mixing
 from .solution import solve
+from .witness import Lies, witness
 
 
 class Exponents(NamedTuple):
@@ -74,9 +75,11 @@ def _read(window: Window, sums: Sums, blocks: Blocks, is_driven: bool, is_whole:
     is_chaotic = plain[0] * window.steps > sources.CHAOTIC_GROWTH
     is_irregular = is_chaotic | is_driven
 
-    def widening(noise: Array) -> Array:
+    def widening(deviation: Array) -> Array:
         # An orbit that sticks is nearly neutral meanwhile.
-        return xp.where(is_irregular, slow_mixing(blocks, noise, -xp.sign(plain)), 1)
+        sticking = slow_mixing(blocks, deviation, -xp.sign(plain))
+        resonance = sources.near_resonance(deviation * xp.sqrt(window.steps), plain, noise, age)
+        return xp.where(is_irregular, sticking, resonance)
 
     # Shear makes vectors grow like t, which adds 1/t to the stretch even where noise hides it.
     value, error = solution.average(signal, age, widening)
@@ -123,6 +126,7 @@ def _concluded(
     cycle: Cycle,
     extra: Bias,
     drained: Drain,
+    lies: Lies,
     duration: Array,
     *,
     is_one: bool,
@@ -137,6 +141,7 @@ def _concluded(
         bad_weight=xp.any(reading.bad_weight),
         bad_jacobian=xp.any(reading.bad_jacobian),
         collapsed=cycle.spoils_exponents,
+        **lies,
         ill_conditioned=xp.any(reading.ill_conditioned),
         # A study of several horizons shows a change by itself.
         not_stationary=reading.has_changed.ndim < 2 and xp.any(reading.has_changed),
@@ -184,4 +189,6 @@ def read_exponents(
     )
     extra = bias(problem, end, taken)
     checks = cycle, extra, drain(problem, taken, reading.value, extra.fresh)
-    return _concluded(reading, end, *checks, problem.duration, is_one=is_one)
+    return _concluded(
+        reading, end, *checks, witness(problem, end, taken), problem.duration, is_one=is_one
+    )

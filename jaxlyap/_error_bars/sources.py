@@ -18,6 +18,9 @@ _ABOVE_ROUNDING = 100
 RESOLVED = 3
 """A run tells rates apart if they differ by this many times the mean of 1/t."""
 _APPROACH = 0.3
+_CONVERGED, _SLOW, _HIDDEN = 1e-4, 0.05, 20
+"""Scatters times steps: of a smooth stretch, of a singular one, and what a resonance may hide."""
+_DIPS, _HEAVY_TAILS = 1.25, 4
 _MOST_WIDENING = 10
 """A well converged exponent is not blamed on shear by more than this factor."""
 
@@ -87,6 +90,22 @@ def slow_approach(value: Size, plain: Size, error: Size, reciprocal_age: Size) -
     """What follows such an approach cannot be extrapolated. `plain` is before any was tried."""
     most = _MOST_WIDENING * xp.maximum(error, abs(plain - value))
     return xp.where(abs(plain) < RESOLVED * reciprocal_age, xp.minimum(3 * abs(plain), most), 0)
+
+
+def near_resonance(spread: Size, plain: Size, rounding: Size, reciprocal_age: Size) -> Size:
+    """The factor for the scatter on a torus. `spread` is about that scatter times the steps.
+
+    Where a stretch passes through zero, the average converges only as 1/t, and a harmonic that
+    hardly turns within the run is hidden from the contrasts. Such dips show in the `rounding` of
+    the QR, which is the mean of 1 / R_jj and so exceeds what the exponent alone would give.
+    """
+    is_zero = abs(plain) < RESOLVED * reciprocal_age
+    has_dips = rounding / rounding[0] * xp.exp(plain - plain[0]) > _DIPS
+    factor = xp.where(spread > _SLOW, _HEAVY_TAILS, 1)
+    factor = xp.where(
+        has_dips & (spread > _CONVERGED), xp.maximum(factor, _HIDDEN / spread), factor
+    )
+    return xp.where(is_zero[0] & ~is_zero, factor, 1)
 
 
 def slow_recovery(top: Size, steps: Size) -> Size:

@@ -203,3 +203,26 @@ def test_a_small_budget_gets_the_average_with_its_slope():
     assert_allclose(jax.value_and_grad(exponent)(3.2), [np.log(0.4), (1 - 3.2) / 0.16])
     with pytest.raises(ValueError, match="`steps`"):
         jl.refine(jl.systems.Logistic(), steps=0)
+
+
+@pytest.mark.slow
+def test_no_slope_by_a_parameter_that_opens_a_jump():
+    def top(p):
+        def f(x, p):
+            return (p["a"] * x + p["e"] * jnp.sin(2 * np.pi * x)) % 1
+
+        return jl.refine(f, 0.1, p, steps=2e6).exponents[0]
+
+    slopes = jax.grad(top)({"a": 3.0, "e": 0.05})
+    assert np.isnan(slopes["a"])
+    apart = top({"a": 3.0, "e": 0.0501}) - top({"a": 3.0, "e": 0.0499})
+    assert slopes["e"] == pytest.approx(apart / 2e-4, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_slope_by_the_order_of_a_zero():
+    def f(x, s):
+        return abs(jnp.cos(2 * np.pi * x[1])) ** s * x[0], (x[1] + (5**0.5 - 1) / 2) % 1
+
+    slope = jax.grad(lambda s: jl.refine(f, [0, 0.1], s, steps=2e5).exponents[1])(1.0)
+    assert slope == pytest.approx(-np.log(2), abs=1e-7)

@@ -121,3 +121,11 @@ def test_an_orbit_that_has_not_settled():
 def test_bad_input(f, settings, message):
     with pytest.raises(ValueError, match=message):
         jl.sensitivity(f, steps=100, **settings)
+
+
+@pytest.mark.slow
+def test_noise_does_not_excuse_a_wide_error_of_autodiff():
+    well = jl.sde(
+        lambda t, x, tilt: x - x**3 + tilt, lambda t, x, _: 0.5, 0.1, key=jax.random.key(0)
+    )
+    assert jl.sensitivity(well, 1.0, 0.02, steps=2e4, method="autodiff").status == "not_converged"

@@ -94,7 +94,7 @@ def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
         "undecided",
         escaped=found.status == "escaped",
         collapsed=found.cycle.has_collapsed,
-        undecided=found.status._failed,
+        undecided=found.status._failed | (found.status == "misleading_jacobian"),
         changing=(found.status == "not_stationary") | (motion.returns & has_grown & ~is_rounded),
         unbounded=motion.runs_off & (value[0] < 10) & (~is_negative[0] | (clock == "forced")),
         periodic=is_periodic | (motion.returns & ~is_rounded),
@@ -134,6 +134,7 @@ def classify(
     transient: float = 1000,
     k: int | None = None,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Classification:
     """Name the kind of an orbit, or say `undecided` where the evidence is not clear.
@@ -152,7 +153,9 @@ def classify(
         'periodic'
     """
     length, skipped = run_length(count("steps", steps, 100), transient)
-    problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=k)
+    problem = pose(
+        f, x0, params, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
+    )
     return _classify(
         problem,
         read_weights(["wba", "shear"], length, problem),

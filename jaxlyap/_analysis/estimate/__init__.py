@@ -66,6 +66,7 @@ def estimate(
     k: int | None = None,
     inputs: PyTree = None,
     orbits: int | None = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Estimate:
     """Run until the standard error of every exponent is at most `tol`.
@@ -99,7 +100,7 @@ def estimate(
     length = most + skipped if inputs is None else length_of(inputs, skipped + _FEWEST)
     most = min(most, length - skipped)
     first = min(count("min_steps", min_steps, _FEWEST), most) // 3
-    problem = pose(f, x0, params, length=length, inputs=inputs, k=k)
+    problem = pose(f, x0, params, length=length, inputs=inputs, k=k, check_jacobian=check_jacobian)
     if orbits is None and inputs is not None:
         orbits = 1
     if orbits is not None and count("orbits", orbits, 1) > 1 and (orbits < 8 or inputs is not None):

@@ -32,6 +32,7 @@ _ROUND = 120
 _SHORTEST, _LONGEST = 200, 1_000_000
 """Of a round, in steps. A float64 orbit hardly closes on itself within the longest."""
 _RAMP = 0.08
+_TOGETHER = 0.02
 _QUIET = 0.1
 """An orbit that grew at under this share of the mean rate for a whole round has stuck, or left."""
 
@@ -91,6 +92,8 @@ class Outcome(NamedTuple):
     """Whether orbits escaped, or settled for good."""
     is_unfit: Bool[Array, ""]
     """Whether they failed to come apart."""
+    share_a_phase: Bool[Array, ""]
+    """Whether some coordinate moves, and yet keeps them together."""
 
 
 class _Progress(NamedTuple):
@@ -169,6 +172,8 @@ def _next(request: Request, now: _Progress, end: loop.End, start: Array) -> _Pro
     have_left = was_apart & (xp.mean(now.is_quiet & is_quiet) > xp.where(has_resumed, 0.95, 0.5))
     have_settled = rate * length < -sources.CHAOTIC_GROWTH
     are_alike = xp.std(new.means[:, 0]) * xp.sqrt(length) < 1e-3 * request.noise
+    moved = abs(xp.mean(end.x - now.x, axis=0))
+    share_a_phase = is_apart & xp.any(xp.ptp(end.x, axis=0) < _TOGETHER * moved)
     outcome = Outcome(
         value,
         xp.where(was_apart, scatter + floor, np.inf),
@@ -176,7 +181,10 @@ def _next(request: Request, now: _Progress, end: loop.End, start: Array) -> _Pro
         orbits * taken,
         is_confirmed & ~may_have_left & xp.all(scatter + floor <= request.tol),
         xp.any(end.status._failed) | have_left | have_settled,
-        xp.where(was_apart, are_alike, taken > 100 * _wait(request)) | ~xp.isfinite(rate),
+        xp.where(was_apart, are_alike, taken > 100 * _wait(request))
+        | ~xp.isfinite(rate)
+        | share_a_phase,
+        share_a_phase,
     )
     steps = _length_of_next(request, kept, scatter, floor)
     steps = xp.maximum(steps, xp.minimum(taken, _LONGEST) * (may_have_left | ~is_apart))
@@ -221,7 +229,7 @@ def _first(problem: Problem, request: Request, *, orbits: int) -> _Progress:
         Sample(xp.zeros((orbits, frame.shape[1]), dtype), zero),
         xp.zeros(orbits, bool),
         no,
-        Outcome(request.guess, xp.full_like(request.guess, np.inf), zero, zero, no, no, no),
+        Outcome(request.guess, xp.full_like(request.guess, np.inf), zero, zero, *[no] * 4),
     )
     return pinned(first, (x, request))
 

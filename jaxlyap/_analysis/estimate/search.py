@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -10,18 +11,20 @@ from ..._backend.batching import pinned
 from ..._backend.quarantine import without_derivative
 from ..._base import xp
 from ..._base.labels import Status, unless_failed
+from ..._dynamics.flow import Timed
 from ..._dynamics.problem import Problem
 from ..._engine import driver
 from ..._engine.spaces import generic_frame
 from ..._error_bars.exponents import Exponents
 from ..._error_bars.sources import CHAOTIC_GROWTH
 from ..._error_bars.stages import Stage, combine, is_in_doubt
-from ..._tracing.staged import numpy_or_jit
+from ..._tracing.staged import call_light, numpy_or_jit
 from ..averages import average_stretches
 from . import ensemble
 
 _PATIENCE = 100_000
-"""Steps after which an exponent that stays in doubt is accepted, with an error of its own size."""
+"""Steps after which an exponent that stays in doubt is accepted, with an error of its own size. One
+orbit runs as long if it has a phase that an ensemble would share, since that may be a slow one."""
 _LIFETIMES = 10
 """How long to wait for the orbit to leave chaos that others have left, by their steps."""
 
@@ -52,6 +55,7 @@ class _History(NamedTuple):
     """By ensembles."""
     was_chaotic: Bool[Array, ""]
     may_spread: Bool[Array, ""]
+    has_phase: Bool[Array, ""]
     is_transient: Bool[Array, ""]
     is_over: Bool[Array, ""]
 
@@ -63,6 +67,11 @@ class _Carry(NamedTuple):
     last: Stage
     history: _History
     answer: Answer
+
+
+def _stands(status: Status) -> Bool[Array, ""]:
+    """Whether no further steps would mend it."""
+    return status._failed | (status == "misleading_jacobian")
 
 
 def _of_one_orbit(
@@ -114,7 +123,7 @@ def _judged(
     is_smooth = (answer.weight > 0) & (growth[1] > CHAOTIC_GROWTH)
     is_smooth |= run.error[0, 0] <= 10 * run.floor[0, 0]
     is_chaos = stage.is_chaotic & ~is_smooth & (now.taken > 0)
-    is_wanted = is_chaos & past.may_spread & ~past.is_over & ~run.status._failed
+    is_wanted = is_chaos & past.may_spread & ~past.has_phase & ~past.is_over & ~_stands(run.status)
     request = ensemble.Request(
         run.value[0] * duration,
         run.error[0, 0] * duration * xp.sqrt(answer.averaged.astype(dtype)),
@@ -150,6 +159,7 @@ def _concluded(
         history = history._replace(
             spent=past.spent + many.spent,
             may_spread=past.may_spread & (many.spent == 0),
+            has_phase=past.has_phase | many.share_a_phase,
             is_transient=past.is_transient | many.is_transient,
             is_over=is_used,
         )
@@ -161,16 +171,17 @@ def _concluded(
         ours = answer._replace(value=value, error=error, weight=0, averaged=many.averaged)  # type: ignore[arg-type]
         answer, is_met = xp.choose(is_used, (ours, many.is_met), (answer, is_met))
 
+    is_met &= ~(history.has_phase & seen.is_chaos) | (taken >= _PATIENCE)
     has_left = history.was_chaotic & ~stage.is_chaotic
     will_leave = history.is_transient & stage.is_chaotic
     is_met = is_met & (~will_leave | (taken >= _LIFETIMES * history.spent))
     # The next stage is at least twice as long, and must fit beside what the ensembles spent.
     is_spent = (history.spent > 0) & (most - taken < history.spent + 6 * stage.steps)
-    is_over = is_met | history.is_over | is_spent | run.status._failed
+    is_over = is_met | history.is_over | is_spent | _stands(run.status)
     status = Status._first(
         Status(xp.where(run.status == "not_stationary", 0, run.status.code).astype(np.int8)),
-        not_stationary=~run.status._failed & (will_leave | (has_left & is_met)),
-        tol_not_met=~run.status._failed & ~is_met,
+        not_stationary=~_stands(run.status) & (will_leave | (has_left & is_met)),
+        tol_not_met=~_stands(run.status) & ~is_met,
     )
     value, error = unless_failed(status, (answer.value, answer.error))
     answer = answer._replace(value=value, error=error, status=status)
@@ -196,21 +207,32 @@ def _stage(problem: Problem, settings: Settings, now: _Carry) -> _Carry:
 
 
 @numpy_or_jit
-def _first(problem: Problem, weights: Any) -> _Carry:
+def _first(problem: Problem, weights: Any, has_phase: Array) -> _Carry:
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
     zero, no, blank = xp.asarray(0), xp.asarray(False), xp.zeros((len(weights), k), dtype)
     frame = generic_frame(n, k).T.astype(dtype)
     frame = frame if problem.unit is None else frame * problem.unit[:, None]
-    history = _History(zero, no, ~no, no, no)
+    history = _History(zero, no, ~no, has_phase, no, no)
     answer = Answer(blank[0], blank[0], zero, zero, zero, Status._first("tol_not_met"))
     own = pinned((problem.x0, frame, blank, no, history, answer), (problem, weights))
     # Under vmap the orbits stay in step, so that they share their weights.
     return _Carry(zero, own[0], own[1], Stage(own[2], own[2], zero, own[3]), *own[4:])
 
 
+def _is_forced_unevenly(problem: Problem, x: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether a flow's steps differ, as they do unless `dt` is a period of all its forcing."""
+    first, later = (problem.stepper._slope(x, problem.call(clock=t)) for t in (0, 101))
+    assert first is not None and later is not None
+    return jnp.any(abs(later - first) > np.finfo(x.dtype).eps ** 0.4 * (abs(first) + abs(x)))
+
+
 def search(problem: Problem, settings: Settings) -> Answer:
+    has_phase = xp.asarray(False)
+    if isinstance(problem.stepper, Timed) and not problem.inputs:
+        bare, x = xp.stop_gradient((problem.equations_only(), problem.x0))
+        has_phase = xp.to_numpy(call_light(_is_forced_unevenly, bare, x))
     return driver.loop(
         lambda now: (now.taken < settings.most) & ~now.history.is_over,
         lambda now: _stage(problem, settings, now),
-        _first(problem, settings.weights),
+        _first(problem, settings.weights, has_phase),
     ).answer

@@ -16,6 +16,7 @@ from ..._base.labels import Status, unless_failed
 from ..._dynamics.problem import Problem, pose, run_length
 from ..._engine.compiled import analysis, one_program
 from ..._engine.series import record, stretch_of
+from ..._error_bars.witness import Lies, witness
 from ..._tracing.staged import call_compiled, numpy_or_jit
 from ..result import Result
 from ..triangles import fold_triangles
@@ -33,13 +34,15 @@ class FiniteTime(Result):
 
 @numpy_or_jit
 def _means(
-    series: Array, status: Status, duration: Array, *, window: int, stride: int
+    series: Array, status: Status, lies: Lies, duration: Array, *, window: int, stride: int
 ) -> FiniteTime:
     if isinstance(series, np.ndarray):
         sums = np.lib.stride_tricks.sliding_window_view(series, window, 0)[::stride].sum(axis=-1)
     else:
         sums = jax.lax.reduce_window(series, 0.0, jax.lax.add, (window, 1), (stride, 1), "valid")
-    status = status._or(bad_jacobian=xp.isnan(sums).any(), ill_conditioned=xp.isneginf(sums).any())
+    status = status._or(
+        bad_jacobian=xp.isnan(sums).any(), **lies, ill_conditioned=xp.isneginf(sums).any()
+    )
     return FiniteTime(unless_failed(status, sums / (window * duration)), status=status)
 
 
@@ -49,7 +52,8 @@ def _in_windows(
     problem: Problem, steps: int, transient: int, window: int, stride: int
 ) -> FiniteTime:
     series, end = record(problem, stretch_of, steps, transient)
-    return _means(series, end.status, problem.duration, window=window, stride=stride)
+    lies = witness(problem, end, transient + steps)
+    return _means(series, end.status, lies, problem.duration, window=window, stride=stride)
 
 
 @analysis
@@ -76,6 +80,7 @@ def finite_time(
     transient: float = 0,
     k: int | None = None,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> FiniteTime:
     """Finite-time exponents, of one of two kinds.
@@ -102,7 +107,9 @@ def finite_time(
         [ 0.4812 -0.4812]
     """
     length, skipped = run_length(steps, transient)
-    problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=k)
+    problem = pose(
+        f, x0, params, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
+    )
     if window is None:
         if stride is not None:
             raise ValueError("`stride` is the spacing of windows. Give `window` too.")

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from ..._backend.branching import lazy_cond
 from ..._backend.quarantine import without_derivative_where
-from ..._base import xp
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Label
 from ..._dynamics.problem import Problem, pose, run_length
@@ -20,7 +19,8 @@ from ..averages import average_stretches
 from ..result import Result
 from ..weighting import read_weights
 from .attempt import Attempt, Ordinary, better_of
-from .pilot import LEGS, pilot
+from .jumps import without_slope_at_a_jump
+from .pilot import LEGS, Pilot, pilot
 from .quadrature import quadrature
 from .subtraction import subtraction
 
@@ -28,8 +28,6 @@ _FEWEST_STEPS = 50_000
 """With a smaller budget neither fast method beats the ordinary average."""
 _LONGEST_LEG = 1021
 """A prime, so that the legs end at different phases of any cycle."""
-_HEAVY_TAILS = 4
-"""Widens the error of a singular stretch on a regular orbit, where a near resonance can hide."""
 
 
 class RefinedBy(Label):
@@ -53,25 +51,25 @@ class Refined(Result):
     _shown: ClassVar = {"exponents": "error", "method": None}
 
 
-_pilot = one_program(pilot)
-_subtraction, _quadrature = one_program(subtraction), one_program(quadrature)
+_pilot, _subtraction = one_program(pilot), one_program(subtraction)
 
 
 @one_program
-def _ordinary(
-    problem: Problem, weight: Any, steps: int, transient: int, has_dips: Bool[ArrayLike, ""]
-) -> Ordinary:
+def _quadrature(problem: Problem, seen: Pilot, budget: int) -> Attempt:
+    return quadrature(without_slope_at_a_jump(problem, seen), seen, budget)
+
+
+@one_program
+def _ordinary(problem: Problem, weight: Any, steps: int, transient: int) -> Ordinary:
     found = average_stretches(problem, weight, steps, steps, transient)
-    return _as_ordinary(found, has_dips, problem.duration)
+    return _as_ordinary(found, problem.duration)
 
 
 @numpy_or_jit
-def _as_ordinary(found: Exponents, has_dips: Bool[ArrayLike, ""], duration: Array) -> Ordinary:
+def _as_ordinary(found: Exponents, duration: Array) -> Ordinary:
     floor = found.floor + found.drain.error(found.value * duration) / duration
-    grows, is_cycle = found.value[0] > RESOLVED * found.reciprocal_age, found.end.period > 0
-    error = xp.where(has_dips & ~grows & ~is_cycle, _HEAVY_TAILS * found.error, found.error)
-    is_chaotic = grows & ~is_cycle
-    return Ordinary(found.value, error, floor, is_chaotic, found.status)
+    is_chaotic = (found.value[0] > RESOLVED * found.reciprocal_age) & (found.end.period == 0)
+    return Ordinary(found.value, found.error, floor, is_chaotic, found.status)
 
 
 @numpy_or_jit
@@ -92,11 +90,11 @@ def _improved(ordinary: Ordinary, attempt: Attempt, method: str, duration: Array
 def _refine(problem: Problem, weight: Any, budget: int, skipped: int) -> Refined:
     """Each part is a program of its own, so that outside `jit` only those it needs are compiled."""
 
-    def average(problem: Problem, steps: int, has_dips: Any) -> Ordinary:
-        return _ordinary(problem, weight, steps, skipped, has_dips)
+    def average(problem: Problem, steps: int) -> Ordinary:
+        return _ordinary(problem, weight, steps, skipped)
 
     if budget < _FEWEST_STEPS or problem.is_driven or problem.layout.dtype != np.float64:
-        return _as_it_is(average(problem, budget, np.zeros((), bool)))
+        return _as_it_is(average(problem, budget))
     leg = min(budget // 16 // LEGS, _LONGEST_LEG)
     seen = _pilot(problem.without_gradient(), leg, skipped)
     rest = budget - LEGS * leg
@@ -111,11 +109,11 @@ def _refine(problem: Problem, weight: Any, budget: int, skipped: int) -> Refined
         return _improved(ordinary, attempt, "quadrature", problem.duration)
 
     def by_either(problem: Problem) -> Refined:
-        ordinary = average(problem.without_gradient(), rest // 2, seen.has_dips)
+        ordinary = average(problem.without_gradient(), rest // 2)
         return lazy_cond(is_circle, by_subtraction, by_quadrature, problem, ordinary)
 
     def by_average(problem: Problem) -> Refined:
-        return _as_it_is(average(problem, rest, seen.has_dips))
+        return _as_it_is(average(problem, rest))
 
     return lazy_cond(is_circle | is_expanding, by_either, by_average, problem)
 
@@ -129,6 +127,7 @@ def refine(
     steps: float,
     transient: float = 0,
     k: int | None = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Refined:
     """Exponents to about ten digits, on two kinds of orbit where an average gives five.
@@ -154,7 +153,7 @@ def refine(
         -0.142917822 subtraction
     """
     budget, skipped = run_length(steps, transient)
-    problem = pose(f, x0, params, length=budget + skipped, k=k)
+    problem = pose(f, x0, params, length=budget + skipped, k=k, check_jacobian=check_jacobian)
     return _refine(
         problem, read_weights("wba", budget, problem), budget, skipped, progress=progress
     )

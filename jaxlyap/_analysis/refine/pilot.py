@@ -41,7 +41,6 @@ class Pilot(NamedTuple):
     seeds: Seeds
     mean: Float[Array, " k"]
     """Of the stretches, per step."""
-    has_dips: Bool[Array, ""]
     is_singular_circle: Bool[Array, ""]
     is_expanding: Bool[Array, ""]
     status: Status
@@ -92,11 +91,10 @@ def _read(legs: tuple[Seeds, Array, Status], *, k: int) -> Pilot:
     seeds, logs, statuses = jax.tree.map(lambda leaf: leaf[_SETTLING:], legs)
     logs, is_well = logs.reshape(-1, logs.shape[-1]), xp.all(statuses == "ok")
     mean, volumes = xp.mean(logs, axis=0), xp.cumsum(logs[:, :k], axis=1)
-    has_dips = _dips(volumes)
-    is_circle = is_well & xp.any(has_dips & xp.vmap(_recurs)(volumes.T))
+    is_circle = is_well & xp.any(_dips(volumes) & xp.vmap(_recurs)(volumes.T))
     is_expanding = ~is_circle & _expands_uniformly(logs[:, 0]) & ~xp.any(mean[1:] > _CONTRACTING)
     seeds = seeds._replace(frame=seeds.frame[..., :k])
-    return Pilot(seeds, mean[:k], xp.any(has_dips), is_circle, is_well & is_expanding, statuses[0])
+    return Pilot(seeds, mean[:k], is_circle, is_well & is_expanding, statuses[0])
 
 
 def starting_at(problem: Problem, seed: Seeds) -> Problem:

@@ -170,7 +170,7 @@ def _attempt(total: Array, pilot: Pilot) -> Attempt:
     return Attempt(value, error, for_slope, np.arange(len(value)) == 0, pilot.status)
 
 
-def quadrature(problem: Problem, pilot: Pilot, budget: int) -> Attempt:
+def _moments(problem: Problem, pilot: Pilot, budget: int) -> Array:
     segments = len(pilot.seeds.x)
     steps = max(round(math.log2(budget / segments / 16)), 8)
     tile = max(2, min(128, 2**14 // (problem.layout.size * problem.k)) // 2 * 2)
@@ -179,4 +179,14 @@ def quadrature(problem: Problem, pilot: Pilot, budget: int) -> Attempt:
     run = _Segments(
         problem, pilot, window, tiles if is_staging() else np.asarray(tiles), tile, steps
     )
-    return _attempt(driver.follow(run, tile=1, counts_as=tile * steps).total, pilot)
+    return driver.follow(run, tile=1, counts_as=tile * steps).total
+
+
+def aliasing(problem: Problem, pilot: Pilot, budget: int) -> Float[Array, "segment step"]:
+    """The first stretch's mean over the even points, less that over the odd ones."""
+    total = _moments(problem, pilot, budget)
+    return total[:, -1, 1, :, 0] / total[0, 0, 0, 0, 0]
+
+
+def quadrature(problem: Problem, pilot: Pilot, budget: int) -> Attempt:
+    return _attempt(_moments(problem, pilot, budget), pilot)

@@ -27,6 +27,7 @@ _MOST_ZEROS = 24
 _CHAIN = np.arange(-3, 4)
 """Steps that are a close return apart form a *chain* of equally spaced angles."""
 _POLYNOMIAL = np.linalg.inv(np.vander(_CHAIN))
+_FIFTH_DIFFERENCE = np.array([-1, 4, -5, 0, 5, -4, 1])
 _ROUGHEST = 1e-4
 _FEWEST_ANGLES = 500
 
@@ -36,6 +37,8 @@ class _Zeros(NamedTuple):
     circle: Int[Array, " zero"]
     order: Int[Array, " zero"]
     """1 for a simple zero, 2 for a double one, and 0 in a slot that is not needed."""
+    excess: Float[Array, " zero"]
+    """Of the true order over that. It is 0, but a parameter may move it."""
     doubt: Float[Array, " zero"]
     """How far the mean would move if a double zero were a near miss."""
 
@@ -78,12 +81,25 @@ def _zero(chain: Float[Array, " link"], is_dip: Array) -> tuple[Array, Array, Ar
     return place, xp.take(orders, best) * is_zero, xp.where(is_zero, roughness, 0)
 
 
+def _excess(chain: Float[Array, " link"], place: Array) -> tuple[Array, Array]:
+    """A zero's order less its present value, and the chain without the change that this makes.
+
+    Times the distance to the zero, any other change is smooth, and has no fifth difference.
+    """
+    distance = _CHAIN - xp.stop_gradient(place)
+    logs, change = xp.finite(xp.log(abs(distance))), chain - xp.stop_gradient(chain)
+    excess = dot(_FIFTH_DIFFERENCE * distance, change) / dot(_FIFTH_DIFFERENCE * distance, logs)
+    return excess, chain - excess * logs
+
+
 def _zeros(logs: Array, steps: Array, rotation: Rotation, link: Array) -> _Zeros:
     t, is_dip = _dips(*xp.stop_gradient((logs, steps, rotation, link)))
-    place, order, roughness = xp.vmap(_zero)(xp.take(logs, t[:, None] + link * _CHAIN), is_dip)
+    chains = xp.take(logs, t[:, None] + link * _CHAIN)
+    excess, chains = xp.vmap(_excess)(chains, xp.vmap(_zero)(chains, is_dip)[0])
+    place, order, roughness = xp.vmap(_zero)(chains, is_dip)
     spacing = _centred(rotation.angle(link))
     doubt = (order == 2) * 4 * np.pi * abs(xp.stop_gradient(spacing)) * xp.sqrt(roughness)
-    return _Zeros(rotation.angle(t) + place * spacing, t % rotation.circles, order, doubt)
+    return _Zeros(rotation.angle(t) + place * spacing, t % rotation.circles, order, excess, doubt)
 
 
 def _singular_part(zeros: _Zeros, rotation: Rotation, t: Int[Array, " t"]) -> Float[Array, " t"]:
@@ -93,7 +109,8 @@ def _singular_part(zeros: _Zeros, rotation: Rotation, t: Int[Array, " t"]) -> Fl
     def times(product: Array, zero: _Zeros) -> tuple[Array, None]:
         def factor() -> Array:
             simple = sine * xp.cos(np.pi * zero.angle) - cosine * xp.sin(np.pi * zero.angle)
-            simple = xp.where(zero.order == 2, simple**2, simple)
+            power = 1 + zero.excess * xp.stop_gradient(xp.finite(xp.log(abs(simple))))
+            simple = xp.where(zero.order == 2, simple**2, simple) * power
             return product * xp.where((zero.order > 0) & (circle == zero.circle), simple, 1)
 
         return xp.if_any_orbit(zero.order > 0, factor, product), None

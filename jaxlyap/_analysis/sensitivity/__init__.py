@@ -114,7 +114,8 @@ def _member(
     theta = family.theta
     moved = family.at(xp.put(theta, index, xp.take(theta, index) + shift))
     stepper = moved.stepper._reseeded(number)
-    return dataclasses.replace(moved, x0=x0, start=moved.start + taken, stepper=stepper)
+    start = moved.start + taken
+    return dataclasses.replace(moved, x0=x0, start=start, stepper=stepper, checks_jacobian=False)
 
 
 def _respond(
@@ -167,7 +168,14 @@ def _jitter(key: Array, numbers: Array, x: Float[Array, " n"]) -> Float[Array, "
 
 @numpy_or_jit
 def _by_autodiff(
-    found: Exponents, slope: Array, error: Array, scale: Array, time: Array, *, may_jump: bool
+    found: Exponents,
+    slope: Array,
+    error: Array,
+    scale: Array,
+    time: Array,
+    *,
+    may_jump: bool,
+    is_driven: bool,
 ) -> tuple[response.Response, Array]:
     """The response, and whether it has converged."""
     is_finite = xp.isfinite(found.value)
@@ -175,7 +183,8 @@ def _by_autodiff(
     # In chaos the derivative of a piecewise linear map converges too, to the wrong value.
     is_regular = found.value[0] <= 3 * found.error[0]
     largest = xp.max(xp.where(is_finite, abs(slope), 0), axis=1, keepdims=True)
-    allowed = 0.05 * largest + (1e-6 + 10 * found.error) / scale
+    # A slope of zero is allowed the error of a regular orbit, but never the scatter of noise.
+    allowed = 0.05 * largest + (1e-6 + 10 * (found.floor if is_driven else found.error)) / scale
     converged = is_regular & xp.all((error <= allowed) | ~is_finite) & ~is_still_settling(found)
     converged &= ~may_cross_a_jump(found, time) if may_jump else True
     zeros = xp.zeros(len(slope), slope.dtype)
@@ -225,7 +234,9 @@ def _of_arrays(
     scale = xp.where(theta == 0, 1, abs(theta))[:, None]
     found, slope, error = _differentiate(family, *run)
     time, may_jump = run[1] * problem.duration, has_switches(family)
-    best, converged = _by_autodiff(found, slope, error, scale, time, may_jump=may_jump)
+    best, converged = _by_autodiff(
+        found, slope, error, scale, time, may_jump=may_jump, is_driven=problem.is_driven
+    )
     uses_ensemble = (method == "ensemble") | ((method == "auto") & ~converged)
     if method != "autodiff":
         radii = scale * np.array(response.RADII, theta.dtype) if radius is None else radius[:, None]
@@ -274,6 +285,7 @@ def sensitivity(
     radius: PyTree[ArrayLike] = None,
     ensemble: int | None = None,
     inputs: PyTree = None,
+    check_jacobian: bool = True,
     progress: bool | None = None,
 ) -> Sensitivity:
     """The derivative of each exponent by `params`, or by the fields of `f` if there are none.
@@ -308,7 +320,9 @@ def sensitivity(
     if isinstance(weight, list | tuple):
         raise TypeError("`weight` must be a single weight here, not a list.")
     length, skipped = run_length(steps, transient)
-    problem = pose(f, x0, params, length=length + skipped, inputs=inputs, k=k)
+    problem = pose(
+        f, x0, params, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
+    )
     parameters = users_parameters(f, params, problem.layout.dtype)
     selected = select(parameters, wrt)
     moving, _ = split(parameters, selected)

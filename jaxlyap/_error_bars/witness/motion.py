@@ -1,0 +1,100 @@
+"""The motion of a map that is a flow in disguise, such as a time step followed by a reset.
+
+A flow's tangent map carries its velocity at one time onto that at the next, even across a jump. So
+a map that barely moves must carry each displacement onto the next. A wrapped angle breaks that for
+one step. A jump whose time the Jacobian ignores breaks it for good.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._base.leaves import scattered
+from ..._dynamics.problem import Problem
+from ..._dynamics.stepper import VectorMap
+
+_SLACK = 0.005
+"""As a share of a coordinate's typical displacement."""
+_PATIENCE = 3
+"""Steps for which a displacement is carried on, in the hope that the orbit comes back to it."""
+_ROUGHEST = 0.1
+"""The share of its steps at which a flow in disguise may move abruptly."""
+
+Vector = Float[Array, " n"]
+Flags = Bool[Array, " n"]
+
+
+class _Carry(NamedTuple):
+    t: Int[Array, ""]
+    x: Vector
+    before: Vector
+    last: Vector
+    """The last displacement; or where that was unexpected, the one carried on in its place."""
+    expected: Vector
+    typical: Vector
+    slack: Vector
+    """Of the last step that was as expected."""
+    calm: Vector
+    """How many smooth steps in a row came before any that are `astray`."""
+    astray: Vector
+    rough: Vector
+    is_drive: Flags
+    """A coordinate that reads only itself and never jumps, such as a time, may switch others."""
+    is_lost: Flags
+    has_missed: Flags
+
+
+def _read_only_themselves(image: VectorMap, x: Vector) -> Flags:
+    probes = (2 + np.stack([scattered(len(x)), scattered(len(x) + 1)[1:]])).astype(x.dtype)
+    gains = jax.vmap(lambda v: jax.jvp(image, (x,), (v,))[1] / v)(probes)
+    return abs(gains[0] - gains[1]) <= 16 * np.finfo(x.dtype).eps * abs(gains[0])
+
+
+def _step(image: VectorMap, now: _Carry) -> _Carry:
+    after, push = jax.linearize(image, now.x)
+    move, is_carried, eps = after - now.x, now.astray > 0, np.finfo(after.dtype).eps
+    miss = abs(move - now.expected)
+    # With no jump, the move lies between what the Jacobians at both ends make of the last.
+    slack = 1.5 * abs(push(now.last) - now.expected) + _SLACK * (now.typical + abs(now.expected))
+    slack += 64 * eps * abs(now.x)
+    is_close = (miss <= jnp.where(is_carried, 4 * now.slack, slack)) | (now.t == 0)
+    undriven = jnp.where(now.is_drive & is_close, now.before, now.x)
+    is_driven = ~is_close & (miss <= 2 * abs(move - (image(undriven) - undriven)))
+    is_smooth = is_close & (abs(move - now.last) <= jnp.maximum(abs(now.last), now.typical) / 2)
+    gives_up = ~(is_close | is_driven) & (now.astray + 1 >= _PATIENCE)
+    is_taken = is_close | is_driven | gives_up
+    last = jnp.where(is_taken, move, now.expected)
+    return _Carry(
+        now.t + 1,
+        after,
+        now.x,
+        last,
+        push(last),
+        now.typical + (abs(last) - now.typical) / jnp.minimum(now.t + 1, 256).astype(move.dtype),
+        jnp.where(is_close & ~is_carried, slack, now.slack),
+        jnp.where(is_taken, (now.calm + 1) * is_smooth, now.calm),
+        jnp.where(is_taken, 0, now.astray + 1),
+        now.rough + ~is_smooth,
+        now.is_drive & ~(is_driven | gives_up),
+        gives_up & (now.calm >= _PATIENCE),
+        now.has_missed | (now.is_lost & is_smooth),
+    )
+
+
+def misses_a_jump(problem: Problem, x: Vector, steps: Int[Array, ""]) -> Bool[Array, ""]:
+    """Within so many steps from `x`. Any input or noise is held at one value."""
+    call = problem.call([leaf[0] for leaf in problem.inputs], problem.start)
+    image = functools.partial(problem.stepper._equations, call=call)
+
+    def goes_on(now: _Carry) -> Array:
+        is_flow = jnp.mean(now.rough) < 2 * _ROUGHEST * now.t.astype(x.dtype) + 16
+        return (now.t < steps) & is_flow
+
+    zeros, no = [0 * x] * 7, jnp.zeros(len(x), bool)
+    first = _Carry(jnp.zeros((), int), x, x, *zeros, _read_only_themselves(image, x), no, no)  # type: ignore[call-arg]
+    end = jax.lax.while_loop(goes_on, functools.partial(_step, image), first)
+    return jnp.any(end.has_missed & (end.rough < _ROUGHEST * end.t.astype(x.dtype)))

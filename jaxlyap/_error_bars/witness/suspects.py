@@ -1,0 +1,69 @@
+"""Which systems need no witness. An operation that is not listed here is suspect."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._base.internals import Operation, name_of
+from ..._dynamics.field import plain
+from ..._dynamics.integrator.jumps import KINKS
+from ..._dynamics.integrator.switches import Switches
+from ..._dynamics.problem import Problem
+from ..._dynamics.stepper import Map
+from ..._tracing import walk
+from ..._tracing.traced import Traced
+
+_GENTLE = {
+    "add", "add_any", "sub", "neg", "mul", "square", "dot_general", "conv_general_dilated",
+    "reduce_sum", "cumsum", "fft", "sin", "cos", "exp", "expm1", "sinh", "cosh", "real", "imag",
+    "conj", "complex", "reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice",
+    "split", "concatenate", "stack", "unstack", "tile", "pad", "copy", "gather", "scatter",
+    "scatter-add", "dynamic_slice", "dynamic_update_slice", "select_n", "jit", "scan",
+}  # fmt: skip
+_CONTINUOUS = {"tanh", "logistic", "erf", "atan", "asinh", "log", "log1p", "sqrt", "cbrt", *KINKS}
+"""These keep a Jacobian true, but may rise more steeply than a fixed step can follow."""
+RULES = ("stop_gradient", "custom_jvp_call", "custom_vjp_call")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Suspicion:
+    may_lie: bool
+    may_be_steep: bool
+    has_rules: bool
+    """Whether the user may have changed the Jacobian on purpose."""
+
+
+def _is_gentle(operation: Operation) -> bool:
+    name, settings = name_of(operation), operation.params
+    if name == "convert_element_type":
+        return bool(jnp.issubdtype(settings["new_dtype"], jnp.inexact))
+    return name in _GENTLE or (name == "integer_pow" and settings["y"] >= 0)
+
+
+def _is_on_reals(operation: Operation) -> bool:
+    types = (getattr(atom.aval, "dtype", int) for atom in operation.invars)
+    return any(jnp.issubdtype(dtype, jnp.inexact) for dtype in types)
+
+
+def suspicion(problem: Problem) -> Suspicion:
+    def is_trace(node: Any) -> bool:
+        return isinstance(node, Traced)
+
+    stepper = jax.tree.map(
+        lambda n: plain(n) if is_trace(n) else n, problem.stepper, is_leaf=is_trace
+    )
+    call = problem.call([leaf[0] for leaf in problem.inputs], problem.start)
+
+    def equations(_: Array, x: Array) -> tuple[Any, list[Array]]:
+        return stepper._equations(x, call), []
+
+    x = jnp.zeros(problem.layout.size, problem.layout.dtype)
+    is_map, switches = isinstance(stepper, Map), Switches(equations, x, most_kinks=0)
+    parts = (part for top in switches.found.rest for part, _ in walk.within(top))
+    names = {name_of(part) for part in parts if _is_on_reals(part) and not _is_gentle(part)}
+    may_lie = bool(names - _CONTINUOUS) or (is_map and switches.are_in_field)
+    return Suspicion(may_lie, bool(names - set(KINKS)), not names.isdisjoint(RULES))
