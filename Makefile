@@ -41,6 +41,7 @@ paper: $(VENV)/has-package
 
 experiments: $(VENV)/has-package
 	$(BIN)/python -m experiments.calibration
+	$(BIN)/python -m experiments.random_systems
 	$(BIN)/python -m experiments.design
 	$(BIN)/python -m experiments.tangent
 	$(BIN)/python -m experiments.refining

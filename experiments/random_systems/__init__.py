@@ -1,0 +1,1 @@
+"""Random systems whose exponents are known, to find faults that no list of cases holds."""
