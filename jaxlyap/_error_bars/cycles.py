@@ -70,15 +70,13 @@ def _examine(problem: Problem, end: loop.End, origin: Array) -> tuple[Array, Arr
     def advance(x: Array) -> tuple[Array, Array]:
         return jax.jvp(image, (x,), (vector * unit,)) if problem.k else (image(x), vector)
 
-    def both(pair: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def both(pair: Array, _: None) -> tuple[Array, Array]:
         pair, pushed = jax.vmap(advance)(pair)
-        return pair, (pair, pushed[1])
+        apart = apart_on_any_circle(jnp.stack([pair[1], origin]), pair[:1])
+        return pair, jnp.append(jnp.max(apart, axis=1), jnp.sum((pushed[1] / unit) ** 2))
 
     first = jnp.stack([end.x, end.x + nudge * (origin - end.x)])
-    pairs, pushed = lax.scan(both, first, length=_STEPS)[1]
-    others = jnp.stack([pairs[:, 1], jnp.broadcast_to(origin, pairs[:, 1].shape)])
-    twin, start = jnp.max(apart_on_any_circle(others, pairs[:, 0]), axis=-1)
-    squares = jnp.sum((pushed / unit) ** 2, axis=1)
+    twin, start, squares = lax.scan(both, first, length=_STEPS)[1].T
     scale, numbers = nudge * jnp.max(abs(origin - end.x)), np.arange(1, _STEPS + 1)
     began_on_it = jnp.min(start) <= 8 * eps * jnp.max(abs(origin))
     # A longer one may be where an earlier run had closed.

@@ -105,7 +105,7 @@ def near_resonance(spread: Size, plain: Size, rounding: Size, reciprocal_age: Si
     factor = xp.where(
         has_dips & (spread > _CONVERGED), xp.maximum(factor, _HIDDEN / spread), factor
     )
-    return xp.where(is_zero[0] & ~is_zero, factor, 1)
+    return xp.where(is_zero[0] & ~is_zero, factor, 1).astype(spread.dtype)
 
 
 def slow_recovery(top: Size, steps: Size) -> Size:

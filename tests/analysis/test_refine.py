@@ -216,7 +216,7 @@ def test_no_slope_by_a_parameter_that_opens_a_jump():
     slopes = jax.grad(top)({"a": 3.0, "e": 0.05})
     assert np.isnan(slopes["a"])
     apart = top({"a": 3.0, "e": 0.0501}) - top({"a": 3.0, "e": 0.0499})
-    assert slopes["e"] == pytest.approx(apart / 2e-4, rel=1e-4)
+    assert abs(slopes["e"] - apart / 2e-4) < 1e-5
 
 
 @pytest.mark.slow
@@ -225,4 +225,4 @@ def test_the_slope_by_the_order_of_a_zero():
         return abs(jnp.cos(2 * np.pi * x[1])) ** s * x[0], (x[1] + (5**0.5 - 1) / 2) % 1
 
     slope = jax.grad(lambda s: jl.refine(f, [0, 0.1], s, steps=2e5).exponents[1])(1.0)
-    assert slope == pytest.approx(-np.log(2), abs=1e-7)
+    assert abs(slope + np.log(2)) < 1e-7

@@ -256,4 +256,4 @@ def test_a_narrow_pulse_is_no_guard():
         return 1.0, jnp.where(abs(x[0] - 0.4) < 1e-4, 5000, 1 / (1 + x[0] ** 2))
 
     expected = np.pi / 4 + 1 - (np.arctan(0.4001) - np.arctan(0.3999))
-    assert jl.flow(field, 1.0)([0, 0])[1] == pytest.approx(expected, abs=1e-8)
+    assert abs(jl.flow(field, 1.0)([0, 0])[1] - expected) < 1e-8

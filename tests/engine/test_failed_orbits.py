@@ -73,10 +73,9 @@ def test_a_superstable_orbit_gives_minus_infinity():
 
 
 def test_a_critical_point_under_zero_weight_does_not_count():
-    result = jl.spectrum(systems.Logistic(r=4.0), 0.5, steps=100, weight=["uniform", "left"])
+    result = jl.spectrum(systems.Logistic(r=2.5), 0.5, steps=4000, weight=["uniform", "left"])
     assert result.exponents[0, 0] == -np.inf
-    # 1/2 goes to 1 and then stays at 0, where the slope is 4.
-    assert_allclose(result.exponents[1], np.log(4))
+    assert_allclose(result.exponents[1], np.log(0.5))  # It settles where the slope is -1/2.
 
 
 @pytest.mark.slow

@@ -192,6 +192,8 @@ def network(x):
 
 SOUND = {
     "Gauss": (lambda x: 1 / x % 1, np.pi - 3),
+    "a slope of 1.1": (lambda x: 1.1 * x % 1, 0.3),
+    "intermittent": (lambda x: (x + x**1.9) % 1, 3e-5),
     "Rulkov": (rulkov, [-1, -2.9]),
     "a wrapped pendulum": (pendulum, [0, 1]),
     "a square wave": (euler(lambda x: [jnp.sign(jnp.sin(x[1])) - x[0], 1]), [0, 0.1]),

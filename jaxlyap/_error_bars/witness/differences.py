@@ -24,6 +24,8 @@ from .suspects import RULES
 _POWERS = np.linspace(0.128, 0.447, 6)
 """Of eps: the sizes are 1e-2 to 1e-7 of the orbit's, in float64."""
 _CLOSE = 0.1
+_ALIKE = 0.09
+"""How much a displacement may change from step to step, in a map that barely moves."""
 _SHARE = 8
 """One coordinate must be against the Jacobian at one state in so many."""
 
@@ -116,8 +118,8 @@ def compare(
         image, lies = _against(
             function, x, unit * jnp.cos(phases * (1 + index).astype(x.dtype) + 1)
         )
-        move = (image - x) / unit
-        is_alike = jnp.max(abs(move - moved)) < jnp.max(abs(moved)) / 2
+        move = image - x
+        is_alike = jnp.max(abs(move - moved) / unit) < _ALIKE * jnp.max(abs(moved) / unit)
         x = image if is_map else x + (origin - last) / (2 * states).astype(x.dtype)
         return x, size, move, against + lies, alike + is_alike
 

@@ -68,13 +68,14 @@ def _step(image: VectorMap, now: _Carry) -> _Carry:
     gives_up = ~(is_close | is_driven) & (now.astray + 1 >= _PATIENCE)
     is_taken = is_close | is_driven | gives_up
     last = jnp.where(is_taken, move, now.expected)
+    memory = jnp.clip(now.t, 1, 256).astype(move.dtype)
     return _Carry(
         now.t + 1,
         after,
         now.x,
         last,
         push(last),
-        now.typical + (abs(last) - now.typical) / jnp.minimum(now.t + 1, 256).astype(move.dtype),
+        now.typical + is_smooth * (abs(move) - now.typical) / memory,
         jnp.where(is_close & ~is_carried, slack, now.slack),
         jnp.where(is_taken, (now.calm + 1) * is_smooth, now.calm),
         jnp.where(is_taken, 0, now.astray + 1),
