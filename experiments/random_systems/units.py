@@ -80,9 +80,8 @@ def _hopf(rng: np.random.Generator) -> Drawn:
 
 
 def _hopf_field(t: Any, x: Any, p: Parameters) -> Any:
-    z = x[0] + 1j * x[1]
-    slope = z * (p["mu"] + 2j - (1 + 1j * p["shear"]) * (x @ x))
-    return jnp.array([slope.real, slope.imag])
+    growth, turning = p["mu"] - x @ x, 2 - p["shear"] * (x @ x)
+    return growth * x + turning * jnp.array([-x[1], x[0]])
 
 
 def _chaotic_sink(rng: np.random.Generator) -> Drawn:
@@ -190,7 +189,7 @@ UNITS = {
     "random gain": Unit("random map", _random_gain, {
         "plain": lambda x, p, key: x * jnp.exp(p["mean"] + p["spread"] * jax.random.normal(key)),
     }),
-    "Hopf": Unit("flow", _hopf, {"complex": _hopf_field}),
+    "Hopf": Unit("flow", _hopf, {"plain": _hopf_field}),
     "Lorenz-63": Unit("flow", _chaotic_sink, {"plain": _lorenz_field}, may_pair=False),
     "slow gain": Unit("flow", _slow_gain, {
         "plain": lambda t, x, p: (0.5 * jnp.sin(p["rate"] * t) - p["decay"]) * x + jnp.cos(t),

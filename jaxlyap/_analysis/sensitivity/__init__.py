@@ -179,12 +179,12 @@ def _by_autodiff(
 ) -> tuple[response.Response, Array]:
     """The response, and whether it has converged."""
     is_finite = xp.isfinite(found.value)
-    error = error + xp.where(is_finite, found.error, 0) / scale
+    # The scatter of noise is already in the slope's own error, and excuses nothing.
+    error = error + xp.where(is_finite, found.floor if is_driven else found.error, 0) / scale
     # In chaos the derivative of a piecewise linear map converges too, to the wrong value.
     is_regular = found.value[0] <= 3 * found.error[0]
     largest = xp.max(xp.where(is_finite, abs(slope), 0), axis=1, keepdims=True)
-    # A slope of zero is allowed the error of a regular orbit, but never the scatter of noise.
-    allowed = 0.05 * largest + (1e-6 + 10 * (found.floor if is_driven else found.error)) / scale
+    allowed = 0.05 * largest + (1e-6 + (0 if is_driven else 10 * found.error)) / scale
     converged = is_regular & xp.all((error <= allowed) | ~is_finite) & ~is_still_settling(found)
     converged &= ~may_cross_a_jump(found, time) if may_jump else True
     zeros = xp.zeros(len(slope), slope.dtype)
