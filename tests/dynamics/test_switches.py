@@ -236,9 +236,14 @@ def test_karnopps_band_is_no_guard():
     np.testing.assert_allclose(result.exponents, [0, -np.inf], atol=1e-4)
 
 
+def halved(v):
+    return jax.lax.while_loop(lambda v: abs(v) > 100, lambda v: v / 2, v)
+
+
 @pytest.mark.parametrize(
     ("field", "x0", "jumps"),
     [
+        (lambda t, v, p: jnp.where(abs(u := halved(v)) < 1e-7, 1, u / jnp.expm1(u)), 1.0, False),
         (lambda t, v, p: jnp.where(abs(v - p) < 1e-7, 1, (v - p) / jnp.expm1(v - p)), 1.0, False),
         (lambda t, v, p: jnp.where((v - p) ** 2 < 1e-6, 1, jnp.sin(v - p) / (v - p)), 1.0, False),
         (lambda t, v, p: jnp.where(abs(v - p) < 1e-7, 0, (v - p) / abs(v - p)), 1.0, True),

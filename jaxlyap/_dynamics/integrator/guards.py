@@ -33,10 +33,12 @@ def _jumps_in_band(switches: Switches, start: Float[Array, " n"], index: int) ->
         return switches.magnitudes(0 * x[0], x)[index].ravel()
 
     entry, width = jnp.argmax(magnitudes(start)), switches.found.bands[index][1]
+    # Reverse mode cannot pass a while loop, and forward mode is slow for a large state.
+    gradient: Any = jax.jacfwd if len(start) <= 256 else jax.grad
 
     def closer(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, normal = carry
-        size, slope = jax.value_and_grad(lambda x: magnitudes(x)[entry])(x)
+        slope, size = gradient(lambda x: (magnitudes(x)[entry],) * 2, has_aux=True)(x)
         move = finite(size * slope / jnp.sum(slope**2))
         return x - move, jnp.where(size > width, slope / jnp.linalg.norm(slope), normal)
 
