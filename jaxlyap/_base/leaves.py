@@ -80,3 +80,8 @@ def is_key(array: Any) -> bool:
 def scattered(count: int) -> np.ndarray:
     """Fixed numbers in [-1, 1] with no pattern that a system's symmetry could share."""
     return np.cos(2.4 * np.arange(count))
+
+
+def uneven(count: int) -> np.ndarray:
+    """Fixed factors from 0.5 to 2.5, by which to move each coordinate by an amount of its own."""
+    return 1.5 + scattered(count)

@@ -88,7 +88,7 @@ def _stopped(leaf: Any) -> Any:
 
 
 def stop_gradient(tree: PyTree) -> PyTree:
-    return jax.tree.map(_stopped, tree)
+    return tree if is_on_host() else jax.tree.map(_stopped, tree)
 
 
 def finite(array: Any) -> Any:

@@ -15,7 +15,7 @@ from .._base.help import with_shared_arguments
 from .._base.leaves import UNDESCRIBED
 from .._tracing.traced import Function
 from .event import Event, traced_event, trigger
-from .field import bind, check_callable, is_forced, plain, trace_switching_field
+from .field import bind, check_callable, is_forced, plain, trace_field, trace_switching_field
 from .integrator import diffrax_frame, equal_steps, runge_kutta
 from .integrator.controller import default_tolerance, first_controller
 from .integrator.hybrid import Hybrid, Trigger
@@ -52,7 +52,7 @@ def hybrid_of(
         return field(t, x), [event.level(t, x) for event in triggers]
 
     switches = Switches(equations, x, most_kinks, traced.has_narrow_jump)
-    return Hybrid(switches, triggers, call) if switches.are_in_field or triggers else None
+    return Hybrid(switches, triggers, call) if switches.found.has_switches or triggers else None
 
 
 class Flow(Timed):
@@ -77,12 +77,10 @@ class Flow(Timed):
         return self.substeps == 1 and self._solver is None and not self.events
 
     @property
-    def _factors_its_frame(self) -> bool:
+    def _has_our_adaptive_steps(self) -> bool:
         return self.substeps is None and not self._is_diffrax
 
-    @property
-    def _sees_any_jump(self) -> bool:
-        return self._factors_its_frame
+    _factors_its_frame = _sees_any_jump = _has_our_adaptive_steps
 
     @property
     def _evaluations(self) -> float:
@@ -98,9 +96,10 @@ class Flow(Timed):
             if hasattr(self.vector_field, "_catalogue_events")
             else ()
         )
+        tracer = trace_field if self._is_diffrax else trace_switching_field
         return dataclasses.replace(
             self,
-            vector_field=trace_switching_field(self.vector_field, usage),
+            vector_field=tracer(self.vector_field, usage),
             events=tuple(traced_event(event, usage) for event in (*self.events, *own)),
             _own_events=len(own),
         )

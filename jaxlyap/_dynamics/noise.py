@@ -201,7 +201,7 @@ def _piece_at(diffusion: Any, call: Call, x: Float[Array, " n"]) -> Callable[...
         frozen = switches.frozen(modes, t, x)[0]
         return jnp.where(jnp.isfinite(frozen), frozen, spread(t, x))  # As past the end of a root.
 
-    if not switches.are_in_field:
+    if not switches.found.has_switches:
         return lambda t, x: spread
     return lambda t, x: functools.partial(piece, switches.natural(t, x)[1])
 

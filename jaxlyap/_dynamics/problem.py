@@ -61,9 +61,27 @@ class Problem:
         """By inputs or by noise."""
         return bool(self.inputs) or self.stepper._is_random
 
-    def call(self, inputs: Sequence[Array] = (), clock: Any = 0) -> Call:
-        """For a look at the equations, with no tangent vectors."""
-        return Call(Space(), self.layout, self.params, list(inputs), clock)
+    def call(self, inputs: Sequence[Array] | None = None, clock: Any = None) -> Call:
+        """For a look at the equations, with no tangent vectors. By default, at the first step."""
+        inputs = [leaf[0] for leaf in self.inputs] if inputs is None else list(inputs)
+        clock = self.start if clock is None else clock
+        return Call(Space(), self.layout, self.params, inputs, clock)
+
+    def local_rule(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """At the first step: a flow's field, or else the image of `x`."""
+        slope = self.stepper._slope(x, self.call())
+        return self.stepper._equations(x, self.call()) if slope is None else slope
+
+    def onward(self, x: Array, frame: Array, taken: Any, steps: Any) -> "Problem":
+        """From where `taken` steps have led, with the inputs of the last `steps` of them."""
+        first = (0 if self.first_input is None else self.first_input) + (taken - steps) * self.every
+        return dataclasses.replace(
+            self,
+            x0=x,
+            frame=frame if self.k else None,
+            start=self.start + taken * self.every,
+            first_input=xp.asarray(first) if self.inputs else None,
+        ).without_gradient()
 
     @property
     def work(self) -> float:

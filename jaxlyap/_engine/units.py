@@ -28,7 +28,7 @@ _HARMLESS = 100
 def balance(problem: Problem, x0: Float[Array, " n"]) -> tuple[Float[Array, " n"], ...]:
     """The unit of each coordinate, and roughly the state a few steps after `x0`."""
     stepper, n, dtype = problem.stepper, problem.layout.size, problem.layout.dtype
-    call = problem.call([u[0] for u in problem.inputs], problem.start)
+    call = problem.call()
 
     def local_step(x: Array) -> tuple[Array, Array]:
         slope = stepper._slope(x, call)

@@ -47,18 +47,6 @@ class Bias(NamedTuple):
         return xp.maximum(fresh, kept)
 
 
-def onward(problem: Problem, end: loop.End, taken: Any, steps: Any) -> Problem:
-    """From the end of the run, with the inputs of its last steps."""
-    first = 0 if problem.first_input is None else problem.first_input
-    return dataclasses.replace(
-        problem,
-        x0=end.x,
-        frame=end.frame if problem.k else None,
-        start=problem.start + taken * problem.every,
-        first_input=xp.asarray(first + (taken - steps) * problem.every) if problem.inputs else None,
-    ).without_gradient()
-
-
 def rounding_of_state(problem: Problem, x: Array, frame: Array, steps: Any) -> Bias:
     """From the first vector alone: the noise of the QR covers the later ones."""
     eps, count = jnp.finfo(x.dtype).eps, steps * problem.every
@@ -113,13 +101,13 @@ def bias(problem: Problem, end: loop.End, taken: Any) -> Bias:
     """At the end of `taken` steps."""
     steps = xp.asarray(xp.minimum(taken, xp.clip(taken // 100, 8, _MOST_STEPS)))
     if isinstance(problem.stepper, Map):
-        later = onward(problem, end, taken, steps)
+        later = problem.onward(end.x, end.frame, taken, steps)
         bare = later.equations_only(0, _MOST_STEPS)
         return xp.to_numpy(call_light(rounding_of_state, bare, later.x0, later.frame, steps))
     if problem.stepper._reports_its_error:
         return Bias()
     steps = steps + (taken // 50 if problem.stepper._is_random and not problem.inputs else 0)
-    return integrator(onward(problem, end, taken, steps), steps)
+    return integrator(problem.onward(end.x, end.frame, taken, steps), steps)
 
 
 @numpy_or_jit
@@ -141,7 +129,7 @@ def integrator_in_averages(
     if refined is None:
         return None
     steps = min(taken, max(16, taken // 50), 2048)
-    coarse = onward(problem, end, taken, steps)
+    coarse = problem.onward(end.x, end.frame, taken, steps)
     fine = dataclasses.replace(coarse, stepper=refined).without_gradient()
     series = (record(p, observe, steps, 0, is_check=True).values for p in (coarse, fine))
     return _distances(*series, is_random=problem.stepper._is_random)

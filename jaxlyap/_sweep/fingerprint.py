@@ -31,8 +31,7 @@ def _behaviour(task: Task, point: list[Array], x: Float[Array, " n"]) -> Float[A
     here, inputs = task.system.at(point), task.settings.get("inputs")
     inputs = None if inputs is None else jax.tree.map(lambda leaf: leaf[:1], gather(inputs))
     problem = pose(here["f"], here["x0"], here["params"], length=1, inputs=inputs, tangents=False)
-    call = problem.call([leaf[0] for leaf in problem.inputs], 0)
-    seen = [problem.stepper._equations(x, call)]
+    seen = [problem.stepper._equations(x, problem.call(clock=0))]
     if "observable" in task.settings:
         seen.append(restore(task.settings["observable"])(problem.layout.unflatten(x)))
     for weight in here["weight"] if isinstance(here["weight"], list | tuple) else [here["weight"]]:

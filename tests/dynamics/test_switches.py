@@ -149,7 +149,7 @@ def test_every_way_to_write_a_switch(name):
 
 def switches_in(field):
     found = Switches(lambda t, x: (field(x), []), jnp.ones(2))
-    return len(found.natural(0.0, jnp.ones(2))[1]) if found.are_in_field else 0
+    return len(found.natural(0.0, jnp.ones(2))[1]) if found.found.has_switches else 0
 
 
 @pytest.mark.parametrize(

@@ -70,8 +70,7 @@ def read_motion(problem: Problem, tracker: Tracker, total: PyTree) -> Motion:
 
 def _are_angles(problem: Problem, x: Float[Array, " n"], drifts: Bool[Array, " n"]) -> Array:
     """Whether the equations depend on each drifting coordinate, with the period 1 or 2π."""
-    stepper, inputs = problem.stepper, [leaf[0] for leaf in problem.inputs]
-    call = problem.call(inputs, problem.start)
+    stepper, call = problem.stepper, problem.call()
 
     def shifted(shift: Array) -> Array:
         slope = stepper._slope(x + shift, call)

@@ -12,7 +12,7 @@ from ..._backend.modes import default_promotion
 from ..._backend.quarantine import nan_if_asked
 from ..._backend.rules import moving
 from ..._base import xp
-from ..._base.leaves import scattered
+from ..._base.leaves import uneven
 from ..._dynamics.problem import Problem
 from ..._tracing.staged import call_compiled, is_staging
 from .pilot import Pilot
@@ -30,7 +30,7 @@ def _open_a_jump(problem: Problem, pilot: Pilot, places: tuple[int, ...]) -> Boo
     def when_moved(shares: Array) -> tuple[Array, Array]:
         moved = list(leaves)
         for share, place in zip(shares, places, strict=True):
-            way = (1.5 + scattered(leaves[place].size)).reshape(leaves[place].shape)
+            way = uneven(leaves[place].size).reshape(leaves[place].shape)
             moved[place] += share * way * jnp.where(leaves[place] == 0, 1, leaves[place])
         return (aliasing(jax.tree.unflatten(structure, moved), pilot, _BUDGET),) * 2
 

@@ -25,14 +25,10 @@ def has_switches(family: Family) -> bool:
         return False
 
     def equations(_: Array, both: Array) -> tuple[Array, list[Array]]:
-        x, problem = both[len(theta) :], at(both[: len(theta)])
-        inputs = [leaf[0] for leaf in problem.inputs]
-        call = problem.call(inputs, 0)
-        slope = problem.stepper._slope(x, call)
-        return problem.stepper._equations(x, call) if slope is None else slope, []
+        return at(both[: len(theta)]).local_rule(both[len(theta) :]), []
 
     switches = Switches(equations, xp.zeros(len(theta) + first.layout.size, theta.dtype))
-    return switches.are_in_field or any(map(holds_a_switch, switches.found.rest))
+    return switches.found.has_switches or any(map(holds_a_switch, switches.found.rest))
 
 
 def may_cross_a_jump(found: Exponents, time: Array) -> Bool[Array, ""]:

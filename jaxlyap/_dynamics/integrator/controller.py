@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._base import xp
-from ..._base.leaves import scattered
+from ..._base.leaves import uneven
 from ..._base.xp import choose, finite
 
 Scalar = Float[Array, ""]
@@ -57,7 +57,7 @@ def largest(tree: PyTree) -> Scalar:
 
 def beyond_rounding(error: Array, field: Callable[..., Array], t: Scalar, x: Array) -> Array:
     """Less what the field makes of the rounding of t and x, which is much at a large angle."""
-    ulps = (8 * jnp.finfo(x.dtype).eps * (1.5 + scattered(len(x)))).astype(x.dtype)
+    ulps = (8 * jnp.finfo(x.dtype).eps * uneven(len(x))).astype(x.dtype)
     rounding = jax.jvp(field, (t, x), (t * ulps[0], x * ulps))[1]
     return jnp.maximum(abs(error) - abs(finite(rounding)), 0)
 

@@ -87,7 +87,7 @@ class Hybrid:
         """The slope, and all gaps. The last two close when sliding ends, to either side."""
         slope, gaps = self._switches.frozen(region.modes, t, x)
         plain = slope, jnp.concatenate([gaps, jnp.ones(2, x.dtype)])
-        if not self._switches.are_in_field:
+        if not self._switches.found.has_switches:
             return plain
         is_sliding = region.surface >= 0
 

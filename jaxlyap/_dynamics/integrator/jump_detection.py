@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._base.internals import unvmap_any
 from ..._base.labels import Status
-from ..._base.leaves import scattered
+from ..._base.leaves import uneven
 from ..._base.xp import choose, finite
 from ..stepper import Growth
 from .switches import Switches, Time, Vector
@@ -31,7 +31,7 @@ class JumpDetector:
     def __init__(self, field: Callable[[Time, Vector], Any], x: Vector, is_watched: bool):
         switches = Switches(lambda t, x: (field(t, x), []), x, most_kinks=0)
         self._field = switches.as_written
-        self.is_needed = switches.are_in_field or is_watched
+        self.is_needed = switches.found.has_switches or is_watched
 
     def _jumps(self, are_fixed: bool, ends: tuple[Float[Array, "2"], Float[Array, "2 n"]]) -> Array:
         """Whether halving the line between two points, toward the larger defect, leaves one."""
@@ -60,7 +60,7 @@ class JumpDetector:
             return (carry[0] < precision.nmant - 2) & unvmap_any(defect(*carry[2:]) > 1)
 
         # The two ends; and what rounding, or an inner iteration's tolerance, may do to the field.
-        blur = x * (eps**0.5 * (1.5 + scattered(len(x)))).astype(x.dtype)
+        blur = x * (eps**0.5 * uneven(len(x))).astype(x.dtype)
         shares = jnp.array([0, 1, 0], x.dtype)
         values, rates = jax.vmap(change)(
             shares, jnp.stack([dt, dt, 16 * eps * t]), jnp.stack([dx, dx, blur])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base.leaves import scattered
+from ..._base.leaves import uneven
 from .hybrid import Hybrid, Region
 from .switches import Time, Vector
 
@@ -48,7 +48,7 @@ def _cubic(s: Any, a: Array, da: Array, b: Array, db: Array, h: Time) -> Array:
 
 def _is_erratic(hybrid: Hybrid, region: Region, start: End, end: End, h: Time) -> Bool[Array, ""]:
     """A gap such as sin(100 t) can close and open again where the state asks for no short step."""
-    blur = (_ROUNDING * jnp.finfo(h.dtype).eps * (1.5 + scattered(len(end.x)))).astype(h.dtype)
+    blur = (_ROUNDING * jnp.finfo(h.dtype).eps * uneven(len(end.x))).astype(h.dtype)
 
     def gaps_at(s: Array, blurs: Array) -> Array:
         x = _cubic(s, start.x, start.slope, end.x, end.slope, h)

@@ -111,7 +111,6 @@ class Switches:
         self._traced, shapes = flattened(function, examples)
         self._body, self._structure = Body.of(self._traced), jax.tree.structure(shapes)
         self.found = find(self._body, most_kinks, follows_bands)
-        self.are_in_field = self.found.has_switches
         self.frozen = jax.jit(self._frozen)  # Traced once.
 
     def _evaluate(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._base.leaves import scattered
+from ..._base.leaves import uneven
 from .switches import Modes, Time, Vector
 
 _NO_CHANCE = 2e-12
@@ -64,7 +64,7 @@ def instant(
     """Two gaps belong to one surface if an arbitrary nudge delays both alike."""
     size = abs(x) + abs(slope) * scale
     size += 1e-3 * jnp.max(size)
-    nudge = size * (1.5 + scattered(len(x))).astype(x.dtype)
+    nudge = size * uneven(len(x)).astype(x.dtype)
     slopes, changes = jax.vmap(change)(jnp.array([1, 0], t.dtype), jnp.stack([slope, nudge]))
     rates, delays, times = changes[0], changes[1] / changes[0], gaps / changes[0]
     closes = (abs(gaps) < -2 * lead * rates).at[-2:].set(False)  # The last two only end sliding.

@@ -15,7 +15,6 @@ from ..._dynamics.stepper import Map
 from ..._engine import loop
 from ..._engine.sink import Sum
 from ..._tracing.staged import call_compiled, call_light, shapes_of
-from ..bias import onward
 from . import differences
 from .motion import misses_a_jump
 from .suspects import suspicion
@@ -30,7 +29,7 @@ _MAP_STEPS, _FLOW_SUBSTEPS = 4096, 1024
 def _watched(problem: Problem, end: loop.End, taken: Any, least: int) -> tuple[Problem, Any]:
     """A few steps from the end of the run; or the whole of a short run again. And how many."""
     steps = xp.asarray(xp.minimum(taken, xp.clip(taken // 64, least, 2**20)))
-    later = onward(problem, end, taken, steps)
+    later = problem.onward(end.x, end.frame, taken, steps)
     x0, start = xp.choose(steps == taken, (problem.x0, problem.start), (later.x0, later.start))
     changes: Any = {"k": 0, "frame": None, "unit": None, "partner": None, "x0": x0, "start": start}
     return dataclasses.replace(later, **changes).without_gradient(), steps
@@ -48,7 +47,7 @@ def _meets_a_jump(problem: Problem, end: loop.End, taken: Any) -> Bool[Array, ""
 
 
 def _disagrees(problem: Problem, end: loop.End, taken: Any, has_rules: bool) -> differences.Seen:
-    later = onward(problem, end, taken, 1)
+    later = problem.onward(end.x, end.frame, taken, 1)
     states = xp.asarray(xp.clip(taken // 800, 8, 32))
     arguments = later.equations_only(), later.x0, xp.stop_gradient(problem.x0), states
 

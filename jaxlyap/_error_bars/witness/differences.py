@@ -5,7 +5,7 @@ miss that stays the same from one size to the next is no accident.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -101,14 +101,8 @@ def compare(
     heeds_rules: bool,
 ) -> Seen:
     """A map is tried along its orbit from `x`; a field, on the line back to `origin`."""
-    stepper, is_map = problem.stepper, isinstance(problem.stepper, Map)
-    call = problem.call([leaf[0] for leaf in problem.inputs], problem.start)
-
-    def equations(x: Array) -> Any:
-        slope = stepper._slope(x, call)
-        return stepper._equations(x, call) if slope is None else slope
-
-    function: Callable[..., Any] = equations if heeds_rules else _plainly(equations, x)
+    is_map = isinstance(problem.stepper, Map)
+    function = problem.local_rule if heeds_rules else _plainly(problem.local_rule, x)
     phases, last = (np.pi * scattered(len(x))).astype(x.dtype), x
 
     def at_one_state(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -88,8 +88,7 @@ def _step(image: VectorMap, now: _Carry) -> _Carry:
 
 def misses_a_jump(problem: Problem, x: Vector, steps: Int[Array, ""]) -> Bool[Array, ""]:
     """Within so many steps from `x`. Any input or noise is held at one value."""
-    call = problem.call([leaf[0] for leaf in problem.inputs], problem.start)
-    image = functools.partial(problem.stepper._equations, call=call)
+    image = problem.local_rule
 
     def goes_on(now: _Carry) -> Array:
         is_flow = jnp.mean(now.rough) < 2 * _ROUGHEST * now.t.astype(x.dtype) + 16

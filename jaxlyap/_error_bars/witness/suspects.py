@@ -56,14 +56,13 @@ def suspicion(problem: Problem) -> Suspicion:
     stepper = jax.tree.map(
         lambda n: plain(n) if is_trace(n) else n, problem.stepper, is_leaf=is_trace
     )
-    call = problem.call([leaf[0] for leaf in problem.inputs], problem.start)
 
     def equations(_: Array, x: Array) -> tuple[Any, list[Array]]:
-        return stepper._equations(x, call), []
+        return stepper._equations(x, problem.call()), []
 
     x = jnp.zeros(problem.layout.size, problem.layout.dtype)
     is_map, switches = isinstance(stepper, Map), Switches(equations, x, most_kinks=0)
     parts = (part for top in switches.found.rest for part, _ in walk.within(top))
     names = {name_of(part) for part in parts if _is_on_reals(part) and not _is_gentle(part)}
-    may_lie = bool(names - _CONTINUOUS) or (is_map and switches.are_in_field)
+    may_lie = bool(names - _CONTINUOUS) or (is_map and switches.found.has_switches)
     return Suspicion(may_lie, bool(names - set(KINKS)), not names.isdisjoint(RULES))
