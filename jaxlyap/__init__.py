@@ -34,6 +34,7 @@ from ._dynamics.flow import Flow, flow
 from ._dynamics.hamiltonian import hamiltonian
 from ._dynamics.noise import random_map, sde
 from ._dynamics.poincare import PoincareMap, poincare
+from ._dynamics.simulator import simulator
 from ._sweep.sweep import sweep
 
 if TYPE_CHECKING:
@@ -83,6 +84,7 @@ __all__ = [
     "sali",
     "sde",
     "sensitivity",
+    "simulator",
     "spectrum",
     "stretches",
     "sweep",

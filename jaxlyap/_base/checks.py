@@ -21,18 +21,25 @@ COUNTERS = (
     "inputs=jnp.arange(transient + steps) or inputs=jax.random.split(key, transient + steps), or "
     "use jaxlyap.random_map."
 )
+CHANGES_ITSELF = (
+    "changes itself or its parameters when it is called, as a Flax module with dropout does. That "
+    "change would be lost, and every step would be the first. For fresh noise use "
+    "jaxlyap.random_map(lambda x, key: model(x, rngs=nnx.Rngs(key)), key); for none, call "
+    "model.eval(). Anything else that changes belongs in the state."
+)
+_OR_HOST = "Or leave a map as it is, and pass jaxlyap.simulator(f, on_host=True)."
 _NEEDS_INTEGER = (
     r"[Ii]ndexer must have integer|must (be|have) (an? )?integer|PRNG ?key|uint32"
     r"|(shift|and|or|xor)\w* does not accept dtype float|Index type must be an integer"
 )
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the line in the user's code, however deep in the package we are."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def is_traced(tree: Any) -> bool:
@@ -92,14 +99,14 @@ def tracing(name: str) -> Iterator[None]:
     """Turn JAX's complaints about a user's function into advice."""
     use_jax = (
         f"`{name}` hands a traced value to NumPy, `math` or float(), which JAX cannot follow. "
-        "Use jax.numpy instead: jnp.array, jnp.sin and so on."
+        f"Use jax.numpy instead: jnp.array, jnp.sin and so on. {_OR_HOST}"
     )
     try:
         yield
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"`{name}` branches on a traced value with a Python `if`, `while`, min() or max(). "
-            "Use jnp.where(condition, a, b), jnp.minimum or jax.lax.cond instead."
+            f"Use jnp.where(condition, a, b), jnp.minimum or jax.lax.cond instead. {_OR_HOST}"
         ) from error
     except jax.errors.TracerIntegerConversionError as error:
         raise TypeError(
@@ -118,8 +125,13 @@ def tracing(name: str) -> Iterator[None]:
             raise TypeError(f"`{name}` needs a whole number or a key. {COUNTERS}") from error
         if "immutable" in str(error):
             raise TypeError(
-                f"`{name}` assigns to an array in place. Write x = x.at[i].set(value) instead."
+                f"`{name}` assigns to an array in place. Write x = x.at[i].set(value) instead. "
+                f"{_OR_HOST}"
             ) from error
         if "setting an array element" in str(error):
             raise TypeError(use_jax) from error
+        raise
+    except Exception as error:
+        if type(error).__name__ == "TraceContextError":  # Flax's, for a module in a closure.
+            raise ValueError(f"`{name}` {CHANGES_ITSELF}") from error
         raise

@@ -28,7 +28,11 @@ unvmap_any, unvmap_max = equinox.internal.unvmap_any, equinox.internal.unvmap_ma
 bounded_loop = functools.partial(equinox.internal.while_loop, kind="bounded")
 nextafter = equinox.internal.nextafter
 
-_OBJECTS = {"CustomJVPTraced": "custom_jvp_call", "RematTraced": "remat2"}
+_OBJECTS = {
+    "CustomJVPTraced": "custom_jvp_call",
+    "CustomVJPTraced": "custom_vjp_call",
+    "RematTraced": "remat2",
+}
 """From jax 0.12 an operation may be an object. These stand for the primitives of old."""
 
 
@@ -66,6 +70,18 @@ def unmapped(value: Any) -> Any:
     return value
 
 
+def _as_callback(
+    function: Callable[..., Any], context: Any, /, *operands: Any, **settings: Any
+) -> Any:
+    def call(*arrays: Any) -> tuple[Any]:
+        return (function(*arrays, **settings),)
+
+    types = context.avals_in, context.avals_out
+    return mlir.emit_python_callback(context, call, None, operands, *types, has_side_effect=False)[
+        0
+    ]
+
+
 def primitive(
     name: str,
     run: Callable[..., Any],
@@ -75,14 +91,21 @@ def primitive(
     jvp: Callable[..., Any] | None = None,
     transposed: Callable[..., Any] | None = None,
     on_cpu: Callable[..., Any] | None = None,
+    in_python: Callable[..., Any] | None = None,
     has_many: bool = False,
 ) -> Any:
-    """A new operation that computes `run`. By default it is elementwise, with one operand."""
+    """A new operation that computes `run`. By default it is elementwise, with one operand.
+
+    Given `in_python`, a compiled program calls that instead, on NumPy arrays.
+    """
     new = Primitive(f"jaxlyap_{name}")
     new.multiple_results = has_many
     new.def_impl(run)
     (new.def_effectful_abstract_eval if has_many else new.def_abstract_eval)(types)
-    mlir.register_lowering(new, mlir.lower_fun(run, has_many))
+    if in_python is None:
+        mlir.register_lowering(new, mlir.lower_fun(run, has_many))
+    else:
+        mlir.register_lowering(new, functools.partial(_as_callback, in_python), cacheable=False)
     if on_cpu is not None:
         mlir.register_lowering(new, mlir.lower_fun(on_cpu, has_many), "cpu")
 
@@ -115,7 +138,7 @@ def settings_of(operation: Operation) -> dict[str, Any]:
     if "_prim" not in operation.params:
         return operation.params
     settings = operation.params["_prim"].params
-    if name_of(operation) == "custom_jvp_call":
+    if name_of(operation) in ("custom_jvp_call", "custom_vjp_call"):
         return {"call_jaxpr": settings["traced"].jaxpr}
     return settings
 
@@ -132,6 +155,11 @@ def expanded(operation: Operation, operands: Sequence[Any]) -> Any:
 
 def is_object_with_rule(operation: Operation) -> bool:
     return "_prim" in operation.params and name_of(operation) == "custom_jvp_call"
+
+
+def can_only_be_transposed(operation: Operation) -> bool:
+    """What forward mode makes of a function that has a reverse rule alone."""
+    return name_of(operation) == "custom_lin" or "linearized" in operation.primitive.name
 
 
 def rule_of_object(operation: Operation) -> Any:

@@ -100,7 +100,8 @@ class Status(Label):
         "direction. Lower k, or use float64.",
         "ill_conditioned": "a step was singular to working precision, so the exponents shown as "
         "-inf with an infinite error are unresolved; the others stand. Lower k or `every`, "
-        "split the map into shorter steps, or use float64.",
+        "split the map into shorter steps, or use float64. With differences, also make the model "
+        "more accurate, or give its Jacobian.",
         "ambiguous_wrap": "the displacement of a coordinate cannot be unwrapped. Give its true "
         "`period` (0 if it is no angle), or write the map without the modulus.",
         "tol_not_met": "the error is still above `tol`, or no later stretch has confirmed it; the "
@@ -131,7 +132,8 @@ class Status(Label):
         "it creeps away from a neutral point, so the exponents depend on when they are measured. "
         "Raise `transient`.",
         "misleading_jacobian": "nearby orbits do not do what the Jacobian says, so the values are "
-        "those of the Jacobian and probably not of your system. If the map takes a small time "
+        "those of the Jacobian and probably not of your system. If you wrote it by hand, look for "
+        "a slip, or have the simulator take differences. If the map takes a small time "
         "step and then resets or switches, write it as a jaxlyap.flow, with an Event for the "
         "reset. If it solves an equation by bisection or reads a table, give that a derivative, "
         "as by jax.lax.custom_root or jnp.interp. If it holds an adaptive ODE solver, give the "

@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._backend import limits, tuning
 from .._base import xp
-from .._base.checks import count
+from .._base.checks import COUNTERS, count, is_traced
 from .._base.leaves import as_arrays
 from .._tracing import walk
 from .._tracing.program import Program
@@ -188,6 +189,24 @@ def _checked_k(k: Any, frame: Any, size: int, stepper: Stepper) -> int:
     return k
 
 
+def _refuse_counters(stepper: Stepper, x0: PyTree, usage: Usage) -> None:
+    """Whole numbers that are only a way to type a start, as in [1, 1, 20], are coordinates."""
+    are_whole = [
+        eqx.is_array(leaf) and leaf.dtype.kind in "biu" and not (is_traced(leaf) and leaf.weak_type)
+        for leaf in jax.tree.leaves(x0)
+    ]
+    if not any(are_whole) or all(are_whole):
+        return
+    stay_whole = stepper._keeps_whole(x0, usage)
+    if len(stay_whole) == len(are_whole) and np.any(found := np.logical_and(are_whole, stay_whole)):
+        where = jax.tree.leaves_with_path(x0)[np.argmax(found)][0]
+        raise TypeError(
+            f"`x0{jax.tree_util.keystr(where)}` holds whole numbers, and so does its image. "
+            f"{COUNTERS} Close over whatever does not change, and keep only what moves in the "
+            "state. If it is meant as a coordinate, make it a float."
+        )
+
+
 def pose(
     f: Any,
     x0: Any,
@@ -206,7 +225,7 @@ def pose(
     if not isinstance(check_jacobian, bool):
         raise TypeError(f"`check_jacobian` must be True or False, not {check_jacobian!r}.")
     stepper = as_stepper(f)
-    layout, vector = read_state(default_x0(f, x0))
+    layout, vector = read_state(x0 := default_x0(f, x0))
     every = count("every", every, 1)
     frame = None if frame is None else gather(frame)
     if isinstance(start, int | float):
@@ -218,7 +237,8 @@ def pose(
     k = _checked_k(k, frame, layout.size, stepper) if tangents else 0
     limits.check_frame(layout.size, k, layout.dtype.itemsize)
     one_input = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
-    stepper = stepper._traced(Usage(layout, params, one_input))
+    _refuse_counters(stepper, x0, usage := Usage(layout, params, one_input))
+    stepper = stepper._traced(usage)
     return Problem(
         stepper,
         vector,

@@ -1,6 +1,8 @@
 """The contract between a kind of dynamics and the engine."""
 
 import abc
+import contextlib
+import contextvars
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,14 +12,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._base.checks import accepts
+from .._base.checks import accepts, is_traced, warn
 from .._base.leaves import restore
 from .._tracing.staged import staged
-from .._tracing.traced import Function, arrays_of, trace
+from .._tracing.traced import Function, Traced, arrays_of, trace
 from .._tracing.walk import bind_for_speed
 from .state import Layout, read_state
 
 VectorMap = Callable[[Float[Array, " n"]], Float[Array, " n"]]
+
+_in_plain_map = contextvars.ContextVar("in_plain_map", default=False)
+_TIME_IS_LOST = (
+    "`f` is a plain function around a flow, so its exponents are per step of `f` and not per unit "
+    "time. To say how much time a step stands for, pass jaxlyap.simulator(f, dt)."
+)
 
 
 class Point(NamedTuple):
@@ -89,6 +97,10 @@ class Space:
         """With `may_collapse`, a vector that has vanished is taken to have done so exactly."""
         return point, growth
 
+    def blurred(self, growth: Growth, blur: Float[Array, " k"]) -> Growth:
+        """That of one factorisation, of vectors that were off by `blur` along the new frame."""
+        return growth
+
 
 class Call(NamedTuple):
     """What a step needs besides its point."""
@@ -143,6 +155,13 @@ class Stepper(eqx.Module):
         return False
 
     @property
+    def _has_forward_mode(self) -> bool:
+        """Once traced: whether its step can be differentiated by the parameters in that mode."""
+        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Traced))
+        slopes = (node.derivative for node in nodes if isinstance(node, Traced))
+        return not any(slope and slope.is_reversed for slope in slopes)
+
+    @property
     def _evaluations(self) -> float:
         """Of the user's functions in one step; a generous guess for an iteration."""
         return 1 if self._is_one_formula else 1000
@@ -175,6 +194,10 @@ class Stepper(eqx.Module):
         """The state that a user's `x0` stands for."""
         return x0
 
+    def _keeps_whole(self, x0: PyTree, usage: Usage) -> list[bool]:
+        """For each leaf of `x0` as the user typed it, whether a step gives whole numbers there."""
+        return []
+
     def _clock(self, x: Float[Array, " n"], layout: Layout, params: list[Array]) -> str:
         """How time enters: "discrete", or for a flow "autonomous" or "forced"."""
         return "discrete"
@@ -197,6 +220,8 @@ class Stepper(eqx.Module):
 
     def __call__(self, x: PyTree, *args: Any) -> PyTree:
         """The state one step after `x`; NaN if the step fails."""
+        if _in_plain_map.get() and (is_traced(self._duration) or self._duration != 1):
+            warn(_TIME_IS_LOST, RuntimeWarning)
         layout, vector = read_state(self._whole_state(x))
         stepper = self._traced(Usage(layout, args[:1], args[1:]))
         return _step(stepper, vector, layout, arrays_of(args[:1]), arrays_of(args[1:]))
@@ -217,6 +242,8 @@ class Map(Stepper):
     f: Function
 
     _equations_field: ClassVar = "f"
+    _name: ClassVar = "f"
+    """Of the argument that `f` was given as."""
 
     @property
     def _is_one_formula(self) -> bool:
@@ -226,22 +253,46 @@ class Map(Stepper):
         named = {"x": (usage.layout.example(),), "params": usage.params, "input": usage.inputs}
         return {name: value for name, values in named.items() for value in values[:1]}
 
-    def _traced(self, usage: Usage) -> Self:
-        arguments = self._arguments(usage)
+    def _checked_arguments(self, usage: Usage) -> dict[str, Any]:
+        arguments, name = self._arguments(usage), self._name
         if not accepts(restore(self.f), len(arguments)):
             raise TypeError(
-                f"`f` is called as f({', '.join(arguments)}), which it does not accept. Give "
-                "`params` if and only if `f` takes them, as one object such as a dict. A vector "
-                "field f(t, x, params) goes through jaxlyap.flow first."
+                f"`{name}` is called as {name}({', '.join(arguments)}), which it does not accept. "
+                f"Give `params` if and only if `{name}` takes them, as one object such as a dict. "
+                "A vector field f(t, x, params) goes through jaxlyap.flow first."
             )
-        return dataclasses.replace(self, f=trace("f", self.f, tuple(arguments.values())))
+        return arguments
+
+    def _traced(self, usage: Usage) -> Self:
+        arguments = tuple(self._checked_arguments(usage).values())
+        token = _in_plain_map.set(type(self) is Map)
+        try:
+            return dataclasses.replace(self, f=trace(self._name, self.f, arguments))
+        finally:
+            _in_plain_map.reset(token)
+
+    def _keeps_whole(self, x0: PyTree, usage: Usage) -> list[bool]:
+        with contextlib.suppress(Exception):  # It needs floats, or has a fault that shows later.
+            arguments = tuple((self._arguments(usage) | {"x": x0}).values())
+            image = trace(self._name, self.f, arguments, slice(0, 0)).program.body.results
+            return [not jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in image]
+        return []
 
     def _extras(self, call: Call) -> tuple[PyTree, ...]:
         return call.params, call.inputs
 
     def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        image = self.f(call.layout.unflatten(x), *self._extras(call), apply=bind_for_speed)
-        return jnp.asarray(call.layout.flatten(image))
+        try:
+            image = self.f(call.layout.unflatten(x), *self._extras(call), apply=bind_for_speed)
+        except ValueError as error:
+            if "callbacks do not support JVP" not in str(error):
+                raise
+            raise TypeError(
+                f"`{self._name}` holds a callback, which JAX cannot differentiate. Pass "
+                'jaxlyap.simulator(f, jacobian="differences"), or give the function that is '
+                "called back to jaxlyap.simulator(..., on_host=True)."
+            ) from error
+        return jnp.asarray(call.layout.flatten(image, self._name))
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         return call.space.lift(lambda x: self._equations(x, call), point), growth

@@ -164,7 +164,8 @@ class Run(NamedTuple):
             kept = xp.choose(is_within, kept, orbit[:2])
         period = mark.period(orbit.period, before.x, jnp.where(is_within, t, mark.t))
         # A map's growth is all in its factors, and zeros are not worth storing.
-        within = None if isinstance(self.problem.stepper, Map) else growth
+        stepper = self.problem.stepper
+        within = None if isinstance(stepper, Map) and not stepper._factors_its_frame else growth
         return _Orbit(*kept, period), (before, after, within, factors, condition)
 
     def _look(self, space: ArraySpace, chunks: Chunks, t: Array, inputs: Any, taken: Any) -> PyTree:

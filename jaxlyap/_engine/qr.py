@@ -133,6 +133,12 @@ def with_collapse(logs: PyTree, noise: PyTree, may_collapse: Array) -> PyTree:
     return jax.tree.map(marked, logs, noise)
 
 
+def with_blur(logs: Array, noise: Array, blur: Array) -> Array:
+    """The noise, if each R_jj may be off by `blur`. Then no vector is known to be exactly lost."""
+    noise += lax.stop_gradient(blur * jnp.exp(-logs))
+    return jnp.where(noise < 3 * _MOST_NOISE, noise, _DOUBTFUL)
+
+
 def _total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 

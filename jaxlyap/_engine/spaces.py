@@ -126,6 +126,10 @@ class ArraySpace(Space):
         point, factors = self.factor(point)
         return point, self.with_factors(growth, factors, may_collapse)
 
+    def blurred(self, growth: Growth, blur: Float[Array, " k"]) -> Growth:
+        logs, noise = jnp.asarray(growth.logs), jnp.asarray(growth.noise)
+        return growth._replace(noise=self.per_vector(qr.with_blur(logs, noise, blur)))
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

@@ -99,13 +99,13 @@ def integrator(problem: Problem, steps: Any) -> Bias:
 
 def bias(problem: Problem, end: loop.End, taken: Any) -> Bias:
     """At the end of `taken` steps."""
+    if problem.stepper._reports_its_error:
+        return Bias()
     steps = xp.asarray(xp.minimum(taken, xp.clip(taken // 100, 8, _MOST_STEPS)))
     if isinstance(problem.stepper, Map):
         later = problem.onward(end.x, end.frame, taken, steps)
         bare = later.equations_only(0, _MOST_STEPS)
         return xp.to_numpy(call_light(rounding_of_state, bare, later.x0, later.frame, steps))
-    if problem.stepper._reports_its_error:
-        return Bias()
     steps = steps + (taken // 50 if problem.stepper._is_random and not problem.inputs else 0)
     return integrator(problem.onward(end.x, end.frame, taken, steps), steps)
 

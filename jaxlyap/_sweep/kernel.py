@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._backend import meshes, tuning
+from .._backend.callback import own_errors
 from .._backend.device import platform, tracing_for
 from .._backend.modes import default_promotion
 from .._backend.tiles import over_tiles
@@ -180,7 +181,7 @@ class WholeKernel(Kernel):
 
     def results(self, points: Point, count: int, device: Any, own: Driver) -> dict[str, Array]:
         (program, arrays), started = self.program(points, count, device), time.perf_counter()
-        with self._on(device):
+        with self._on(device), own_errors():
             key, found = jax.block_until_ready(program(*arrays))
         own.seconds = time.perf_counter() - started
         return key.filled(found)

@@ -1,14 +1,16 @@
-"""Refusing a function that is not the same from one trace to the next."""
+"""Refusing a function that is not the same from one call to the next."""
 
 import contextlib
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._base.internals import Tracer
+from .._base.checks import CHANGES_ITSELF
+from .._base.internals import Tracer, arguments_read
+from .._base.leaves import as_pytree
 from .._base.sketch import are_close
 from .program import Captured, Program
 from .signature import bytes_of
@@ -74,3 +76,25 @@ def check_repeatable(name: str, first: Recording, again: Callable[[], Recording]
         with contextlib.suppress(KeyError, RuntimeError):  # Another thread may be here too.
             del _checked[next(iter(_checked))]
     _checked[signature.code] = marks
+
+
+@contextlib.contextmanager
+def noting_changes(given: Any, arrays: Sequence[Any], changed: set[int]) -> Iterator[None]:
+    """Add the place of each of `arrays` that is in `given` at first, and no longer at the end."""
+
+    def held() -> set[int]:
+        return set(map(id, jax.tree.leaves(as_pytree(given))))
+
+    before = held()
+    yield
+    gone = before - held()
+    changed.update(place for place, array in enumerate(arrays) if id(array) in gone)
+
+
+def check_unchanged(
+    name: str, changed: set[int], function: Callable[..., Any], examples: Sequence[Any]
+) -> None:
+    """A change matters only if the function reads what it has changed."""
+    are_read = arguments_read(jax.make_jaxpr(function)(*examples)) if changed else []
+    if any(are_read[place] for place in changed):
+        raise ValueError(f"`{name}` {CHANGES_ITSELF}")

@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +28,7 @@ NARROW = 1e-3
 """A plain number up to this may mark a guard around a singularity, which is not a switch."""
 _PLAIN = (bool, int, float, complex, str, type(None), np.dtype, np.generic, enum.Enum)
 _OF_PLACEMENT = re.compile("sharding|mesh|layout")
-_SHOWN_OTHERWISE = ("name", "jvp_jaxpr_fun", "computation")
+_SHOWN_OTHERWISE = ("name", "computation", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 _DEEPEST_RULE = 2
 """The exponents take one derivative of a map, and their gradient a second."""
 
@@ -77,18 +78,18 @@ def bytes_of(array: Any) -> bytes:
     return np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes()
 
 
-def _comparable(value: Any) -> Hashable:
+def comparable(value: Any) -> Hashable:
     """Equal for two callbacks that do the same, though each trace makes its closures anew."""
     if isinstance(value, functools.partial):
-        return _comparable((value.func, value.args, value.keywords))
+        return comparable((value.func, value.args, value.keywords))
     if type(value) in (tuple, dict):
-        return tuple(map(_comparable, value.items() if type(value) is dict else value))
+        return tuple(map(comparable, value.items() if type(value) is dict else value))
     if not isinstance(value, types.FunctionType):
         return value if isinstance(value, Hashable) else _Same(value)
     cells: Any = map(_Same, value.__closure__ or ())
     if (value.__module__ or "").startswith("jax."):  # Its wrappers never assign to theirs.
-        cells = (_comparable(cell.cell_contents) for cell in value.__closure__ or ())
-    defaults = _comparable((value.__defaults__, value.__kwdefaults__))
+        cells = (comparable(cell.cell_contents) for cell in value.__closure__ or ())
+    defaults = comparable((value.__defaults__, value.__kwdefaults__))
     return value.__code__, _Same(value.__globals__), tuple(cells), defaults
 
 
@@ -135,7 +136,11 @@ def _rule_of(operation: Operation) -> Any:
         def moved(new: dict[int, Any]) -> Any:
             return bind(operation, [new.get(i, old) for i, old in enumerate(operands)])
 
-        return jax.jvp(moved, (at := {i: operands[i] for i in moving},), (at,))
+        at = {i: operands[i] for i in moving}
+        if internals.name_of(operation) == "custom_jvp_call":
+            return jax.jvp(moved, (at,), (at,))
+        results, pull = jax.vjp(lambda at: list(filter(eqx.is_inexact_array, moved(at))), at)
+        return pull(results)
 
     try:
         return jax.make_jaxpr(slopes)(*examples)
@@ -202,8 +207,9 @@ class _Reader:
         elif name == "jit":
             self.nested(operation.params["jaxpr"], is_open=True)
         else:
-            self.settings(internals.settings_of(operation), is_open(operation))
-        if name == "custom_jvp_call":
+            # A rule is never run from here, and asking would trace the rules within it for ever.
+            self.settings(internals.settings_of(operation), bool(self.rules) or is_open(operation))
+        if name == "custom_jvp_call" or (name == "custom_vjp_call" and not self.rules):
             self.rule(operation)
 
     def rule(self, operation: Operation) -> None:
@@ -250,7 +256,7 @@ class _Reader:
             self.words.append(digest(value.tobytes()))
         else:
             self.words.append(type(value).__name__)
-            self.objects.append(_comparable(value))
+            self.objects.append(comparable(value))
 
 
 def _values(captured: Iterable[Any]) -> list[bytes]:

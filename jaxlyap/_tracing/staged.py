@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._backend import device, meshes, tuning, xla
+from .._backend.callback import own_errors
 from .._backend.modes import default_promotion
 from .._backend.snapshot import snapshot
 from .._base import internals, xp
@@ -113,7 +114,8 @@ def _call(function: Callable[..., Output], args: Any, kwargs: Any, is_light: boo
     (jitted, arrays), sizes = program_for(function, args, kwargs), internals.batch_sizes()
     # Only an outermost `jit` can be given options.
     is_light = is_light and sizes is not None and tuning.skips_optimiser(math.prod(sizes), arrays)
-    key, arrays = jitted(arrays, is_light)
+    with own_errors():
+        key, arrays = jitted(arrays, is_light)
     return key.filled(arrays)
 
 

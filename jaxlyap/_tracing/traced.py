@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._backend import meshes
 from .._backend.rules import jvp_by_moving, moving
 from .._base.checks import tracing
-from .._base.internals import SymbolicZero
+from .._base.internals import SymbolicZero, can_only_be_transposed
 from .._base.leaves import restore
 from .program import Captured, Program, record
-from .repeatable import check_repeatable
-from .walk import Apply, bind
+from .repeatable import check_repeatable, check_unchanged, noting_changes
+from .walk import Apply, bind, within
 
 
 def _is_array(leaf: Any) -> bool:
@@ -45,6 +46,8 @@ class _Derivative(NamedTuple):
     captured: Captured
     state: range
     """Where the state is among the arguments."""
+    is_reversed: bool = False
+    """Whether it is made of reverse passes, since the function has no forward mode."""
 
 
 class Traced(NamedTuple):
@@ -63,6 +66,11 @@ class Traced(NamedTuple):
         if self.derivative is None:
             return self.program(self.captured, operands, apply)
         return _with_rules(self.program, self.captured, self.derivative, operands)
+
+    def with_derivative(self, slopes: "Traced") -> "Traced":
+        """By its first argument, an array. `slopes` takes a tangent last, and is like `jax.jvp`."""
+        state = range(len(self.fields), len(self.fields) + 1)
+        return self._replace(derivative=_Derivative(slopes.program, slopes.captured, state))
 
 
 Function = Callable[..., Any] | Traced
@@ -89,17 +97,41 @@ def _with_rules(
     return function(operands, captured, derivative.captured)
 
 
+def _jvp_in_reverse(function: Callable[..., PyTree], at: Any, along: Any) -> tuple[PyTree, PyTree]:
+    """`jax.jvp`, by a reverse pass for each real number of the result."""
+    result, pull = jax.vjp(function, *at)
+    flat, unravel = ravel_pytree(result)
+
+    def paired(cotangent: Array) -> Array:
+        pairs = zip(pull(unravel(cotangent)), along, strict=True)
+        return sum(jnp.sum(row * dot).real for row, dot in pairs)  # type: ignore[return-value]
+
+    tangent = jax.lax.map(paired, basis := jnp.eye(len(flat), dtype=flat.dtype))
+    if jnp.iscomplexobj(flat):
+        tangent = jax.lax.complex(tangent, jax.lax.map(paired, -1j * basis))
+    return result, unravel(tangent)
+
+
 def _derivative(
     function: Callable[..., PyTree], examples: Sequence[Any], state: range
 ) -> _Derivative | None:
-    def slopes(*arrays: Array) -> Any:
-        before, after = arrays[: state.start], arrays[state.stop : len(examples)]
-        at, along = arrays[state.start : state.stop], arrays[len(examples) :]
-        return jax.jvp(lambda *x: function(*before, *x, *after), at, along)
+    def recorded(jvp: Callable[..., Any]) -> tuple[Program, Captured]:
+        def slopes(*arrays: Array) -> Any:
+            before, after = arrays[: state.start], arrays[state.stop : len(examples)]
+            at, along = arrays[state.start : state.stop], arrays[len(examples) :]
+            return jvp(lambda *x: function(*before, *x, *after), at, along)
+
+        return record(slopes, [*examples, *(examples[i] for i in state)])
 
     # If it has no derivative, the analyses that need one will say so.
-    with contextlib.suppress(TypeError, ValueError, NotImplementedError, AttributeError):
-        return _Derivative(*record(slopes, [*examples, *(examples[i] for i in state)]), state)
+    none = TypeError, ValueError, NotImplementedError, AttributeError
+    with contextlib.suppress(*none):
+        program, captured = recorded(jax.jvp)
+        parts = (part for top in program.body.operations for part, _ in within(top))
+        if not any(map(can_only_be_transposed, parts)):
+            return _Derivative(program, captured, state)
+    with contextlib.suppress(*none):
+        return _Derivative(*recorded(_jvp_in_reverse), state, is_reversed=True)
     return None
 
 
@@ -116,15 +148,19 @@ def trace(
     on, and so is whatever the function reads from elsewhere, except for arrays and real numbers.
     """
     examples = list(map(meshes.plain_type, arrays_of((function, arguments))))
+    ends = list(itertools.accumulate(len(arrays_of(part)) for part in (function, *arguments)))
+    varying = range(ends[state.start], ends[state.stop])
+    changed: set[int] = set()
 
     def of_arrays(*arrays: Array) -> PyTree:
-        with tracing(name):
-            return call(*restore(with_arrays((function, *arguments), arrays)))
+        given = restore(with_arrays((function, *arguments), arrays))
+        with tracing(name), noting_changes(given, arrays, changed):
+            return call(*given)
 
     program, captured = first = record(of_arrays, examples)
+    check_unchanged(name, changed - set(varying), of_arrays, examples)
     check_repeatable(name, first, lambda: record(of_arrays, examples))
     derivative = None
     if program.signature.has_rules and arguments[state]:
-        ends = list(itertools.accumulate(len(arrays_of(part)) for part in (function, *arguments)))
-        derivative = _derivative(of_arrays, examples, range(ends[state.start], ends[state.stop]))
+        derivative = _derivative(of_arrays, examples, varying)
     return Traced(program, arrays_of(function), captured, derivative)

@@ -69,6 +69,8 @@ class Sensitivity(Result):
 
 _GROUP = 256
 """Members of an ensemble that advance together, so that one program serves for any number."""
+_FEW = 64
+"""Members by default, if Python has to take each step."""
 
 
 @numpy_or_jit
@@ -232,11 +234,16 @@ def _of_arrays(
     family = Family(problem, selected)
     theta, packing = family.packed
     scale = xp.where(theta == 0, 1, abs(theta))[:, None]
-    found, slope, error = _differentiate(family, *run)
-    time, may_jump = run[1] * problem.duration, has_switches(family)
-    best, converged = _by_autodiff(
-        found, slope, error, scale, time, may_jump=may_jump, is_driven=problem.is_driven
-    )
+    if problem.stepper._has_forward_mode:
+        found, slope, error = _differentiate(family, *run)
+        time, may_jump = run[1] * problem.duration, has_switches(family)
+        best, converged = _by_autodiff(
+            found, slope, error, scale, time, may_jump=may_jump, is_driven=problem.is_driven
+        )
+    else:
+        found, converged = average_stretches(problem, run[0], run[1], *run[1:]), xp.asarray(False)
+        one = response.nothing(problem.k, theta.dtype)
+        best = jax.tree.map(lambda leaf: xp.stack([leaf] * len(theta)), one)
     uses_ensemble = (method == "ensemble") | ((method == "auto") & ~converged)
     if method != "autodiff":
         radii = scale * np.array(response.RADII, theta.dtype) if radius is None else radius[:, None]
@@ -300,7 +307,8 @@ def sensitivity(
         method: "auto", "autodiff" (NaN where that does not converge) or "ensemble".
         radius: How far to spread the ensemble: one number, or shaped like the parameters. By
             default the widest of 5 %, 1.25 % and 0.3 % of each at which the exponents are smooth.
-        ensemble: Orbits for each parameter. By default about 1e7 steps in all, in 256 to 4096.
+        ensemble: Orbits for each parameter. By default about 1e7 steps in all, in 256 to 4096;
+            on the host, 64.
         weight: A name, a `jaxlyap.weights` object or a function g(tau); not a list.
         inputs: A drive with one entry for each of `transient + steps`. An ensemble shares it.
 
@@ -323,6 +331,10 @@ def sensitivity(
     problem = pose(
         f, x0, params, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
     )
+    if method == "autodiff" and not problem.stepper._has_forward_mode:
+        raise ValueError(
+            '`method` "autodiff" needs forward mode, which this map lacks. Use "ensemble".'
+        )
     parameters = users_parameters(f, params, problem.layout.dtype)
     selected = select(parameters, wrt)
     moving, _ = split(parameters, selected)
@@ -330,6 +342,7 @@ def sensitivity(
     if radius is not None:
         radius = _read_radius(radius, moving)
     default = _GROUP * min(max(round(1e7 / _GROUP / length), 1), 16)
+    default = _FEW if getattr(problem.stepper, "on_host", False) else default
     return _sensitivity(
         problem,
         jax.tree.structure(moving),

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base import internals
 from ..._base.leaves import scattered
 from ..._dynamics.problem import Problem
+from ..._dynamics.simulator import WithDifferences, WithJacobian
 from ..._dynamics.stepper import Map, VectorMap
 from ..._tracing import walk
 from ..._tracing.program import rebuilt
@@ -24,6 +25,8 @@ from .suspects import RULES
 _POWERS = np.linspace(0.128, 0.447, 6)
 """Of eps: the sizes are 1e-2 to 1e-7 of the orbit's, in float64."""
 _CLOSE = 0.1
+_CLOSE_BY_HAND = 1e-3
+"""Autodiff is exact or far off, but a slip in a formula may be slight."""
 _ALIKE = 0.09
 """How much a displacement may change from step to step, in a map that barely moves."""
 _SHARE = 8
@@ -65,7 +68,9 @@ def _plainly(function: VectorMap, x: Array) -> VectorMap:
     return plain
 
 
-def _against(function: VectorMap, x: Array, v: Array) -> tuple[Array, Bool[Array, " n"]]:
+def _against(
+    function: VectorMap, x: Array, v: Array, close: float
+) -> tuple[Array, Bool[Array, " n"]]:
     """The image of `x`, and the coordinates whose differences along `v` contradict the Jacobian."""
     eps = np.finfo(x.dtype).eps
     sizes = (eps**_POWERS).astype(x.dtype)[:, None]
@@ -76,7 +81,7 @@ def _against(function: VectorMap, x: Array, v: Array) -> tuple[Array, Bool[Array
     miss = abs(found - claim)
     # A map that barely moves has all its content in how it differs from the identity.
     scale = jnp.minimum(abs(found) + abs(claim), abs(found - v) + abs(claim - v)) / 2
-    agrees = miss <= _CLOSE * scale
+    agrees = miss <= close * scale
     is_wide = ~agrees & (found != 0) & (miss * sizes > 16 * eps * (abs(images[:1]) + abs(claim)))
 
     def slopes_beside_are(value: Array) -> Array:
@@ -101,17 +106,20 @@ def compare(
     heeds_rules: bool,
 ) -> Seen:
     """A map is tried along its orbit from `x`; a field, on the line back to `origin`."""
-    is_map = isinstance(problem.stepper, Map)
+    stepper, is_map = problem.stepper, isinstance(problem.stepper, Map)
     function = problem.local_rule if heeds_rules else _plainly(problem.local_rule, x)
+    close = _CLOSE_BY_HAND if isinstance(stepper, WithJacobian) else _CLOSE
     phases, last = (np.pi * scattered(len(x))).astype(x.dtype), x
 
     def at_one_state(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, size, moved, against, alike = carry
         size = jnp.maximum(size, abs(x))
         unit = jnp.where(size > 0, size, jnp.where(jnp.max(size) > 0, jnp.max(size), 1))
-        image, lies = _against(
-            function, x, unit * jnp.cos(phases * (1 + index).astype(x.dtype) + 1)
-        )
+        direction = unit * jnp.cos(phases * (1 + index).astype(x.dtype) + 1)
+        if isinstance(stepper, WithDifferences):  # It has no other Jacobian to contradict.
+            image, lies = function(x), False
+        else:
+            image, lies = _against(function, x, direction, close)  # type: ignore[assignment]
         move = image - x
         is_alike = jnp.max(abs(move - moved) / unit) < _ALIKE * jnp.max(abs(moved) / unit)
         x = image if is_map else x + (origin - last) / (2 * states).astype(x.dtype)

@@ -12,6 +12,7 @@ from ..._dynamics.field import plain
 from ..._dynamics.integrator.jumps import KINKS
 from ..._dynamics.integrator.switches import Switches
 from ..._dynamics.problem import Problem
+from ..._dynamics.simulator import WithDifferences, WithJacobian
 from ..._dynamics.stepper import Map
 from ..._tracing import walk
 from ..._tracing.traced import Traced
@@ -50,6 +51,9 @@ def _is_on_reals(operation: Operation) -> bool:
 
 
 def suspicion(problem: Problem) -> Suspicion:
+    if isinstance(problem.stepper, WithJacobian | WithDifferences):
+        return Suspicion(may_lie=True, may_be_steep=True, has_rules=False)
+
     def is_trace(node: Any) -> bool:
         return isinstance(node, Traced)
 

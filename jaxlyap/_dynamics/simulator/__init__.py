@@ -1,0 +1,211 @@
+"""A map that other code steps, with its tangents from autodiff, a Jacobian or differences."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ..._backend.linalg import dot
+from ..._base import xp
+from ..._base.checks import accepts, positive
+from ..._base.help import with_shared_arguments
+from ..._base.leaves import restore
+from ..._tracing.traced import trace
+from ..field import check_callable
+from ..state import Layout
+from ..stepper import Call, Growth, Map, Point, Usage, VectorMap
+from . import differences
+from .host import as_matrix, call_on_host
+
+
+class Simulator(Map):
+    """A map whose step stands for the time `dt`. Make one with `jaxlyap.simulator`."""
+
+    dt: Float[ArrayLike, ""]
+
+    _name: ClassVar = "step"
+
+    @property
+    def x0(self) -> Any:
+        return getattr(self.f, "x0", None)
+
+    @property
+    def _duration(self) -> Float[ArrayLike, ""]:
+        return self.dt
+
+
+class _Opaque(Simulator):
+    """Its step is never differentiated by the state. Once traced, it maps one real vector."""
+
+    on_host: bool = eqx.field(static=True)
+
+    @property
+    def _is_one_formula(self) -> bool:
+        return False
+
+    @property
+    def _has_forward_mode(self) -> bool:
+        return not self.on_host
+
+    def _keeps_whole(self, x0: PyTree, usage: Usage) -> list[bool]:
+        return [True] * len(jax.tree.leaves(x0))
+
+    def _called(self, name: str, layout: Layout, function: Any, x: Array, *rest: Any) -> Array:
+        *extras, is_probe = rest
+        if self.on_host:
+            return call_on_host(name, layout, function, x, tuple(extras), is_probe)
+        value = function(layout.unflatten(x), *extras)
+        if name == "jacobian":
+            return as_matrix(jnp.array(value), layout.size).astype(layout.dtype)
+        return jnp.asarray(layout.flatten(value, name))
+
+    def _product(self, layout: Layout, image: VectorMap, x: Array, v: Array, *rest: Any) -> Array:
+        """The Jacobian at `x` times `v`."""
+        raise NotImplementedError
+
+    def _traced(self, usage: Usage) -> Self:
+        layout, extras = usage.layout, list(self._checked_arguments(usage).values())[1:]
+        vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+        arguments = (vector, *extras, jax.ShapeDtypeStruct((), bool))
+        called = functools.partial(self._called, "step", layout)
+
+        def with_product(step: Any, x: Array, *rest: Any) -> tuple[Array, Array]:
+            *rest, v = rest  # type: ignore[assignment]
+            # One after the other: on two of XLA's threads they would fight for the interpreter.
+            image, x = jax.lax.optimization_barrier((called(step, x, *rest), x))
+            return image, self._product(layout, lambda x: called(step, x, *rest), x, v, *rest)
+
+        step = trace("step", self.f, arguments, slice(0, 0), called)
+        slopes = trace("jacobian", self.f, (*arguments, vector), slice(0, 0), with_product)
+        return dataclasses.replace(self, f=step.with_derivative(slopes))
+
+    def _image(self, x: Float[Array, " n"], call: Call, is_probe: bool) -> Float[Array, " n"]:
+        return self.f(x, call.params, call.inputs, np.asarray(is_probe))
+
+    def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        return self._image(x, call, is_probe=True)
+
+    def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+        return call.space.lift(lambda x: self._image(x, call, is_probe=False), point), growth
+
+
+class WithJacobian(_Opaque):
+    jacobian: Callable[..., Any] | None
+
+    def _product(self, layout: Layout, image: VectorMap, x: Array, v: Array, *rest: Any) -> Array:
+        return dot(self._called("jacobian", layout, restore(self.jacobian), x, *rest), v)
+
+    def _traced(self, usage: Usage) -> Self:
+        names = list(self._arguments(usage))
+        if not accepts(restore(self.jacobian), len(names)):
+            raise TypeError(
+                f"`jacobian` is called as `step` is, as jacobian({', '.join(names)}), which it "
+                "does not accept."
+            )
+        return dataclasses.replace(super()._traced(usage), jacobian=None)
+
+
+class WithDifferences(_Opaque):
+    @property
+    def _reports_its_error(self) -> bool:
+        return True
+
+    @property
+    def _factors_its_frame(self) -> bool:
+        return True
+
+    @property
+    def _has_forward_mode(self) -> bool:
+        return False
+
+    def _on_rows(self, image: VectorMap, scale: Array) -> VectorMap:
+        """The host takes all in one visit. Other code may hold a callback that has no `vmap`."""
+
+        def scaled(x: Array) -> Array:
+            return image(x * scale) / scale
+
+        return jax.vmap(scaled) if self.on_host else functools.partial(jax.lax.map, scaled)
+
+    def _product(self, layout: Layout, image: VectorMap, x: Array, v: Array, *rest: Any) -> Array:
+        """At one size for every model, which is enough to choose units by."""
+        scale = differences.scale_of(abs(x))
+        length = jnp.max(abs(v / scale)) + np.finfo(x.dtype).tiny
+        size = np.full(1, np.finfo(x.dtype).eps ** 0.25, x.dtype)
+        at = self._on_rows(image, scale), x / scale, image(x) / scale
+        return differences.slopes(*at, v[None] / scale / length, size).values[0] * scale * length
+
+    def _first_memory(self, x: PyTree) -> differences.Sizing:
+        return differences.Sizing.first(xp.stop_gradient(xp.stack(x) if type(x) is tuple else x))
+
+    def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
+        space, known = call.space, point.memory
+        x, Q = space.state(point), space.frame(point)
+        image = self._image(x, call, is_probe=False)
+        if not len(Q):
+            return space.pack(image, Q)._replace(memory=known), growth
+        reach = xp.stop_gradient(jnp.maximum(known.reach, abs(xp.finite(image))))
+        scale = differences.scale_of(reach)
+        each = self._on_rows(functools.partial(self._equations, call=call), scale)
+        at = x / scale, image / scale
+        known = xp.stop_gradient(known._replace(reach=reach).renewed(each, *at))
+        lengths = xp.stop_gradient(jnp.max(abs(Q / scale), axis=1, keepdims=True))
+        sizes = jnp.full(len(Q), known.choice.size)
+        found = differences.slopes(each, *at, Q / scale / lengths, sizes)
+        after = space.pack(image, found.values * scale * lengths)
+        after, own = space.orthonormalise(after, space.no_growth())
+        # What an error of 1 in every scaled coordinate comes to, along each new vector.
+        weights = jnp.linalg.norm(space.frame(after) * scale / space.units() ** 2, axis=1)
+        own = space.blurred(own, (known.miss + found.bend) * lengths[:, 0] * weights)
+        return after._replace(memory=known.after(jnp.max(found.bend))), space.grown(growth, own)
+
+
+@with_shared_arguments
+def simulator(
+    step: Callable[..., Any],
+    dt: Float[ArrayLike, ""] = 1,
+    *,
+    jacobian: Callable[..., Any] | str | None = None,
+    on_host: bool = False,
+) -> Simulator:
+    """Make a map of a step that other code takes, for any analysis. Rates are per unit time.
+
+    The code may be JAX's, as in exponax or MJX, or with `on_host` anything that Python can call.
+
+    Args:
+        step: `step(x, params)` gives the next state; `params` may be left out if there are none.
+        dt: The time that one step stands for.
+        jacobian: A function with the arguments of `step` that gives its n by n Jacobian, which is
+            checked against nearby orbits; or "differences", which takes 2 k + 1 steps for each,
+            and adds what that costs to the error. By default autodiff, or on the host differences.
+        on_host: Call the functions as plain Python, on NumPy arrays. `jax.grad` is then refused,
+            and `sensitivity` uses its ensembles.
+
+    Returns:
+        A map, to give to an analysis as `f` or to call as `step(x, params)`.
+
+    Example:
+        >>> import math
+        >>> decay = jl.simulator(lambda x: x * math.exp(-0.2), dt=0.1, on_host=True)
+        >>> print(jl.spectrum(decay, 1.0, steps=100).exponents.round(6))
+        [-2.]
+    """
+    check_callable("step", step)
+    positive("dt", dt)
+    if not isinstance(on_host, bool):
+        raise TypeError(f"`on_host` must be True or False, not {on_host!r}.")
+    if callable(jacobian):
+        return WithJacobian(step, dt * 1.0, on_host, jacobian)
+    if jacobian is None and not on_host:
+        return Simulator(step, dt * 1.0)
+    if jacobian is None or (isinstance(jacobian, str) and jacobian == "differences"):
+        return WithDifferences(step, dt * 1.0, on_host)
+    raise ValueError(
+        f'`jacobian` must be a function of the state or "differences", not {jacobian!r}. For a '
+        "constant matrix J, pass lambda x: J."
+    )
