@@ -18,6 +18,7 @@ from ._analysis.covariant import CovariantVectors, covariant_vectors
 from ._analysis.estimate import Estimate, estimate
 from ._analysis.finite_time import FiniteTime, finite_time
 from ._analysis.fit import Fit, fit
+from ._analysis.floquet import Floquet, floquet
 from ._analysis.indicators import Indicator, fli, gali, sali
 from ._analysis.kaplan_yorke import KaplanYorke, kaplan_yorke
 from ._analysis.megno import MegnoResult, megno
@@ -52,6 +53,7 @@ __all__ = [
     "Event",
     "FiniteTime",
     "Fit",
+    "Floquet",
     "Flow",
     "Indicator",
     "KaplanYorke",
@@ -71,6 +73,7 @@ __all__ = [
     "finite_time",
     "fit",
     "fli",
+    "floquet",
     "flow",
     "gali",
     "hamiltonian",

@@ -15,7 +15,8 @@ RELEASED = """
     Flow Indicator KaplanYorke MegnoResult PoincareMap Regime Sensitivity Spectrum Status
     birkhoff_average classify convergence covariant_vectors delay estimate finite_time fit fli flow
     gali kaplan_yorke megno orbit poincare rotation_vector sali sensitivity spectrum stretches
-    sweep systems weights Event hamiltonian random_map sde Refined refine
+    sweep systems weights Event hamiltonian random_map sde Refined refine Floquet floquet
+    simulator
 """
 
 

@@ -141,6 +141,14 @@ class Status(Label):
         "simultaneous_crossings": "the orbit meets two surfaces at one instant, and nearby orbits "
         "differ by which comes first, so it has no Jacobian. Smooth one of the switches, as in "
         "tanh(v / width), or let a spike act through a variable of its own, such as a synapse.",
+        "no_cycle": "no periodic orbit was found from this guess. Start closer to it, check "
+        "`period`, or follow it from parameters where it is known, by a sweep's `continuation`.",
+        "rest_point": "the search for a periodic orbit ended on a point of rest. Start closer to "
+        "the orbit, with a better guess of `period`.",
+        "shorter_period": "the orbit that was found closes sooner, and goes round several times "
+        "in `period`. Its exponents stand. Lower `period`, or start closer to the one you meant.",
+        "uneven_forcing": "the forcing does not repeat after `period` steps, so no orbit does. "
+        "Make `dt` one period of the forcing, to full precision.",
     }
 
     def _or(self, **cases: Bool[ArrayLike, "..."]) -> "Status":
@@ -160,6 +168,7 @@ class Status(Label):
             "incomplete",
             "not_stationary",
             "misleading_jacobian",
+            "shorter_period",
         )
         codes = np.array(list(map(self.code_of, usable)), self.code.dtype)
         return xp.all(self.code[..., None] != codes.reshape((1,) * self.code.ndim + (-1,)), -1)

@@ -13,6 +13,7 @@ OPTIONS = {
     "transient": "steps to discard first",
     "k": "how many exponents (default all)",
     "weight": "the weight's name",
+    "period": "in steps; or for an autonomous flow, a guess of the time",
 }
 
 
@@ -39,6 +40,7 @@ ANALYSES = {
     "dimension": Analysis("kaplan_yorke", _OF_SPECTRUM, "dimension"),
     "kaplan_yorke": Analysis("kaplan_yorke", _OF_SPECTRUM, "dimension"),
     "refine": Analysis("refine", _over("2e6", k=None)),
+    "floquet": Analysis("floquet", {"period": None}),
     "orbit": Analysis("orbit", _over("100"), "orbit"),
     "megno": Analysis("megno", _over("2e4"), "indicator"),
     "rotation_vector": Analysis("rotation_vector", _over("2e4", weight="wba"), None),
@@ -58,6 +60,8 @@ def settings(options: argparse.Namespace, analysis: str) -> dict[str, Any]:
         if text is not None and name not in defaults:
             raise ValueError(f"{flag} has no meaning for --analysis {analysis}. Leave it out.")
         text = defaults.get(name) if text is None else text
+        if text is None and name == "period" and name in defaults:
+            raise ValueError(f"Give {flag}: {OPTIONS[name]}.")
         if text is not None:
             is_name = name == "weight"
             found[name] = (

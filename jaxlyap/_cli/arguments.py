@@ -15,6 +15,7 @@ _OF_ONE_ORBIT: dict[str, tuple[str, dict[str, str]]] = {
     "classify": ("the kind of an orbit: periodic, chaotic, ...", {"steps": "1e5"}),
     "dimension": ("the Kaplan-Yorke dimension, and the entropy", {"steps": "1e5"}),
     "refine": ("ten digits, on singular circles and in hyperbolic chaos", {}),
+    "floquet": ("the periodic orbit near --x0, stable or not", {}),
     "orbit": ("the states themselves, as CSV", {"steps": "1000", "transient": "0"}),
 }
 """What each command gives, and the defaults in which it differs from a sweep."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.digits import with_error
 
-_ERRORS = {"exponents": "exponents_error", "entropy": "entropy_error"}
+_ERRORS = {"exponents": "exponents_error", "entropy": "entropy_error", "period": "period_error"}
 _WITH_THE_ERROR = ("exponents", "exponent", "dimension", "value")
 
 
@@ -18,7 +18,9 @@ def show(text: str) -> None:
 
 
 def as_json(fields: dict[str, Any]) -> str:
-    text = json.dumps({name: np.asarray(value).tolist() for name, value in fields.items()})
+    """A complex number is a pair."""
+    lists = {name: np.asarray(value).tolist() for name, value in fields.items()}
+    text = json.dumps(lists, default=lambda number: [number.real, number.imag])
     # JSON has no words for these; most readers take 1e999 for infinity.
     return text.replace("NaN", "null").replace("Infinity", "1e999")
 
@@ -50,7 +52,7 @@ def _error_name(name: str, dataset: Any) -> str | None:
 
 
 def _cell(value: Any) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    return f"{value:.10g}" if isinstance(value, float | complex) else str(value)
 
 
 def readable(dataset: Any) -> str:

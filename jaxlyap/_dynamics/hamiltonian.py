@@ -67,6 +67,17 @@ def _gauss_step(field: VectorMap, space: Space, y: Point, h: Array) -> tuple[Poi
     return moved(y, h, combination(_WEIGHTS, slopes)), miss < eps**0.5
 
 
+class HamiltonsEquations(eqx.Module):
+    """As a vector field, for another integrator."""
+
+    H: Callable[..., Any]
+
+    def __call__(self, t: Array, x: Float[Array, " n"], params: Any) -> Float[Array, " n"]:
+        extras = () if params is None and accepts(self.H, 1) else (params,)
+        by_position, by_momentum = jnp.split(jax.grad(lambda x: jnp.sum(self.H(x, *extras)))(x), 2)
+        return jnp.concatenate([by_momentum, -by_position])
+
+
 class HamiltonianMap(Timed):
     """The map that advances Hamilton's equations by `dt`. Make one with `jaxlyap.hamiltonian`."""
 

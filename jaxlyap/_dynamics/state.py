@@ -148,6 +148,12 @@ def read_state(x0: Any) -> tuple[Layout, Float[Array, " n"]]:
     return layout, layout.flatten(x0)
 
 
+def scale_of(reach: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A length for each coordinate, from the largest that it has been, which may be zero."""
+    largest = jnp.where(jnp.max(reach) > 0, jnp.max(reach), 1)
+    return jnp.where(reach > 0, jnp.maximum(reach, 1e-6 * largest), largest)
+
+
 def apart_on_any_circle(a: Array, b: Array) -> Array:
     """|a - b|, less any whole turns of 1 or of 2π."""
     turns = (a - b - period * xp.round((a - b) / period) for period in (1, 2 * np.pi))

@@ -43,7 +43,9 @@ class Call(NamedTuple):
             return call.function(call.problem, *call.settings)
 
 
-def _guarded(compute: Callable[[], Any], tile: int) -> Any:
+def guarded(compute: Callable[[], Any], tile: int) -> Any:
+    """Under `vmap` it runs in tiles, and a failed orbit spoils no other's derivative."""
+
     def with_failure() -> tuple[Any, Array]:
         result = compute()
         return result, result.status._failed
@@ -53,16 +55,13 @@ def _guarded(compute: Callable[[], Any], tile: int) -> Any:
 
 
 def one_program(function: Callable[..., Output]) -> Callable[..., Output]:
-    """Unless it is driven, compile a function of a `Problem` whose result has a `.status`.
-
-    Then `vmap` runs in tiles, and a failed orbit spoils no other's derivative.
-    """
+    """Unless it is driven, compile a function of a `Problem` whose result has a `.status`."""
 
     @staged
     @functools.wraps(function)
     def whole(problem: Problem, *settings: Any) -> Output:
         tile = tuning.tile(problem.layout.size, problem.k)
-        return _guarded(lambda: function(problem, *settings), tile)
+        return guarded(lambda: function(problem, *settings), tile)
 
     return functools.wraps(function)(lambda *all_: (function if is_driven() else whole)(*all_))
 

@@ -12,6 +12,7 @@ from .._analysis.birkhoff_average import birkhoff_average
 from .._analysis.classify import classify
 from .._analysis.estimate import estimate
 from .._analysis.finite_time import finite_time
+from .._analysis.floquet import floquet
 from .._analysis.indicators import fli, gali, sali
 from .._analysis.kaplan_yorke import kaplan_yorke
 from .._analysis.megno import megno
@@ -30,9 +31,10 @@ BY_NAME: dict[str, Callable[..., Any]] = {
     analysis.__name__: analysis
     for analysis in (
         spectrum, birkhoff_average, classify, megno, sensitivity, rotation_vector, estimate, orbit,
-        finite_time, gali, sali, fli, kaplan_yorke, refine,
+        finite_time, gali, sali, fli, kaplan_yorke, refine, floquet,
     )
 }  # fmt: skip
+_BY_EXPONENT = ("exponents", "error", "gradient", "multipliers")
 _NOT_KEPT = ("state", "frame", "stop")
 
 
@@ -80,8 +82,8 @@ def variables(result: Any, analysis: str, has_weights: bool) -> dict[str, Variab
         if isinstance(tree, Label):
             found[field] = Variable(tree.code, (), tuple(tree.meanings))
             continue
-        leading = ("weight",) * has_weights + ("step",) * (field in ("orbit", "history"))
-        if "exponents" in fields and field.startswith(("exponents", "error", "gradient")):
+        leading = ("weight",) * has_weights + ("step",) * (field in ("orbit", "history", "states"))
+        if "exponents" in fields and field.startswith(_BY_EXPONENT):
             is_windowed = analysis == "finite_time" and jnp.ndim(tree) == 2
             leading += ("window",) * is_windowed + ("exponent",)
         for path, leaf in zip(leaf_names(tree), jax.tree.leaves(tree), strict=True):
@@ -102,6 +104,6 @@ def last_state(result: Any, analysis: str) -> PyTree:
     if not hasattr(result, "state"):
         raise ValueError(
             f"`continuation` needs a final state, which {analysis} does not give. Use spectrum, "
-            "birkhoff_average, rotation_vector, classify or orbit."
+            "birkhoff_average, rotation_vector, classify, floquet or orbit."
         )
     return result.state

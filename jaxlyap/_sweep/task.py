@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._analysis.floquet import Continued, floquet
 from .._backend.limits import bytes_in
 from .._backend.snapshot import snapshot
+from .._base import xp
 from .._base.checks import is_traced
 from .._base.leaves import restore
 from .._dynamics.state import Layout
@@ -21,7 +24,7 @@ from . import analyses
 from .grid import System
 
 CARRIED = "carried state"
-"""The key under which a continuation passes on its final states."""
+"""The key under which a continuation passes on its final states; for `floquet`, periods too."""
 Point = tuple[Sequence[Any], Any]
 """The values along the axes, and any carried state."""
 
@@ -38,11 +41,12 @@ class Task(eqx.Module):
         return getattr(self.analysis, "__name__", type(self.analysis).__name__).strip("<>")
 
     def __call__(self, values: Sequence[Array], carried: Array | None, **more: Any) -> Any:
+        settings = restore(self.settings)
+        if carried is not None and self.analysis is floquet and "period" in settings:
+            carried, settings["period"] = carried[:-1], Continued(settings["period"], carried[-1])
         here = self.system.at(values, carried)
         more |= {} if here["weight"] is None else {"weight": here["weight"]}
-        return self.analysis(
-            here["f"], here["x0"], here["params"], **restore(self.settings), **more
-        )
+        return self.analysis(here["f"], here["x0"], here["params"], **settings, **more)
 
 
 class _Naming(NamedTuple):
@@ -51,11 +55,13 @@ class _Naming(NamedTuple):
     analysis: str
     has_weights: bool
     carried: Layout | None
+    carries_period: bool
 
     def __call__(self, result: Any) -> dict[str, analyses.Variable]:
         found = analyses.variables(result, self.analysis, self.has_weights)
         if self.carried is not None:
             state = self.carried.flatten(analyses.last_state(result, self.analysis))
+            state = xp.append(state, result.period) if self.carries_period else state
             found[CARRIED] = analyses.Variable(state, ())
         return found
 
@@ -99,7 +105,10 @@ class Plan(NamedTuple):
 
 def plan(task: Task, values: Sequence[Any], carried: Any) -> Plan:
     has_weights = isinstance(task.system.tree["weight"], list | tuple)
-    naming = _Naming(task.name, has_weights, None if carried is None else task.system.layout)
+    layout, carries_period = task.system.layout, task.analysis is floquet
+    naming = _Naming(task.name, has_weights, None if carried is None else layout, carries_period)
+    if carried is not None and carries_period:
+        carried = np.zeros(layout.size + 1, layout.dtype)
     point, variables, calls = (values, carried), {}, []
 
     def named(result: Any) -> dict[str, Array]:

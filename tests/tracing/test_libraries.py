@@ -9,13 +9,13 @@ import numpy as np
 import optimistix
 import pytest
 from flax import linen, nnx
+from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxlyap as jl
 
 from ..reference import qr_stretches
 
-pytestmark = pytest.mark.lowest
 NEWTON = optimistix.Newton(1e-12, 1e-12)
 
 
@@ -37,6 +37,7 @@ HALVING = {
 }
 
 
+@pytest.mark.lowest
 @pytest.mark.parametrize("name", HALVING)
 def test_a_map_that_solves_an_equation(name):
     assert_allclose(jl.spectrum(HALVING[name], 0.3, steps=50, transient=50).exponents, np.log(0.5))
@@ -66,6 +67,7 @@ def with_linen(seed):
     return lambda x, params: net.apply(params, x), params, layers
 
 
+@pytest.mark.lowest
 @pytest.mark.parametrize("make", [with_equinox, with_nnx, with_linen])
 def test_a_network_against_numpy_and_again_with_other_weights(make):
     for seed in (0, 1):
@@ -78,3 +80,64 @@ def test_a_network_against_numpy_and_again_with_other_weights(make):
             jacobians.append(W * (1 - hidden**2) @ V)
         found = jl.spectrum(f, np.ones(2), params, steps=10, weight="uniform", frame=np.eye(2))
         assert_allclose(found.exponents, -np.sort(-qr_stretches(jacobians, np.eye(2)).mean(0)))
+
+
+def relaxing(y, t, rate):
+    return jnp.array([y[1] - rate * y[0], 1 - 2 * y[1]])
+
+
+def by_diffrax(x, rate):
+    term = diffrax.ODETerm(lambda t, y, rate: relaxing(y, t, rate))
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 0.5, 0.05, x, rate).ys[0]
+
+
+def by_odeint(x, rate):
+    return odeint(relaxing, x, jnp.array([0, 0.5]), rate)[-1]
+
+
+@jax.custom_vjp
+def squared(z):
+    return z * z
+
+
+squared.defvjp(lambda z: (z * z, z), lambda z, pull: (2 * z * pull,))
+
+
+@pytest.mark.lowest
+def test_a_complex_map_with_a_reverse_rule_alone():
+    def f(z, c):
+        return squared(z) + c
+
+    def top(c):
+        return jl.spectrum(f, 0j, c + 0.2j, steps=100, transient=100).exponents[0]
+
+    def exact(c):
+        return jnp.log(abs(1 - jnp.sqrt(1 - 4 * (c + 0.2j))))
+
+    assert_allclose(jax.value_and_grad(top)(0.1), jax.value_and_grad(exact)(0.1), rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [by_odeint, by_diffrax])
+def test_a_solver_with_reverse_mode_alone(step):
+    result = jl.spectrum(jl.simulator(step, 0.5), [1, 2], 1.5, steps=200, transient=100)
+    assert result.ok
+    assert_allclose(result.exponents, [-1.5, -2], atol=1e-6)
+
+
+def test_a_module_that_changes_itself_is_refused():
+    model, x = nnx.Dropout(0.5, rngs=nnx.Rngs(0)), np.ones(3)
+    for f, params in ((model, None), (lambda x, m: m(x), model), (lambda x: model(x), None)):
+        with pytest.raises(ValueError, match="changes itself.*random_map.*eval"):
+            jl.spectrum(f, x, params, steps=10)
+
+
+def test_a_counter_in_the_state_is_refused():
+    def f(state):
+        return state[0] / 2 + jnp.sin(state[1]), state[1] + 1
+
+    for counter in (np.int32(0), jnp.array(0)):
+        with pytest.raises(TypeError, match=r"`x0\[1\]` holds whole numbers.*`inputs`"):
+            jl.spectrum(f, (0.3, counter), steps=10, k=1)
+    typed = jl.orbit(lambda s: (s[1] / 2, s[0]), (0.5, np.int32(1)), steps=2)
+    assert_allclose(typed, [[0.5, 0.5], [1, 0.5]])

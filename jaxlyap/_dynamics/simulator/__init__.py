@@ -18,7 +18,7 @@ from ..._base.help import with_shared_arguments
 from ..._base.leaves import restore
 from ..._tracing.traced import trace
 from ..field import check_callable
-from ..state import Layout
+from ..state import Layout, scale_of
 from ..stepper import Call, Growth, Map, Point, Usage, VectorMap
 from . import differences
 from .host import as_matrix, call_on_host
@@ -134,7 +134,7 @@ class WithDifferences(_Opaque):
 
     def _product(self, layout: Layout, image: VectorMap, x: Array, v: Array, *rest: Any) -> Array:
         """At one size for every model, which is enough to choose units by."""
-        scale = differences.scale_of(abs(x))
+        scale = scale_of(abs(x))
         length = jnp.max(abs(v / scale)) + np.finfo(x.dtype).tiny
         size = np.full(1, np.finfo(x.dtype).eps ** 0.25, x.dtype)
         at = self._on_rows(image, scale), x / scale, image(x) / scale
@@ -150,7 +150,7 @@ class WithDifferences(_Opaque):
         if not len(Q):
             return space.pack(image, Q)._replace(memory=known), growth
         reach = xp.stop_gradient(jnp.maximum(known.reach, abs(xp.finite(image))))
-        scale = differences.scale_of(reach)
+        scale = scale_of(reach)
         each = self._on_rows(functools.partial(self._equations, call=call), scale)
         at = x / scale, image / scale
         known = xp.stop_gradient(known._replace(reach=reach).renewed(each, *at))

@@ -25,8 +25,6 @@ _ROUGHEST = 0.03
 """More than this share of a slope is a kink, which shows in the steps that meet it."""
 _FEWEST_STEPS, _MOST_STEPS = 4, 64
 """Between two choices of the size."""
-_LEAST_SCALE = 1e-6
-"""As a share of the largest coordinate's."""
 
 
 class Slopes(NamedTuple):
@@ -137,8 +135,3 @@ class Sizing(NamedTuple):
         soon = jnp.minimum(self.due, self.steps + _FEWEST_STEPS)
         due = jnp.where(bend > 30 * self.miss, soon, self.due)
         return self._replace(steps=self.steps + 1, due=due)
-
-
-def scale_of(reach: Float[Array, " n"]) -> Float[Array, " n"]:
-    largest = jnp.where(jnp.max(reach) > 0, jnp.max(reach), 1)
-    return jnp.where(reach > 0, jnp.maximum(reach, _LEAST_SCALE * largest), largest)

@@ -1,0 +1,148 @@
+"""A periodic orbit near a guess, stable or not, and its Floquet exponents."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
+
+from ..._base import xp
+from ..._base.checks import count, positive
+from ..._base.help import with_shared_arguments
+from ..._base.labels import unless_failed
+from ..._dynamics.delay import DelayMap
+from ..._dynamics.flow import Flow, flow
+from ..._dynamics.hamiltonian import HamiltonianMap, HamiltonsEquations
+from ..._dynamics.problem import Problem, as_stepper, default_x0, pose
+from ..._engine.compiled import analysis, guarded
+from ..._tracing.staged import staged
+from ..result import Result
+from .cycle import find_cycle
+
+_PIECES = 12
+_FEW_UNKNOWNS, _MOST_UNKNOWNS = 1024, 4096
+"""Each step of the search takes the singular values of a square matrix of so many rows."""
+
+
+class Floquet(Result):
+    """A periodic orbit, and how nearby orbits leave it or approach it."""
+
+    exponents: Float[Array, " n"]
+    """Descending: ln |multiplier| per step, or per unit time."""
+    error: Float[Array, " n"]
+    multipliers: Complex[Array, " n"]
+    """The eigenvalues of the Jacobian of one period, in the same order."""
+    states: PyTree
+    """Shaped like `x0`, with a leading axis: each step of a map, or even times along a flow."""
+    period: Float[Array, ""]
+    """In steps as it was given, or the time that an autonomous flow takes."""
+    period_error: Float[Array, ""]
+    state: PyTree
+    """The first of `states`, from which to follow the orbit to nearby parameters."""
+
+    _shown: ClassVar = {"exponents": "error", "multipliers": None, "period": "period_error"}
+
+
+class Continued(NamedTuple):
+    """A sweep's `period`, with what it came to at the point before, or NaN."""
+
+    given: Any
+    earlier: Float[ArrayLike, ""]
+
+
+@analysis
+@staged
+def _floquet(problem: Problem, guess: Array | None, steps: int | None, pieces: int) -> Floquet:
+    def compute() -> Floquet:
+        time = guess if steps is None else steps * problem.duration
+        found = find_cycle(dataclasses.replace(problem, is_compact=True), time, steps, pieces)  # type: ignore[arg-type]
+        period = found[4:6] if steps is None else jnp.array([steps, 0], problem.layout.dtype)
+        size = problem.stepper._dimension(problem.layout.size)  # A return map has lost the last.
+        numbers = *(part[:size] for part in found[:3]), found.states, *period
+        *spectrum, states, period, period_error = unless_failed(found.status, numbers)
+        states, state = map(problem.layout.unflatten, (states, states[0]))
+        return Floquet(*spectrum, states, period, period_error, state, status=found.status)  # type: ignore[call-arg]
+
+    # One at a time: each search takes its own number of steps, and LAPACK hangs on two batches.
+    return guarded(compute, tile=1)
+
+
+def _accurate(f: Any) -> Any:
+    """A cycle is short, so any flow can afford adaptive steps, which fit any period."""
+    stepper = as_stepper(f)
+    if stepper._is_random or isinstance(stepper, DelayMap):
+        raise TypeError(
+            "`f` must be a map or an ODE: floquet takes neither noise nor a delay. For a stable "
+            "cycle of a delay equation, use jaxlyap.spectrum."
+        )
+    if isinstance(stepper, HamiltonianMap):
+        return flow(HamiltonsEquations(stepper.H), stepper.dt)
+    if not isinstance(stepper, Flow) or stepper.substeps is None:
+        return stepper
+    solver = stepper._solver and stepper._solver.method
+    return flow(
+        stepper.vector_field, stepper.dt, events=stepper.events, solver=solver, t0=stepper.t0
+    )
+
+
+@with_shared_arguments
+def floquet(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    period: Float[ArrayLike, ""],
+    pieces: int | None = None,
+    check_jacobian: bool = True,
+    progress: bool | None = None,
+) -> Floquet:
+    """The periodic orbit near `x0`, stable or not, with its Floquet exponents and multipliers.
+
+    The orbit is found by multiple shooting. Each multiplier keeps its relative accuracy, however
+    much smaller than the largest it is. Derivatives follow the orbit as it moves with the
+    parameters. A flow is integrated by adaptive steps, even if it was given `substeps`.
+
+    Args:
+        x0: A guess of a point on the orbit.
+        period: The number of steps of a map or a forced flow. For an autonomous flow, a guess of
+            the time.
+        pieces: How many parts to shoot a flow's orbit in. By default 12, or fewer if the state is
+            large; with events, as few as can be.
+
+    Returns:
+        A `Floquet`, with `.exponents` and their `.error`, the complex `.multipliers`, the `.states`
+        along the orbit, and its `.period`. An autonomous flow has one multiplier of 1.
+
+    Example:
+        >>> found = jl.floquet(lambda x, r: r * x * (1 - x), 0.35, 4.0, period=2)
+        >>> print(found.states.round(4), found.multipliers.real.round(9))  # (5 ± √5) / 8
+        [0.3455 0.9045] [-4.]
+    """
+    period, earlier = period if isinstance(period, Continued) else (period, None)
+    x0 = default_x0(f, x0)
+    problem = pose(_accurate(f), x0, params, length=1, check_jacobian=check_jacobian)
+    stepper, n, dtype = problem.stepper, problem.layout.size, problem.layout.dtype
+    guess, steps = None, None
+    if stepper._clock(jnp.zeros(n, dtype), problem.layout, problem.params) != "autonomous":
+        steps = count("period", period, 1)
+    elif xp.ndim(period) != 0:
+        raise TypeError(f"`period` must be one number, not {period!r}. For several, use jax.vmap.")
+    else:
+        positive("period", period)
+        guess = period if earlier is None else xp.where(xp.isfinite(earlier), earlier, period)
+        guess = xp.asarray(guess, dtype)
+    if not isinstance(stepper, Flow):
+        if pieces is not None:
+            raise ValueError("`pieces` is for flows: each step of a map is one. Leave it out.")
+        pieces = 1
+    elif pieces is None:
+        pieces = 1 if stepper.events else max(min(_PIECES, _FEW_UNKNOWNS // n), 1)
+    pieces = -(-count("pieces", pieces, 1) // (steps or 1)) * (steps or 1)
+    if pieces * n > _MOST_UNKNOWNS:
+        raise ValueError(
+            f"{pieces} pieces of {n} numbers are over the {_MOST_UNKNOWNS} unknowns that floquet "
+            "can solve for. Lower `pieces` or `period`, with a map that takes several steps as one."
+        )
+    problem = dataclasses.replace(problem, k=n, length=xp.asarray(_PIECES * pieces))
+    return _floquet(problem, guess, steps, pieces, progress=progress)
