@@ -135,7 +135,8 @@ def with_collapse(logs: PyTree, noise: PyTree, may_collapse: Array) -> PyTree:
 
 def with_blur(logs: Array, noise: Array, blur: Array) -> Array:
     """The noise, if each R_jj may be off by `blur`. Then no vector is known to be exactly lost."""
-    noise += lax.stop_gradient(blur * jnp.exp(-logs))
+    # A later vector is measured against the earlier ones, and so is no better than they are.
+    noise = lax.cummax(lax.stop_gradient(noise + blur * jnp.exp(-logs)))
     return jnp.where(noise < 3 * _MOST_NOISE, noise, _DOUBTFUL)
 
 

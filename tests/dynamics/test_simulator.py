@@ -79,7 +79,7 @@ def test_lorenz_63_by_scipy():
 def test_what_a_loose_solver_cannot_resolve_is_flagged():
     result = on_host(stepped(lorenz, 1.0), [1, 1, 20], steps=100, transient=5)
     assert result.status == "ill_conditioned" and result.error[2] == np.inf
-    assert abs(result.exponents[0] - LORENZ[0]) < 0.3
+    assert np.all(abs(result.exponents - LORENZ) <= 4 * result.error)
 
 
 @pytest.mark.slow

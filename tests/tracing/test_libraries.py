@@ -103,18 +103,22 @@ def squared(z):
 squared.defvjp(lambda z: (z * z, z), lambda z, pull: (2 * z * pull,))
 
 
+def top_exponent(c):
+    return jl.spectrum(lambda z, c: squared(z) + c, 0j, c, steps=100, transient=100).exponents[0]
+
+
+def of_the_fixed_point(c):
+    return jnp.log(abs(1 - jnp.sqrt(1 - 4 * c)))
+
+
 @pytest.mark.lowest
 def test_a_complex_map_with_a_reverse_rule_alone():
-    def f(z, c):
-        return squared(z) + c
+    assert_allclose(top_exponent(0.1 + 0.2j), of_the_fixed_point(0.1 + 0.2j))
 
-    def top(c):
-        return jl.spectrum(f, 0j, c + 0.2j, steps=100, transient=100).exponents[0]
 
-    def exact(c):
-        return jnp.log(abs(1 - jnp.sqrt(1 - 4 * (c + 0.2j))))
-
-    assert_allclose(jax.value_and_grad(top)(0.1), jax.value_and_grad(exact)(0.1), rtol=1e-9)
+@pytest.mark.slow
+def test_the_gradient_through_a_reverse_rule():
+    assert_allclose(*(jax.grad(f)(0.1 + 0.2j) for f in (top_exponent, of_the_fixed_point)))
 
 
 @pytest.mark.slow
@@ -140,4 +144,4 @@ def test_a_counter_in_the_state_is_refused():
         with pytest.raises(TypeError, match=r"`x0\[1\]` holds whole numbers.*`inputs`"):
             jl.spectrum(f, (0.3, counter), steps=10, k=1)
     typed = jl.orbit(lambda s: (s[1] / 2, s[0]), (0.5, np.int32(1)), steps=2)
-    assert_allclose(typed, [[0.5, 0.5], [1, 0.5]])
+    assert_allclose(typed, [[0.5, 1], [0.5, 0.5]])

@@ -63,9 +63,9 @@ def _polished(shooting: Shooting, z: Unknowns) -> tuple[_Look, _Look]:
     def look(z: Unknowns, stage: Array) -> tuple[Unknowns, _Look]:
         pieces = shooting.pieces(z)
         (gaps, slopes), noise = shooting.gaps(z, pieces), lax.stop_gradient(_noise(pieces))
-        errors = jnp.pad(jnp.repeat(noise[:, 0], noise.shape[1]), (0, len(z) - noise.size))
+        errors = jnp.repeat(noise[:, 0], noise.shape[1])
         inverse = jnp.linalg.pinv(slopes, rtol=rank_cut(z.dtype))
-        onward = z - dot(inverse, gaps + (stage == 2) * errors * _signs(z))
+        onward = z - dot(inverse, gaps + (stage == 2) * errors * _signs(gaps))
         is_twin, eps = stage == 3, np.finfo(z.dtype).eps
         moved = pieces._replace(
             R=pieces.R * (1 + is_twin * noise[:, :, None] * _signs(pieces.R)),
@@ -100,7 +100,7 @@ def _returns_sooner(shooting: Shooting, z: Unknowns, steps: int | None, near: Ar
 
 
 def _has_collapsed(shooting: Shooting, z: Unknowns, has_closed: Array) -> Bool[Array, ""]:
-    """The plane of the first start may just miss the point of rest, and stall the search there."""
+    """A search that heads for rest may stall just short of it."""
     length, guessed = (
         jnp.max(abs(shooting.speeds(shooting.starts(y)))) * shooting.period(y)
         for y in (z, shooting.first)
@@ -125,7 +125,9 @@ def _is_forced_otherwise(problem: Problem, x: Array, steps: int) -> Bool[Array, 
 def find_cycle(problem: Problem, time: Array, steps: int | None, pieces: int) -> Cycle:
     """Of about that `time`; or if `steps` is given, of exactly that many."""
     guess, z = search(problem, time, pieces, steps is None)
-    shooting = Shooting(problem, guess if steps is None else guess._replace(time=time))
+    shooting = Shooting(
+        problem, guess if steps is None else guess._replace(time=time), steps is None
+    )
     own, twin = _polished(shooting, z)
     time, (logs, phases, doubt) = shooting.period(own.z), own.multipliers
     states = shooting.starts(own.z) * guess.scale

@@ -1,7 +1,8 @@
 """Multiple shooting: a cycle as a chain of short pieces, each of which ends where the next starts.
 
 The unknowns are the starts, in units of each coordinate's scale; and for an autonomous flow the
-logarithm of the period over its guess.
+logarithm of the period over its guess. Nothing fixes that flow's phase: each step is the shortest
+that closes the gaps.
 """
 
 import dataclasses
@@ -28,7 +29,7 @@ _FARTHEST = 1.2
 """That the logarithm of the period may move from its guess."""
 _ATTEMPTS = np.array([[0, 1], [0.31, 1], [0.67, 1.06], [1.13, 0.94]])
 """A head start and a period, as shares of the guess. A start that lies at a reset cannot close."""
-Unknowns = Float[Array, " unknown"]
+Unknowns, Gaps = Float[Array, " unknown"], Float[Array, " gap"]
 
 
 class Piece(NamedTuple):
@@ -84,8 +85,6 @@ class Guess(NamedTuple):
     scale: Float[Array, " n"]
     turns: Float[Array, " n"]
     time: Float[Array, ""]
-    normal: Float[Array, " n"] | None
-    """For an autonomous flow: of a plane through the first start, which stays in it."""
 
 
 def _guess(problem: Problem, time: Array, pieces: int, head_start: Array | None) -> Guess:
@@ -98,21 +97,19 @@ def _guess(problem: Problem, time: Array, pieces: int, head_start: Array | None)
         return jnp.where(length > 0, image_of(over(problem, length), x, clock), x), x
 
     last, starts = lax.scan(onward, problem.x0, np.arange(-int(head_start is not None), pieces))
-    starts, normal = starts[-pieces:], None
+    starts = starts[-pieces:]
     scale = scale_of(jnp.max(abs(xp.finite(jnp.vstack([starts, last]))), axis=0))
-    if head_start is not None:
-        velocity = problem.local_rule(starts[0]) / scale
-        normal = xp.finite(velocity / jnp.linalg.norm(velocity))
-    return Guess(starts / scale, scale, _turns(problem, starts[0], scale) / scale, time, normal)
+    return Guess(starts / scale, scale, _turns(problem, starts[0], scale) / scale, time)
 
 
 class Shooting(NamedTuple):
     problem: Problem
     guess: Guess
+    is_autonomous: bool
 
     @property
     def first(self) -> Unknowns:
-        return jnp.pad(self.guess.starts.ravel(), (0, int(self.guess.normal is not None)))
+        return jnp.pad(self.guess.starts.ravel(), (0, int(self.is_autonomous)))
 
     @property
     def frame(self) -> Float[np.ndarray, "n n"]:
@@ -127,7 +124,7 @@ class Shooting(NamedTuple):
         return z[: self.guess.starts.size].reshape(self.guess.starts.shape)
 
     def period(self, z: Unknowns) -> Float[Array, ""]:
-        if self.guess.normal is None:
+        if not self.is_autonomous:
             return self.guess.time
         return self.guess.time * jnp.exp(jnp.clip(z[-1], -_FARTHEST, _FARTHEST))
 
@@ -156,17 +153,16 @@ class Shooting(NamedTuple):
         unit = self.guess.scale
         return lax.map(lambda x: self.problem.local_rule(x * unit) / unit, states)
 
-    def gaps(self, z: Unknowns, pieces: Piece) -> tuple[Unknowns, Float[Array, "unknown unknown"]]:
+    def gaps(self, z: Unknowns, pieces: Piece) -> tuple[Gaps, Float[Array, "gap unknown"]]:
         """What is zero on a cycle, and its Jacobian as a constant."""
         starts, (count, n) = self.starts(z), self.guess.starts.shape
         gaps = self.apart(pieces.image, jnp.roll(starts, -1, axis=0)).ravel()
         blocks = jax.vmap(lambda p: dot(p.turn, dot(p.R, self.frame)))(pieces)
         own = np.eye(count, dtype=z.dtype)[:, None, :, None] * blocks[:, :, None, :]
         slopes = own.reshape(count * n, -1) - jnp.roll(jnp.eye(count * n, dtype=z.dtype), n, axis=1)
-        if (normal := self.guess.normal) is not None:
+        if self.is_autonomous:
             later = self.speeds(pieces.image).reshape(-1, 1) * self.period(z) / count
-            gaps = jnp.append(gaps, dot(normal, starts[0] - self.guess.starts[0]))
-            slopes = jnp.vstack([jnp.hstack([slopes, later]), jnp.pad(normal, (0, len(z) - n))])
+            slopes = jnp.hstack([slopes, later])
         return gaps, lax.stop_gradient(xp.finite(slopes))
 
 
@@ -182,7 +178,7 @@ def _search(shooting: Shooting) -> tuple[Unknowns, Bool[Array, ""]]:
 
     dtype = shooting.problem.layout.dtype
 
-    def gaps(z: Unknowns, _: None) -> tuple[Unknowns, Array]:
+    def gaps(z: Unknowns, _: None) -> tuple[Gaps, Array]:
         here = lax.stop_gradient(z)
         gaps, slopes = shooting.gaps(here, shooting.pieces(here))
         gaps = jnp.where(jnp.isfinite(gaps), gaps, 1e6)  # So that the step is cut short.
@@ -204,7 +200,7 @@ def search(problem: Problem, time: Array, pieces: int, is_autonomous: bool) -> t
     def attempt(number: Array) -> tuple[Guess, Unknowns, Array]:
         head_start, length = jnp.asarray(_ATTEMPTS, time.dtype)[number] * time
         guess = _guess(problem, length, pieces, head_start if is_autonomous else None)
-        return guess, *_search(Shooting(problem, guess))
+        return guess, *_search(Shooting(problem, guess, is_autonomous))
 
     def again(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         """If all fail, the first says why."""
