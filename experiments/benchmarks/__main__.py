@@ -20,6 +20,7 @@ RACES = (
     "gradients",
     "segments",
     "witness",
+    "on_host",
 )
 COMPARABLE = ("first_answers", *RACES)
 SUITES = (*COMPARABLE, "memory", "cluster")

@@ -48,7 +48,7 @@ def beside_peers(title: str, cases: Iterable[Case]) -> None:
     table(title, "case", "our time", "our speed over theirs; below 1, we are slower")
     for case in cases:
         jobs = {"jaxlyap": case.ours, **case.peers()}
-        runs = race(jobs)
+        runs = race(jobs, case.rounds)
         seconds, answer = runs.pop("jaxlyap")
         ratios = (
             f"{peer} {ratio(theirs / seconds)}"

@@ -30,6 +30,7 @@ class Case(NamedTuple):
     """It uses public names alone, so that it runs on other commits too."""
     peers: Callable[[], dict[str, Job]] = dict
     unit: str = "step"
+    rounds: int = 5
 
 
 def timed(job: Job) -> tuple[float, Any]:
@@ -39,7 +40,7 @@ def timed(job: Job) -> tuple[float, Any]:
     return (time.perf_counter() - started) / job.count, job.answer(result)
 
 
-def race(jobs: dict[str, Job], rounds: int = 5) -> dict[str, tuple[float, Any]]:
+def race(jobs: dict[str, Job], rounds: int) -> dict[str, tuple[float, Any]]:
     """The best run of each, after one that compiles. They take turns, so a busy spell slows all."""
     laps = [{name: timed(job) for name, job in jobs.items()} for _ in range(1 + rounds)][1:]
     return {name: min((lap[name] for lap in laps), key=lambda run: run[0]) for name in jobs}

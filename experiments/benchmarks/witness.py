@@ -34,4 +34,5 @@ def cases() -> Iterator[Case]:
     for name, system in systems.items():
         run = partial(jl.spectrum, *system, steps=STEPS, progress=False)
         unchecked = Job(partial(run, check_jacobian=False), STEPS)
-        yield Case(name, Job(run, STEPS), lambda job=unchecked: {"unchecked": job})
+        # The difference is far below this kind of machine's noise, so it takes many rounds.
+        yield Case(name, Job(run, STEPS), lambda job=unchecked: {"unchecked": job}, rounds=40)

@@ -155,11 +155,19 @@ class Stepper(eqx.Module):
         return False
 
     @property
+    def _is_on_host(self) -> bool:
+        """Whether Python takes its steps."""
+        return False
+
+    @property
+    def _is_reversed(self) -> bool:
+        """Once traced: whether its Jacobian is made of reverse passes."""
+        return False
+
+    @property
     def _has_forward_mode(self) -> bool:
         """Once traced: whether its step can be differentiated by the parameters in that mode."""
-        nodes = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Traced))
-        slopes = (node.derivative for node in nodes if isinstance(node, Traced))
-        return not any(slope and slope.is_reversed for slope in slopes)
+        return not (self._is_reversed or self._is_on_host)
 
     @property
     def _evaluations(self) -> float:
@@ -248,6 +256,10 @@ class Map(Stepper):
     @property
     def _is_one_formula(self) -> bool:
         return True
+
+    @property
+    def _is_reversed(self) -> bool:
+        return isinstance(self.f, Traced) and self.f.is_reversed
 
     def _arguments(self, usage: Usage) -> dict[str, Any]:
         named = {"x": (usage.layout.example(),), "params": usage.params, "input": usage.inputs}

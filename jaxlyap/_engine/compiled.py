@@ -11,6 +11,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from .._backend import device, limits, meshes, tuning, xla
+from .._backend.callback import heeding_ctrl_c
 from .._backend.modes import default_promotion
 from .._backend.quarantine import quarantined
 from .._backend.tiles import flat_function, tiled
@@ -110,6 +111,7 @@ def answer(call: Call, progress: bool | None) -> Any:
     with (
         contextlib.nullcontext() if is_traced(leaves) else internals.eval_context(),
         contextlib.nullcontext() if place is None else jax.default_device(place),
+        heeding_ctrl_c() if call.problem.stepper._is_on_host else contextlib.nullcontext(),
         _showing(progress) as driver,
     ):
         arrays, rest = eqx.partition(call.run(driver), lambda leaf: not is_traced(leaf))

@@ -232,11 +232,13 @@ def space_for(problem: Problem, keeps_R: bool) -> ArraySpace:
     n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
     kind: type[ArraySpace] = ScalarSpace
     method: Any = qr.scalar_gram_schmidt
-    if problem.is_compact or not tuning.fits_scalars(n, k, problem.stepper._reports_its_error):
+    # Scalars go through `jax.linearize`, whose gradient mixes up what `odeint` has saved.
+    needs_arrays = problem.is_compact or problem.stepper._is_reversed
+    if needs_arrays or not tuning.fits_scalars(n, k, problem.stepper._reports_its_error):
         kind = ArraySpace
         method = qr.householder if tuning.prefers_library_qr(k) else qr.array_gram_schmidt
         is_plain = problem.stepper._is_one_formula and problem.every == 1
-        if is_plain and tuning.needs_lanes(n) and not problem.is_compact:
+        if is_plain and tuning.needs_lanes(n) and not needs_arrays:
             kind, method = LaneSpace, _gram_schmidt_in_lanes
     space = kind(n, k, dtype, method, keeps_R, problem.is_compact)
     if problem.unit is None:

@@ -72,6 +72,14 @@ class _Jitted:
         self.function, self._first_call = jax.jit(function), threading.RLock()
         self._unoptimised = jax.jit(function, compiler_options=xla.quick_compiling())
         self._is_compiled = False
+        self._shapes: dict[Any, tuple[Key, list[Any]]] = {}
+
+    def shapes(self, arrays: Sequence[Array]) -> tuple[Key, list[Any]]:
+        """JAX remembers them too, but takes a third of a millisecond to look them up."""
+        types = tuple((array.dtype, getattr(array, "weak_type", False)) for array in arrays)
+        if (key := (types, jax.config.read("jax_enable_x64"))) not in self._shapes:
+            self._shapes[key] = self.function.eval_shape(*map(meshes.plain_type, arrays))
+        return self._shapes[key]
 
     def __call__(self, arrays: Sequence[Array], is_light: bool) -> tuple[Key, list[Array]]:
         function = self._unoptimised if is_light else self.function
@@ -134,7 +142,7 @@ def shapes_of(function: Callable[..., Any], *args: Any) -> PyTree[jax.ShapeDtype
     if is_staging():
         return jax.eval_shape(lambda: function(*args))
     jitted, arrays = program_for(function, args, {})
-    key, shapes = jitted.function.eval_shape(*map(meshes.plain_type, arrays))
+    key, shapes = jitted.shapes(arrays)
     return key.filled(shapes)
 
 

@@ -67,6 +67,10 @@ class Traced(NamedTuple):
             return self.program(self.captured, operands, apply)
         return _with_rules(self.program, self.captured, self.derivative, operands)
 
+    @property
+    def is_reversed(self) -> bool:
+        return self.derivative is not None and self.derivative.is_reversed
+
     def with_derivative(self, slopes: "Traced") -> "Traced":
         """By its first argument, an array. `slopes` takes a tangent last, and is like `jax.jvp`."""
         state = range(len(self.fields), len(self.fields) + 1)
@@ -102,13 +106,13 @@ def _jvp_in_reverse(function: Callable[..., PyTree], at: Any, along: Any) -> tup
     result, pull = jax.vjp(function, *at)
     flat, unravel = ravel_pytree(result)
 
-    def paired(cotangent: Array) -> Array:
-        pairs = zip(pull(unravel(cotangent)), along, strict=True)
-        return sum(jnp.sum(row * dot).real for row, dot in pairs)  # type: ignore[return-value]
+    def paired(cotangents: Array) -> Array:
+        rows = jax.vmap(lambda cotangent: ravel_pytree(pull(unravel(cotangent)))[0])(cotangents)
+        return jnp.sum(rows * ravel_pytree(along)[0][None], axis=1).real
 
-    tangent = jax.lax.map(paired, basis := jnp.eye(len(flat), dtype=flat.dtype))
+    tangent = paired(basis := jnp.eye(len(flat), dtype=flat.dtype))
     if jnp.iscomplexobj(flat):
-        tangent = jax.lax.complex(tangent, jax.lax.map(paired, -1j * basis))
+        tangent = jax.lax.complex(tangent, paired(-1j * basis))
     return result, unravel(tangent)
 
 

@@ -28,7 +28,7 @@ def test_the_logistic_two_cycle_stable_or_not():
         assert abs(found.exponents[0] - np.log(abs(exact)) / 2) < 3 * found.error[0] < 1e-12
 
 
-def test_a_fixed_point_is_no_two_cycle_and_a_ghost_is_none_at_all():
+def test_a_fixed_point_is_no_two_cycle_and_a_failure_gives_no_number():
     found = jl.floquet(logistic, 0.74, 4.0, period=2)
     assert found.status == "shorter_period"
     assert_allclose(found.exponents, np.log(2))
@@ -71,6 +71,7 @@ def test_long_henon_cycles_keep_the_digits_of_both_multipliers():
         assert_allclose(found.multipliers, exact, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_multipliers_keep_their_phase_across_any_range():
     turn = np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
     block = np.diag([-30.0, 0, 0, 0.01]) + np.pad(turn, 1) + np.triu(np.ones((4, 4)), 3)
@@ -99,8 +100,7 @@ def test_the_shortest_cycle_of_lorenz_63():
     assert_allclose(found.exponents, [top, 0, -41 / 3 - top], atol=1e-9)
     assert_allclose([found.period, found.multipliers[0]], [1.55865221072, 4.71294727343], atol=1e-9)
     assert jl.floquet(lorenz, SHORTEST, period=5 * 1.55865).status == "shorter_period"
-    assert not jl.floquet(jl.systems.Lorenz63(rho=10.0), [5, 5, 8], period=1).ok
-    at_rest = jl.floquet(lorenz, [0, 0, 0], period=1)
+    at_rest = jl.floquet(jl.systems.Lorenz63(rho=10.0), [5, 5, 8], period=1)
     assert at_rest.status == "rest_point" and np.isnan(at_rest.exponents).all()
 
 
@@ -119,7 +119,7 @@ def test_mathieus_equation():
 
 @pytest.mark.slow
 def test_a_switch_and_a_reset_at_the_very_start():
-    """Two uncoupled parts: a neuron that is reset to 0, and a relay that it drives."""
+    """A neuron that is reset to 0 drives a relay."""
 
     def field(t, x):
         return 1.5 - x[0], jnp.sign(x[0] - 0.5) - 0.3 * x[1]

@@ -2,6 +2,7 @@ import dataclasses
 import math
 import os
 import signal
+import time
 
 import jax
 import jax.numpy as jnp
@@ -160,13 +161,14 @@ def test_ctrl_c_stops_the_model():
 
     def model(x):
         calls.append(x)
-        if len(calls) == 100:
+        if len(calls) == 1000:
             os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(0.1)  # For the signal to arrive.
         return logistic(x)
 
     with pytest.raises(KeyboardInterrupt):
         on_host(model, 0.3, steps=1e6)
-    assert len(calls) < 1e5
+    assert len(calls) < 1020
 
 
 def test_an_orbit_that_escapes_is_flagged_and_the_model_is_spared_it():
@@ -212,3 +214,15 @@ def called_back(x):
 def test_bad_input(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jl.spectrum(make(), [0.1, 0.2], steps=10)
+
+
+@pytest.mark.slow
+def test_float64_by_a_context_alone_reaches_the_threads_that_call_the_model():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64():
+            assert_within_errors(
+                on_host(logistic, 0.3, steps=2000, transient=200), np.log(0.4), 1e-7
+            )
+    finally:
+        jax.config.update("jax_enable_x64", True)

@@ -103,28 +103,23 @@ def squared(z):
 squared.defvjp(lambda z: (z * z, z), lambda z, pull: (2 * z * pull,))
 
 
-def top_exponent(c):
-    return jl.spectrum(lambda z, c: squared(z) + c, 0j, c, steps=100, transient=100).exponents[0]
-
-
-def of_the_fixed_point(c):
-    return jnp.log(abs(1 - jnp.sqrt(1 - 4 * c)))
-
-
 @pytest.mark.lowest
 def test_a_complex_map_with_a_reverse_rule_alone():
-    assert_allclose(top_exponent(0.1 + 0.2j), of_the_fixed_point(0.1 + 0.2j))
+    result = jl.spectrum(lambda z: squared(z) + 0.1 + 0.2j, 0j, steps=100, transient=100)
+    assert_allclose(result.exponents, np.log(abs(1 - np.sqrt(0.6 - 0.8j))))
 
 
 @pytest.mark.slow
-def test_the_gradient_through_a_reverse_rule():
-    assert_allclose(*(jax.grad(f)(0.1 + 0.2j) for f in (top_exponent, of_the_fixed_point)))
+def test_the_gradient_through_odeint():
+    def top(rate):
+        return jl.spectrum(by_odeint, [1, 2], rate, steps=20, transient=60, k=1).exponents[0]
+
+    assert_allclose(jax.value_and_grad(top)(1.0), [-0.5, -0.5], atol=1e-5)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("step", [by_odeint, by_diffrax])
-def test_a_solver_with_reverse_mode_alone(step):
-    result = jl.spectrum(jl.simulator(step, 0.5), [1, 2], 1.5, steps=200, transient=100)
+def test_diffrax_with_its_default_adjoint():
+    result = jl.spectrum(jl.simulator(by_diffrax, 0.5), [1, 2], 1.5, steps=200, transient=100)
     assert result.ok
     assert_allclose(result.exponents, [-1.5, -2], atol=1e-6)
 

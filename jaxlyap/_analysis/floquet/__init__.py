@@ -53,16 +53,16 @@ class Continued(NamedTuple):
 
 @analysis
 @staged
-def _floquet(problem: Problem, guess: Array | None, steps: int | None, pieces: int) -> Floquet:
+def _floquet(problem: Problem, guess: Any, steps: int | None, pieces: int) -> Floquet:
     def compute() -> Floquet:
         time = guess if steps is None else steps * problem.duration
-        found = find_cycle(dataclasses.replace(problem, is_compact=True), time, steps, pieces)  # type: ignore[arg-type]
-        period = found[4:6] if steps is None else jnp.array([steps, 0], problem.layout.dtype)
-        size = problem.stepper._dimension(problem.layout.size)  # A return map has lost the last.
-        numbers = *(part[:size] for part in found[:3]), found.states, *period
-        *spectrum, states, period, period_error = unless_failed(found.status, numbers)
-        states, state = map(problem.layout.unflatten, (states, states[0]))
-        return Floquet(*spectrum, states, period, period_error, state, status=found.status)  # type: ignore[call-arg]
+        found = find_cycle(dataclasses.replace(problem, is_compact=True), time, steps, pieces)
+        if steps is not None:
+            found = found._replace(period=0 * found.period + steps, period_error=0 * found.period)
+        numbers = found._asdict()
+        numbers = unless_failed(status := numbers.pop("status"), numbers)
+        states, shaped = numbers.pop("states"), problem.layout.unflatten
+        return Floquet(**numbers, states=shaped(states), state=shaped(states[0]), status=status)
 
     # One at a time: each search takes its own number of steps, and LAPACK hangs on two batches.
     return guarded(compute, tile=1)
@@ -77,13 +77,10 @@ def _accurate(f: Any) -> Any:
             "cycle of a delay equation, use jaxlyap.spectrum."
         )
     if isinstance(stepper, HamiltonianMap):
-        return flow(HamiltonsEquations(stepper.H), stepper.dt)
-    if not isinstance(stepper, Flow) or stepper.substeps is None:
-        return stepper
-    solver = stepper._solver and stepper._solver.method
-    return flow(
-        stepper.vector_field, stepper.dt, events=stepper.events, solver=solver, t0=stepper.t0
-    )
+        return flow(HamiltonsEquations(stepper.H), stepper.dt)  # type: ignore[arg-type]
+    if isinstance(stepper, Flow) and stepper.substeps is not None:
+        return flow(stepper.vector_field, stepper.dt, events=stepper.events, t0=stepper.t0)  # type: ignore[arg-type]
+    return stepper
 
 
 @with_shared_arguments

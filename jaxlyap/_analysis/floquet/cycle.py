@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from ..._backend.linalg import dot
 from ..._base import xp
 from ..._base.labels import Status
-from ..._base.leaves import scattered
 from ..._dynamics.flow import Flow
 from ..._dynamics.problem import Problem
 from ..._engine.loop import End
 from ..._engine.qr import is_lost, is_singular
 from ..._error_bars.witness import witness
+from .impostors import has_collapsed, is_forced_unevenly, returns_sooner
 from .multipliers import Multipliers, least, multipliers
-from .shooting import Piece, Shooting, Unknowns, image_of, over, rank_cut, search
+from .search import search
+from .shooting import Piece, Shooting, Unknowns, over, rank_cut
 
-_PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19])
 _UNRESOLVED = 0.3
 """A multiplier whose logarithm is in doubt by this much has no digit."""
 
@@ -31,8 +31,8 @@ class Cycle(NamedTuple):
     error: Float[Array, " n"]
     multipliers: Complex[Array, " n"]
     states: Float[Array, "piece n"]
-    time: Float[Array, ""]
-    time_error: Float[Array, ""]
+    period: Float[Array, ""]
+    period_error: Float[Array, ""]
     status: Status
 
 
@@ -76,93 +76,66 @@ def _polished(shooting: Shooting, z: Unknowns) -> tuple[_Look, _Look]:
         found = lax.cond(stage >= 2, multipliers, lambda _: blank, factors)
         return onward, _Look(z, pieces, jnp.max(abs(gaps)), found)
 
-    looks = lax.scan(look, z, np.arange(4))[1]
+    looks = lax.scan(look, z, jnp.arange(4))[1]
     own, twin = (jax.tree.map(lambda leaf, i=i: leaf[i], looks) for i in (2, 3))
     return own, lax.stop_gradient(twin)
 
 
-def _returns_sooner(shooting: Shooting, z: Unknowns, steps: int | None, near: Array) -> Array:
-    """`steps` is the period of a map or a forced flow."""
-    starts, scale = shooting.starts(z), shooting.guess.scale
-    problem, count = shooting.problem, len(starts)
-    if steps is not None:
-        places = [count // steps * d for d in range(1, steps) if steps % d == 0]
-        sooner = starts[np.array(places, int)]
-    else:
-
-        def after(share: Array) -> Array:
-            place = jnp.ceil(share * count).astype(int) - 1
-            left = over(problem, (share - place.astype(z.dtype) / count) * shooting.period(z))
-            return image_of(left, starts[place] * scale, np.asarray(0)) / scale
-
-        sooner = lax.map(after, (1 / _PRIMES).astype(z.dtype))
-    return jnp.any(jnp.all(abs(shooting.apart(sooner, starts[:1])) < near, axis=1))
+def _blur(shooting: Shooting, own: _Look, twin: _Look) -> Float[Array, " n"]:
+    """Of each multiplier's logarithm: 0 where it is exactly -inf, and inf where it is unknown."""
+    (logs, _, doubt), growth, eps = own.multipliers, own.pieces.growth, np.finfo(own.z.dtype).eps
+    stretch = abs(shooting.period(twin.z) / shooting.period(own.z) - 1)
+    blur = 2 * abs(twin.multipliers.logs - logs) + doubt + _noise(own.pieces).sum(axis=0)
+    blur += 2 * abs(logs) * (eps + stretch)
+    is_crushed = is_lost(growth.noise, growth.logs) | (growth.logs < np.log(least(logs.dtype)) + 10)
+    is_exact = ~jnp.isfinite(logs) & jnp.all(is_singular(growth.noise) | ~is_crushed)
+    return jnp.where(is_exact, 0, jnp.where(blur < _UNRESOLVED, blur, np.inf))
 
 
-def _has_collapsed(shooting: Shooting, z: Unknowns, has_closed: Array) -> Bool[Array, ""]:
-    """A search that heads for rest may stall just short of it."""
-    length, guessed = (
-        jnp.max(abs(shooting.speeds(shooting.starts(y)))) * shooting.period(y)
-        for y in (z, shooting.first)
+def _status(shooting: Shooting, own: _Look, twin: _Look, steps: int | None) -> Status:
+    z, pieces, eps = own.z, own.pieces, np.finfo(own.z.dtype).eps
+    gain = jnp.max(abs(pieces.R)) * jnp.max(abs(pieces.turn))
+    allowed = (100 * eps + 10 * jnp.max(_noise(pieces)[:, 0])) * (1 + gain) * (1 + jnp.max(abs(z)))
+    has_closed = own.gap <= jnp.minimum(allowed, eps**0.3)
+    states = shooting.starts(z) * shooting.guess.scale
+    problem = dataclasses.replace(
+        over(shooting.problem, shooting.period(z) / len(states)), x0=states[0]
     )
-    return (length < np.finfo(z.dtype).eps ** 0.4) | (~has_closed & (length < 0.1 * guessed))
-
-
-def _is_forced_otherwise(problem: Problem, x: Array, steps: int) -> Bool[Array, ""]:
-    """Whether the equations differ after `steps`, at any of a few times."""
-    flow, call, eps = problem.stepper, problem.call(), np.finfo(x.dtype).eps
-    assert isinstance(flow, Flow)
-
-    def equations(share: Array) -> Array:
-        values = jax.tree.leaves(flow._functions(flow.t0 + share * steps * flow.dt, x, call))
-        return jnp.concatenate([jnp.ravel(value) for value in values])
-
-    shares = np.array([0.137, 0.419, 0.773], x.dtype)
-    now, later = jnp.split(lax.map(equations, np.append(shares, shares + 1)), 2)
-    return jnp.any(abs(later - now) > eps**0.6 * jnp.max(abs(now), axis=0, keepdims=True))
+    middle, frame = states[len(states) // 2], jnp.asarray(shooting.frame)
+    end = End(None, middle, frame, Status._first("ok"), jnp.asarray(0))
+    is_finite = (
+        jnp.isfinite(shooting.factors(pieces)).all() & ~jnp.isnan(own.multipliers.logs).any()
+    )
+    is_flow = isinstance(problem.stepper, Flow)
+    return Status(jnp.max(pieces.growth.failure))._or(
+        uneven_forcing=steps is not None and is_flow and is_forced_unevenly(shooting, z, steps),
+        rest_point=steps is None and has_collapsed(shooting, z, has_closed),
+        no_cycle=~has_closed,
+        bad_jacobian=~is_finite,
+        **witness(problem, end, len(states)),
+        shorter_period=returns_sooner(
+            shooting, z, steps, 10 * jnp.max(abs(twin.z - z)) + eps**0.55
+        ),
+    )
 
 
 def find_cycle(problem: Problem, time: Array, steps: int | None, pieces: int) -> Cycle:
     """Of about that `time`; or if `steps` is given, of exactly that many."""
-    guess, z = search(problem, time, pieces, steps is None)
-    shooting = Shooting(
-        problem, guess if steps is None else guess._replace(time=time), steps is None
+    guess, z = search(problem, time, pieces, is_autonomous := steps is None)
+    guess = guess if is_autonomous else guess._replace(time=time)  # With its derivative.
+    own, twin = _polished(shooting := Shooting(problem, guess, is_autonomous), z)
+    time, states = shooting.period(own.z), shooting.starts(own.z) * guess.scale
+    size = problem.stepper._dimension(problem.layout.size)  # A return map has lost the last.
+    fixed: tuple[Shooting, _Look, _Look] = xp.stop_gradient((shooting, own, twin))
+    logs, phases, blur = (part[:size] for part in (*own.multipliers[:2], _blur(*fixed)))
+    is_known = jnp.isfinite(blur + logs)
+    logs = jnp.where(is_known, logs, 0)
+    return Cycle(
+        jnp.where(is_known, logs / time, -np.inf),
+        lax.stop_gradient(blur / time),
+        jnp.where(is_known, phases * jnp.exp(logs).astype(phases.dtype), 0),
+        states,
+        time,
+        lax.stop_gradient(2 * abs(shooting.period(twin.z) - time)),
+        _status(*fixed, steps=steps)._or(ill_conditioned=jnp.any(jnp.isinf(blur))),
     )
-    own, twin = _polished(shooting, z)
-    time, (logs, phases, doubt) = shooting.period(own.z), own.multipliers
-    states = shooting.starts(own.z) * guess.scale
-    exponents, multiplied = logs / time, phases * jnp.exp(logs).astype(phases.dtype)
-
-    shooting, (z, found, gap, _), logs = xp.stop_gradient((shooting, own, logs))
-    period, eps, growth = shooting.period(z), np.finfo(z.dtype).eps, found.growth
-    time_error = 2 * abs(shooting.period(twin.z) - period)
-    is_finite, noise = jnp.isfinite(logs), _noise(found)
-    blur = 2 * abs(twin.multipliers.logs - logs) + doubt + noise.sum(axis=0)
-    blur += abs(logs) * (2 * eps + time_error / period)
-    is_crushed = is_lost(growth.noise, growth.logs) | (growth.logs < np.log(least(z.dtype)) + 10)
-    is_exact = jnp.all(is_singular(growth.noise) | ~is_crushed)
-    is_unresolved = jnp.where(is_finite, ~(blur < _UNRESOLVED), ~is_exact)
-    is_unresolved &= np.arange(len(logs)) < problem.stepper._dimension(len(logs))
-
-    gain = jnp.max(abs(found.R)) * jnp.max(abs(found.turn))
-    allowed = (100 * eps + 10 * jnp.max(noise[:, 0])) * (1 + gain) * (1 + jnp.max(abs(z)))
-    has_closed = gap <= jnp.minimum(allowed, eps**0.3)
-    near = 10 * jnp.max(abs(twin.z - z)) + eps**0.55
-    problem = over(shooting.problem, period / pieces)
-    first, middle = lax.stop_gradient((states[0], states[pieces // 2]))
-    end = End(None, middle, shooting.frame, Status._first("ok"), np.asarray(0))  # type: ignore[arg-type]
-    is_forced = steps is not None and isinstance(problem.stepper, Flow)
-    beside = first + 0.1 * guess.scale * scattered(len(first)).astype(z.dtype)
-    status = Status(jnp.max(growth.failure))._or(
-        uneven_forcing=is_forced and _is_forced_otherwise(shooting.problem, beside, steps),  # type: ignore[arg-type]
-        rest_point=steps is None and _has_collapsed(shooting, z, has_closed),
-        no_cycle=~has_closed,
-        bad_jacobian=~jnp.all(jnp.isfinite(shooting.factors(found))) | jnp.any(jnp.isnan(logs)),
-        **witness(dataclasses.replace(problem, x0=first), end, pieces),
-        shorter_period=_returns_sooner(shooting, z, steps, near),
-        ill_conditioned=jnp.any(is_unresolved),
-    )
-    error = jnp.where(is_unresolved, np.inf, jnp.where(is_finite, blur / period, 0))
-    exponents = jnp.where(is_unresolved | ~is_finite, -np.inf, exponents)
-    multiplied = jnp.where(is_unresolved, 0, multiplied)
-    return Cycle(exponents, lax.stop_gradient(error), multiplied, states, time, time_error, status)

@@ -5,7 +5,7 @@ it instead, and settles wherever two neighbours differ much in size. What is lef
 *clusters* of like size, whose small blocks have harmless eigenvalue problems.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +53,7 @@ def _lap(factors: Float[Array, "m n n"], Q: Array) -> tuple[Array, Array, Array,
         N = dot(jnp.fill_diagonal(R / lengths[:, None], 1, inplace=False) * gains, N)
         return (Q, logs + jnp.log(lengths), N, has_vanished | (lengths <= floor)), None
 
-    first = Q, 0 * Q[0], jnp.eye(len(Q), dtype=Q.dtype), jnp.zeros(len(Q), bool)
+    first: Any = Q, 0 * Q[0], jnp.eye(len(Q), dtype=Q.dtype), jnp.zeros(len(Q), bool)
     return lax.scan(through, first, factors)[0]  # type: ignore[return-value]
 
 
@@ -65,7 +65,7 @@ def multipliers(factors: Float[Array, "m n n"]) -> Multipliers:
         after, *rest = _lap(factors, Q)
         return after, (dot(Q.T, after), *rest)
 
-    laps = lax.scan(once_round, generic_frame(n, n).T.astype(dtype), length=_LAPS)[1]
+    laps = lax.scan(once_round, jnp.asarray(generic_frame(n, n).T, dtype), length=_LAPS)[1]
     U, logs, N, has_vanished = (part[-1] for part in laps)
     # What the vectors before each place still leak into those from it on.
     below_left = lax.cummax(lax.cummax(lax.stop_gradient(abs(U)), 1), 0, reverse=True)

@@ -342,7 +342,7 @@ def sensitivity(
     if radius is not None:
         radius = _read_radius(radius, moving)
     default = _GROUP * min(max(round(1e7 / _GROUP / length), 1), 16)
-    default = _FEW if getattr(problem.stepper, "on_host", False) else default
+    default = _FEW if problem.stepper._is_on_host else default
     return _sensitivity(
         problem,
         jax.tree.structure(moving),

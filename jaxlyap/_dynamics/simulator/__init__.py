@@ -50,8 +50,8 @@ class _Opaque(Simulator):
         return False
 
     @property
-    def _has_forward_mode(self) -> bool:
-        return not self.on_host
+    def _is_on_host(self) -> bool:
+        return self.on_host
 
     def _keeps_whole(self, x0: PyTree, usage: Usage) -> list[bool]:
         return [True] * len(jax.tree.leaves(x0))
@@ -136,7 +136,7 @@ class WithDifferences(_Opaque):
         """At one size for every model, which is enough to choose units by."""
         scale = scale_of(abs(x))
         length = jnp.max(abs(v / scale)) + np.finfo(x.dtype).tiny
-        size = np.full(1, np.finfo(x.dtype).eps ** 0.25, x.dtype)
+        size = jnp.full(1, np.finfo(x.dtype).eps ** 0.25, x.dtype)
         at = self._on_rows(image, scale), x / scale, image(x) / scale
         return differences.slopes(*at, v[None] / scale / length, size).values[0] * scale * length
 

@@ -45,7 +45,7 @@ def slopes(each: VectorMap, x: Array, image: Array, directions: Rows, sizes: Arr
     ahead, behind = jnp.split(each(jnp.concatenate([x + offsets, x - offsets])) - image, 2)
     sides = jnp.stack([ahead, -behind]) / sizes[:, None]
     lengths = jnp.where(jnp.isnan(sides), np.inf, abs(sides))
-    shorter = jnp.where(lengths[0] < lengths[1], *sides)
+    shorter = jnp.where(lengths[0] < lengths[1], sides[0], sides[1])
     gain = jnp.maximum(_largest(shorter), 1)
     is_whole = jnp.max(lengths, axis=0) <= _JUMP * gain[:, None]
     gap = _largest(jnp.where(is_whole, sides[0] - sides[1], 0))
@@ -79,7 +79,7 @@ def choose_size(each: VectorMap, x: Array, image: Array) -> Choice:
     """
     direction = (scattered(len(x)) + 2 * np.sign(scattered(len(x)))).astype(x.dtype) / 3.1
     sizes = jnp.asarray(_SIZES, x.dtype)
-    ladder = slopes(each, x, image, np.tile(direction, (len(sizes), 1)), sizes)
+    ladder = slopes(each, x, image, jnp.tile(direction, (len(sizes), 1)), sizes)
     wider, found, sizes = ladder.values[:-1], ladder.values[1:], sizes[1:]
     # A kink nearby would spoil a large size, so it counts against one even on a straight piece.
     misses = _largest(wider - found) + 10 * sizes**2 * _largest(found)

@@ -1,5 +1,6 @@
 """A user's function of NumPy arrays, as an operation on the real vector of a state."""
 
+import contextlib
 import dataclasses
 from collections.abc import Hashable
 from typing import Any
@@ -44,28 +45,37 @@ class _Model:
     def shape(self) -> tuple[int, ...]:
         return (self.layout.size,) * (2 if self.name == "jacobian" else 1)
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the state is one real array, which needs no unpacking."""
+        return self.layout.structure.num_nodes == 1 and not self.layout.is_complex[0]
+
     def _run(self, x: np.ndarray, arrays: tuple[np.ndarray, ...]) -> Any:
         """It gets copies, since a model may write to them, and compiled code may insist on that."""
         layout, own = self.layout, (array.copy() if array.ndim else array[()] for array in arrays)
         tree = self.structure.unflatten([next(own) if a is None else a for a in self.leaves])
         function, *extras = restore(tree) if self.has_records else tree
-        if layout.structure.num_nodes == 1 and not layout.is_complex[0]:
+        if self._is_plain:
             return function(x.reshape(layout.shapes[0]).copy()[()], *extras)
-        return function(jax.tree.map(lambda leaf: leaf[()], layout.unflatten(x.copy())), *extras)
+        state = layout.unflatten(x.copy())  # type: ignore[arg-type]
+        return function(jax.tree.map(lambda leaf: leaf[()], state), *extras)
 
     def _read(self, value: Any) -> np.ndarray:
         layout = self.layout
         if self.name == "jacobian":
             dense = value.toarray() if hasattr(value, "toarray") else np.asarray(value)
             return as_matrix(dense, layout.size).astype(layout.dtype)
-        if layout.structure.num_nodes == 1 and not isinstance(value, jax.Array):
-            array = np.asarray(value)
+        # As NumPy's arrays, since JAX must not be called from here.
+        with contextlib.suppress(TypeError, ValueError):  # `flatten` says what is wrong with it.
+            leaves = [np.asarray(leaf) for leaf in layout.structure.flatten_up_to(value)]
             if (
-                array.shape == layout.shapes[0]
-                and array.dtype.kind == "f"
-                and not layout.is_complex[0]
+                self._is_plain
+                and leaves[0].shape == layout.shapes[0]
+                and leaves[0].dtype.kind == "f"
             ):
-                return array.astype(layout.dtype).ravel()
+                return leaves[0].astype(layout.dtype).ravel()
+            if all(leaf.dtype.kind in "biufc" for leaf in leaves):
+                value = layout.structure.unflatten(leaves)
         return np.asarray(layout.flatten(value, self.name))
 
     def __call__(self, x: np.ndarray, is_probe: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
@@ -99,6 +109,6 @@ def call_on_host(
     """`function(x, *extras)`. A *probe* is a state that is not on the orbit."""
     leaves, structure = jax.tree.flatten(as_pytree((function, *extras)))
     rest = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-    has_records = structure != jax.tree.structure((function, *extras))
+    has_records = len({structure, jax.tree.structure((function, *extras))}) > 1
     model = _Model(name, layout, structure, comparable(tuple(rest)), rest, has_records)
     return on_host(model, model.shape, x, is_probe, *filter(eqx.is_array, leaves))

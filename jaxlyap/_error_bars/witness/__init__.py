@@ -28,7 +28,7 @@ _MAP_STEPS, _FLOW_SUBSTEPS = 4096, 1024
 
 def _watched(problem: Problem, end: loop.End, taken: Any, least: int) -> tuple[Problem, Any]:
     """A few steps from the end of the run; or the whole of a short run again. And how many."""
-    steps = xp.asarray(xp.minimum(taken, xp.clip(taken // 64, least, 2**20)))
+    steps = xp.asarray(xp.minimum(taken, xp.clip(taken // 100, least, 2**20)))
     later = problem.onward(end.x, end.frame, taken, steps)
     x0, start = xp.choose(steps == taken, (problem.x0, problem.start), (later.x0, later.start))
     changes: Any = {"k": 0, "frame": None, "unit": None, "partner": None, "x0": x0, "start": start}

@@ -1,0 +1,95 @@
+"""From a guess of one point to a cycle that nearly closes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._backend.linalg import dot
+from ..._base import xp
+from ..._base.leaves import scattered
+from ..._dynamics.flow import Flow
+from ..._dynamics.problem import Problem
+from ..._dynamics.state import scale_of
+from ..._dynamics.stepper import Map
+from .shooting import Guess, Shooting, Unknowns, image_of, over, rank_cut
+
+_MOST_STEPS = 40
+_ATTEMPTS = np.array([[0, 1], [0.31, 1], [0.67, 1.06], [1.13, 0.94]])
+"""A head start and a period, as shares of the guess. A start that lies at a reset cannot close."""
+
+
+def _turns(problem: Problem, x: Array, scale: Array) -> Float[Array, " n"]:
+    """For a coordinate that is an angle, its period of 1 or 2π; else 0."""
+    stepper, x = problem.stepper, x + 0.01 * scale * scattered(len(x)).astype(x.dtype)
+    if not (isinstance(stepper, Map) or (isinstance(stepper, Flow) and not stepper.events)):
+        return 0 * x
+    here, shifts = problem.local_rule(x), np.array([1, 2 * np.pi, 0.37], x.dtype)
+
+    def turn(axis: Array) -> Array:
+        moves = shifts[:, None] * axis
+        changes = lax.map(lambda move: problem.local_rule(x + move), moves) - here
+        # A map may leave its angles unwrapped.
+        changes = jnp.stack([changes, changes - moves][: 1 + isinstance(stepper, Map)])
+        is_same = jnp.all(abs(changes) <= np.finfo(x.dtype).eps ** 0.6 * (abs(here) + scale), -1)
+        fits = jnp.any(is_same[:, :2] & ~is_same[:, 2:], axis=0)
+        return jnp.where(fits[0], shifts[0], fits[1] * shifts[1])
+
+    return lax.map(turn, jnp.eye(len(x), dtype=x.dtype))
+
+
+def _guess(problem: Problem, time: Array, pieces: int, head_start: Array, is_early: bool) -> Guess:
+    """The orbit of `x0`; if `is_early`, after a head start."""
+
+    def onward(x: Array, clock: Array) -> tuple[Array, Array]:
+        length = jnp.where(clock < 0, head_start, time / pieces)
+        return jnp.where(length > 0, image_of(over(problem, length), x, clock), x), x
+
+    last, starts = lax.scan(onward, problem.x0, jnp.arange(-int(is_early), pieces))
+    starts = starts[-pieces:]
+    scale = scale_of(jnp.max(abs(xp.finite(jnp.vstack([starts, last]))), axis=0))
+    return Guess(starts / scale, scale, _turns(problem, starts[0], scale) / scale, time)
+
+
+def _dogleg(shooting: Shooting) -> tuple[Unknowns, Bool[Array, ""]]:
+    """A cycle to half the digits, by Powell's dogleg; and whether one was found."""
+    import lineax
+    import optimistix
+
+    dtype = shooting.problem.layout.dtype
+
+    def gaps(z: Unknowns, _: None) -> Any:
+        here = lax.stop_gradient(z)
+        gaps, slopes = shooting.gaps(here, shooting.pieces(here))
+        gaps = jnp.where(jnp.isfinite(gaps), gaps, 1e6)  # So that the step is cut short.
+        return gaps + dot(slopes, z - here), jnp.max(abs(gaps))
+
+    tolerance = float(np.finfo(dtype).eps) ** 0.4
+    solver: Any = optimistix.Dogleg(tolerance, tolerance, linear_solver=lineax.SVD(rank_cut(dtype)))
+    found: Any = optimistix.least_squares(
+        gaps, solver, shooting.first, has_aux=True, max_steps=_MOST_STEPS, throw=False
+    )
+    return found.value, found.aux < 100 * tolerance
+
+
+def search(problem: Problem, time: Array, pieces: int, is_autonomous: bool) -> tuple[Guess, Array]:
+    """The unknowns of a cycle, if there is one, and the guess that they refer to."""
+    problem, time = xp.stop_gradient((problem, time))
+
+    @jax.jit  # Traced once for both the shapes and the loop.
+    def attempt(number: Array) -> tuple[Guess, Unknowns, Array]:
+        head_start, length = jnp.asarray(_ATTEMPTS, time.dtype)[number] * time
+        guess = _guess(problem, length, pieces, head_start, is_autonomous)
+        return guess, *_dogleg(Shooting(problem, guess, is_autonomous))
+
+    def again(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        """If all fail, the first says why."""
+        new = attempt(carry[0])
+        return carry[0] + 1, xp.choose(new[2] | (carry[0] == 0), new, carry[1])
+
+    most, zero = len(_ATTEMPTS) if is_autonomous else 1, jnp.int32(0)
+    first = zero, jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, zero))
+    return lax.while_loop(lambda now: (now[0] < most) & ~now[1][2], again, first)[1][:2]
