@@ -18,7 +18,7 @@ test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m "slow or lowest"
+	$(PYTEST) -m slow
 
 test-lowest: .venv-lowest/has-test
 	.venv-lowest/$(PYTEST_IN_VENV) -m lowest -W ignore::DeprecationWarning

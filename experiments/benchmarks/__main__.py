@@ -20,10 +20,9 @@ RACES = (
     "gradients",
     "segments",
     "witness",
-    "on_host",
 )
 COMPARABLE = ("first_answers", *RACES)
-SUITES = (*COMPARABLE, "memory", "cluster")
+SUITES = (*COMPARABLE, "on_host", "memory", "cluster")
 
 
 def title(suite: ModuleType) -> str:

@@ -80,15 +80,15 @@ def check_repeatable(name: str, first: Recording, again: Callable[[], Recording]
 
 @contextlib.contextmanager
 def noting_changes(given: Any, arrays: Sequence[Any], changed: set[int]) -> Iterator[None]:
-    """Add the place of each of `arrays` that is in `given` at first, and no longer at the end."""
-
-    def held() -> set[int]:
-        return set(map(id, jax.tree.leaves(as_pytree(given))))
-
-    before = held()
+    """Add the place of each of `arrays` in `given` that another array has replaced."""
+    before, places = jax.tree.leaves(as_pytree(given)), {id(a): i for i, a in enumerate(arrays)}
     yield
-    gone = before - held()
-    changed.update(place for place, array in enumerate(arrays) if id(array) in gone)
+    if len(after := jax.tree.leaves(as_pytree(given))) == len(before):
+        changed.update(
+            places[id(a)]
+            for a, b in zip(before, after, strict=True)
+            if a is not b and id(a) in places
+        )
 
 
 def check_unchanged(

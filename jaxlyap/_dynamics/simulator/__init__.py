@@ -1,5 +1,6 @@
 """A map that other code steps, with its tangents from autodiff, a Jacobian or differences."""
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -65,9 +66,9 @@ class _Opaque(Simulator):
             return as_matrix(jnp.array(value), layout.size).astype(layout.dtype)
         return jnp.asarray(layout.flatten(value, name))
 
+    @abc.abstractmethod
     def _product(self, layout: Layout, image: VectorMap, x: Array, v: Array, *rest: Any) -> Array:
         """The Jacobian at `x` times `v`."""
-        raise NotImplementedError
 
     def _traced(self, usage: Usage) -> Self:
         layout, extras = usage.layout, list(self._checked_arguments(usage).values())[1:]
@@ -133,7 +134,7 @@ class WithDifferences(_Opaque):
         return jax.vmap(scaled) if self.on_host else functools.partial(jax.lax.map, scaled)
 
     def _product(self, layout: Layout, image: VectorMap, x: Array, v: Array, *rest: Any) -> Array:
-        """At one size for every model, which is enough to choose units by."""
+        """At one size for every model, which is enough for the checks around a run."""
         scale = scale_of(abs(x))
         length = jnp.max(abs(v / scale)) + np.finfo(x.dtype).tiny
         size = jnp.full(1, np.finfo(x.dtype).eps ** 0.25, x.dtype)
