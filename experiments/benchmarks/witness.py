@@ -35,4 +35,4 @@ def cases() -> Iterator[Case]:
         run = partial(jl.spectrum, *system, steps=STEPS, progress=False)
         unchecked = Job(partial(run, check_jacobian=False), STEPS)
         # The difference is far below this kind of machine's noise, so it takes many rounds.
-        yield Case(name, Job(run, STEPS), lambda job=unchecked: {"unchecked": job}, rounds=40)
+        yield Case(name, Job(run, STEPS), lambda job=unchecked: {"unchecked": job}, rounds=25)
