@@ -166,8 +166,13 @@ def test_ctrl_c_stops_the_model():
             time.sleep(0.1)  # For the signal to arrive.
         return logistic(x)
 
-    with pytest.raises(KeyboardInterrupt):
-        on_host(model, 0.3, steps=1e6)
+    # A job in the background starts with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            on_host(model, 0.3, steps=1e5)
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert len(calls) < 1020
 
 

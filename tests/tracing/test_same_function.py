@@ -164,7 +164,9 @@ def scaled_mean(f, x0, params):
 
 RATE_OF = {
     "field": lambda: jl.spectrum(FIELD, 1.0, steps=5).exponents,
-    "flow in a map": lambda: 100 * jl.spectrum(lambda x: FIELD(x), 1.0, steps=5).exponents,
+    "flow in a map": lambda: (
+        100 * jl.spectrum(jl.simulator(lambda x: FIELD(x)), 1.0, steps=5).exponents
+    ),
     "one step": lambda: 100 * jnp.log(FIELD(1.0)),
     "delay": lambda: jl.orbit(Delayed(), 0.0, steps=2)[1, -1],
     "section": lambda: SECTION.return_time([0, 0]),
