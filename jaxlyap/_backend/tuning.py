@@ -45,6 +45,11 @@ def prefers_inverse() -> bool:
     return is_cpu()
 
 
+def factors_lazily(n: int, k: int) -> bool:
+    """A few of many vectors grow at like rates, so they stay well conditioned for several steps."""
+    return is_cpu() and n >= 8 * k
+
+
 def copies_in_loops() -> bool:
     """Whether a loop that turns a frame must copy it, so that its first turn is best spelt out."""
     return is_cpu()

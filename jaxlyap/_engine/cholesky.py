@@ -5,8 +5,12 @@ and L is triangular, so whatever one step's stretches gain by that, the next one
 
 The diagonal of P Pᵀ is raised by its own rounding, so that L always exists. An ill-conditioned P
 then gives a Q that is far from orthonormal, but much better than P; and that is factored again.
+
+For the same reason any triangular factor will do. A *lazy* step takes only the diagonal of L, and
+so saves a product, for as long as the frame stays well conditioned.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -28,6 +32,8 @@ Triangle = Float[Array, "k k"]
 
 _MOST_SKEW = 0.4
 """As a power of the share that the diagonal is raised by: about 1e-5 in float64."""
+_MOST_CONDITION = 10
+"""That a lazy step leaves in the frame."""
 
 
 class _Factored(NamedTuple):
@@ -51,7 +57,7 @@ def _lower_half(symmetric: Triangle) -> Triangle:
     return symmetric * half[(None,) * (symmetric.ndim - 2)]
 
 
-def _one_pass(P: Rows) -> tuple[_Factored, Bool[Array, " k"]]:
+def _one_pass(P: Rows, is_lazy: bool = False) -> tuple[_Factored, Bool[Array, " k"]]:
     """With the vectors that are still skew, which shows in how short the raising leaves them."""
     (k, n), precision = P.shape, np.finfo(P.dtype)
     share = float(precision.eps) * (4 * k + 2 * (n * k) ** 0.5)
@@ -68,12 +74,16 @@ def _one_pass(P: Rows) -> tuple[_Factored, Bool[Array, " k"]]:
     is_skew = shortfall > share**_MOST_SKEW
     lengths = jnp.sqrt(jnp.where(is_skew, 1, 1 - shortfall))
     rows = rows / lengths[:, None]
-    Q = matmul(rows, P) if by_inverse else rows
+    if is_lazy:
+        is_due = internals.unvmap_any(jnp.any(shortfall > share * _MOST_CONDITION**2))
+        Q = lax.cond(is_due, matmul, lambda rows, P: _diagonal(rows)[:, None] * P, rows, P)
+    else:
+        Q = matmul(rows, P) if by_inverse else rows
     return _Factored(Q, L * lengths[None], _diagonal(L) * lengths, squares), is_skew
 
 
-@jax.custom_jvp
-def _factored(P: Rows, spare: Rows) -> _Factored:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _factored(is_lazy: bool, P: Rows, spare: Rows) -> _Factored:
     def again(carry: tuple[_Factored, Array]) -> tuple[_Factored, Array]:
         old = carry[0]
         new, is_skew = _one_pass(old.Q)
@@ -84,10 +94,12 @@ def _factored(P: Rows, spare: Rows) -> _Factored:
         goes_on = is_skew & (old.diagonal > 0)
         return _Factored(Q, matmul(old.L, new.L), diagonal, old.squares), goes_on
 
-    squares = jnp.sum(P**2, axis=1)
-    ones = 1 + 0 * squares  # A constant would cost a GPU kernels of its own.
-    untouched = _Factored(P, jnp.eye(len(P), dtype=P.dtype), ones, squares), ones > 0
-    first = _one_pass(P) if tuning.copies_in_loops() else untouched
+    if tuning.copies_in_loops():
+        first = _one_pass(P, is_lazy)
+    else:
+        squares = jnp.sum(P**2, axis=1)
+        ones = 1 + 0 * squares  # A constant would cost a GPU kernels of its own.
+        first = _Factored(P, jnp.eye(len(P), dtype=P.dtype), ones, squares), ones > 0
     # Each pass settles a vector or shrinks it a great deal. A failed orbit has none that is skew.
     return lax.while_loop(lambda now: internals.unvmap_any(jnp.any(now[1])), again, first)[0]
 
@@ -120,8 +132,8 @@ _following = internals.primitive(
 
 
 @_factored.defjvp
-def _factored_along(primals: Any, tangents: Any) -> tuple[_Factored, _Factored]:
-    Q, L, diagonal, squares = _factored.fun(*lax.stop_gradient(primals))
+def _factored_along(is_lazy: bool, primals: Any, tangents: Any) -> tuple[_Factored, _Factored]:
+    Q, L, diagonal, squares = _factored.fun(False, *lax.stop_gradient(primals))
     is_kept = ~is_rounding(diagonal**2, squares)
     are_kept = is_kept[:, None] & is_kept[None]
     undo = inverse(jnp.where(are_kept, L, np.eye(len(L), dtype=L.dtype)))
@@ -130,14 +142,19 @@ def _factored_along(primals: Any, tangents: Any) -> tuple[_Factored, _Factored]:
     return _Factored(Q, L, diagonal, squares), _Factored(dQ, dL, along, jnp.zeros_like(squares))
 
 
-def by_cholesky(P: Rows, spare: Rows) -> tuple[Rows, Factors]:
-    Q, L, diagonal, squares = _factored(P, jnp.asarray(spare))
+def by_cholesky(P: Rows, spare: Rows, is_lazy: bool = False) -> tuple[Rows, Factors]:
+    """If it is lazy, only the diagonal of R means anything."""
+    Q, L, diagonal, squares = _factored(is_lazy, P, jnp.asarray(spare))
     return Q, factors_of(P, L.T, diagonal, squares)
 
 
-def straightened(Q: Rows, unit: Any) -> Rows:
-    """A nearly orthonormal frame made so, with the same spans. Each round squares the defect."""
-    for _ in range(3):
-        defect = matmul(Q / unit, (Q / unit).T) - np.eye(len(Q), dtype=Q.dtype)
-        Q = Q - matmul(_lower_half(defect), Q)
-    return Q
+lazily_by_cholesky = functools.partial(by_cholesky, is_lazy=True)
+
+
+def straightened(Q: Rows) -> Rows:
+    """A well-conditioned frame made orthonormal to the last digits, with the same spans."""
+    if isinstance(Q, np.ndarray):
+        columns, R = np.linalg.qr(Q.T)
+        return np.where(np.diagonal(R) < 0, -columns, columns).T
+    Q = _factored(False, Q, Q).Q
+    return Q - matmul(_lower_half(matmul(Q, Q.T) - np.eye(len(Q), dtype=Q.dtype)), Q)

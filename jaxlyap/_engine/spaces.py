@@ -20,7 +20,7 @@ from .._dynamics.problem import Problem
 from .._dynamics.stepper import Growth, Point, Space, VectorMap
 from .._tracing.scalars import entry_by_entry
 from . import qr
-from .cholesky import by_cholesky, straightened
+from .cholesky import by_cholesky, lazily_by_cholesky, straightened
 from .qr import Factors, grade
 from .symmetry import rejoined
 
@@ -109,8 +109,9 @@ class ArraySpace(Space):
 
     def last_frame(self, point: Point) -> Float[Array, "k n"]:
         """Orthonormal to the last digits."""
-        frame = self.frame(point)
-        return straightened(frame, self.units()) if self.qr is by_cholesky else frame
+        frame, unit = self.frame(point), self.units()
+        may_be_skew = self.qr in (by_cholesky, lazily_by_cholesky)
+        return straightened(frame / unit) * unit if may_be_skew else frame
 
     def completed(self, point: Point) -> Point:
         """The same orthonormal frame, up to a sign."""
@@ -246,7 +247,10 @@ def space_for(problem: Problem, keeps_R: bool) -> ArraySpace:
         if problem.is_one_formula and tuning.needs_lanes(n) and not needs_arrays:
             kind, method = LaneSpace, _gram_schmidt_in_lanes
         elif problem.may_skew and tuning.prefers_cholesky(n, k):
-            method = by_cholesky
+            # Integrators and differences lean on a frame that is nearly orthonormal.
+            is_plain = problem.is_one_formula and problem.stepper._tangents == "autodiff"
+            is_lazy = is_plain and not keeps_R and tuning.factors_lazily(n, k)
+            method = lazily_by_cholesky if is_lazy else by_cholesky
     space = kind(n, k, dtype, method, keeps_R, problem.is_compact)
     if problem.unit is None:
         return space
@@ -265,5 +269,4 @@ def generic_frame(n: int, k: int) -> Float[np.ndarray, "k n"]:
 
     Coordinate axes would miss the top exponent of a triangular map.
     """
-    Q, R = np.linalg.qr(np.random.RandomState(1968).standard_normal((k, n)).T)
-    return (Q * np.sign(np.diagonal(R))).T
+    return straightened(np.random.RandomState(1968).standard_normal((k, n)))

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._dynamics.problem import Problem
 from .._dynamics.stepper import Call, Growth, Point
+from .cholesky import straightened
 from .qr import Factors
 from .recurrence import dithered
 from .spaces import ArraySpace, generic_frame
@@ -45,8 +46,7 @@ def first_point(problem: Problem, space: ArraySpace) -> Point:
     if frame is None:
         point = space.pack(problem.x0, generic_frame(space.n, space.k).astype(space.dtype) * unit)
     elif isinstance(frame, np.ndarray) and not isinstance(unit, jax.Array):
-        Q, R = np.linalg.qr((frame.T / unit).T)
-        point = space.pack(problem.x0, np.where(np.diagonal(R) < 0, -Q, Q).T * unit)
+        point = space.pack(problem.x0, straightened(frame.T / unit) * unit)
     else:
         point = space.factor(space.pack(problem.x0, frame.T))[0]
     return point._replace(memory=problem.stepper._first_memory(point.x))

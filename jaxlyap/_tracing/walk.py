@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._backend import meshes, sine
+from .._backend import joining, meshes, sine
 from .._base import internals
 from .._base.internals import ClosedJaxpr, Jaxpr, Literal, Operation
 
@@ -71,7 +71,8 @@ def bind(operation: Operation, operands: list[Any]) -> Sequence[Any]:
 
 
 def bind_for_speed(operation: Operation, operands: list[Any]) -> Sequence[Any]:
-    return sine.faster(operation, operands) or bind(operation, operands)
+    faster = sine.faster(operation, operands) or joining.faster(operation, operands)
+    return faster or bind(operation, operands)
 
 
 def _with_rule_retyped(operation: Operation, operands: list[Any]) -> Sequence[Any]:

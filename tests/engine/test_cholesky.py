@@ -49,7 +49,7 @@ def test_every_spread_up_to_rounding_in_one_batch(shape, dtype, platform):
         assert_allclose(R.T @ rows, P, atol=20 * eps)
         exact = abs(np.diagonal(np.linalg.qr(P.T.astype(float))[1]))
         assert_allclose(np.diagonal(R), exact, rtol=1000 * eps + eps * spread)
-        rows = straightened(rows, 1)
+        rows = straightened(jnp.asarray(rows))
         assert_allclose(rows @ rows.T, np.eye(k), atol=20 * eps)
 
 
@@ -153,3 +153,27 @@ def test_reverse_mode_twice():
         return jl.spectrum(*system, steps=40, transient=80, k=8).exponents[0]
 
     assert_allclose(jax.grad(jax.grad(top))(0.5), -8)
+
+
+@pytest.mark.slow
+@pytest.mark.lowest
+def test_a_tall_frame_on_a_lattice_has_the_stretches_of_a_plain_qr():
+    n, k, rng = 800, 8, np.random.default_rng(0)
+    gains = np.exp(rng.normal(0, 0.7, (60, n)))
+    gains[40, 100] = 1e9  # One step that is ill-conditioned, among lazy ones.
+
+    def step(x, gain):
+        return gain * x + 0.3 * jnp.roll(x, 1) - 0.2 * jnp.roll(x, -2)
+
+    Q, logs = generic_frame(n, k).T, []
+    for gain in gains:
+        Q, R = np.linalg.qr(gain[:, None] * Q + 0.3 * np.roll(Q, 1, 0) - 0.2 * np.roll(Q, -2, 0))
+        logs.append(np.log(abs(np.diagonal(R))))
+
+    def run(gains):
+        return jl.spectrum(step, np.zeros(n), inputs=gains, steps=60, k=k)
+
+    for result in (run(gains), jax.jit(run)(gains)):
+        assert_allclose(result.exponents, np.sort(weight_values("wba", 60) @ logs)[::-1], atol=1e-7)
+        assert_allclose(abs(result.frame.T @ Q), np.eye(k), atol=1e-5)
+        assert_allclose(result.frame.T @ result.frame, np.eye(k), atol=1e-14)
