@@ -10,10 +10,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._base.checks import count, positive
+from .._base import xp
+from .._base.checks import accepts, count, positive
 from .._base.help import with_shared_arguments
 from .._base.leaves import UNDESCRIBED
-from .._tracing.traced import Function
+from .._tracing.traced import Function, Traced, trace
 from .event import Event, traced_event, trigger
 from .field import bind, check_callable, is_forced, plain, trace_field, trace_switching_field
 from .integrator import diffrax_frame, equal_steps, runge_kutta
@@ -67,6 +68,8 @@ class Flow(Timed):
     _max_steps: int = eqx.field(static=True, default=4096, metadata=UNDESCRIBED)
     _own_events: int = eqx.field(static=True, default=0, metadata=UNDESCRIBED)
     """Once traced: how many of the last events are methods of the field, and share its fields."""
+    _dt_from: Traced | None = eqx.field(default=None, metadata=UNDESCRIBED)
+    """Once traced: the function that was given as `dt`, which then holds its value."""
 
     @property
     def _reports_its_error(self) -> bool:
@@ -102,7 +105,29 @@ class Flow(Timed):
             vector_field=tracer(self.vector_field, usage),
             events=tuple(traced_event(event, usage) for event in (*self.events, *own)),
             _own_events=len(own),
+            _dt_from=self._traced_dt(usage) if callable(self.dt) else None,
         )
+
+    def _traced_dt(self, usage: Usage) -> Traced:
+        def time(dt: Any, params: Any) -> Float[Array, ""]:
+            try:
+                value = jnp.asarray(dt(params), usage.layout.dtype)
+            except (TypeError, AttributeError) as error:
+                if usage.params:
+                    raise
+                raise TypeError(f"`dt` reads `params`, but none were given ({error}).") from error
+            if value.shape:
+                raise TypeError(f"`dt` must return one number, not the shape {value.shape}.")
+            return value
+
+        return trace("dt", self.dt, usage.params or (self.vector_field,), slice(0, 0), time)
+
+    def _given(self, params: list[Array]) -> Self:
+        if self._dt_from is None:
+            return self
+        dt = self._dt_from(params or self.vector_field.fields)  # type: ignore[union-attr]
+        positive("dt", dt := xp.to_numpy(dt))
+        return dataclasses.replace(self, dt=xp.where(dt > 0, dt, jnp.nan))
 
     def _triggers(self, call: Call) -> list[Trigger]:
         def shared(event: Any) -> Event:
@@ -127,7 +152,8 @@ class Flow(Timed):
         return [bind(self.vector_field, call)(t, x), *events]
 
     def _equations(self, x: Float[Array, " n"], call: Call) -> PyTree:
-        return self._functions(jnp.sum(x), x, call)  # At a time as arbitrary as x.
+        functions = self._functions(jnp.sum(x), x, call)  # At a time as arbitrary as x.
+        return functions if self._dt_from is None else [*functions, self.dt]
 
     def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return bind(self.vector_field, call)(self._time(call), x)
@@ -223,7 +249,7 @@ def _read_events(events: Any) -> tuple[Event, ...]:
 @with_shared_arguments
 def flow(
     vector_field: Callable[..., Any],
-    dt: Float[ArrayLike, ""],
+    dt: Float[ArrayLike, ""] | Callable[[Any], Float[ArrayLike, ""]],
     *,
     substeps: int | None = None,
     events: Sequence[Event] = (),
@@ -240,6 +266,8 @@ def flow(
     followed without being declared.
 
     Args:
+        dt: The time that one step advances; or a function `dt(params)`, such as one period of the
+            drive. If there are no `params`, it gets the vector field, whose fields they then are.
         substeps: Take this many equal steps in `dt`, with classical RK4 unless `solver` is given.
         events: A list of `Event`s: resets, impacts and kicks.
         max_steps: The most steps within one `dt`. Our own integrator then goes on for three times
@@ -257,7 +285,10 @@ def flow(
         [-0.5 -2. ]
     """
     check_callable("vector_field", vector_field)
-    positive("dt", dt)
+    if not callable(dt):
+        positive("dt", dt)
+    elif not accepts(dt, 1):
+        raise TypeError("`dt` is called as dt(params), which it does not accept.")
     events, max_steps = _read_events(events), count("max_steps", max_steps, 1)
     if substeps is not None:
         substeps = count("substeps", substeps, 1)
@@ -273,4 +304,5 @@ def flow(
         raise ValueError(
             "`events` need our own integrator. Leave out `solver` and `stepsize_controller`."
         )
-    return Flow(vector_field, dt * 1.0, t0 * 1.0, substeps, settings, events, max_steps)
+    time: Any = dt if callable(dt) else dt * 1.0
+    return Flow(vector_field, time, t0 * 1.0, substeps, settings, events, max_steps)

@@ -34,10 +34,10 @@ def with_equations(stepper: Stepper, equations: Any) -> Stepper:
 
 
 def with_parameters(problem: Problem, arrays: list[Array]) -> Problem:
-    if problem.params:
-        return dataclasses.replace(problem, params=arrays)
-    equations = equations_of(problem.stepper)._replace(fields=arrays)
-    return dataclasses.replace(problem, stepper=with_equations(problem.stepper, equations))
+    stepper, params = problem.stepper, arrays if problem.params else []
+    if not params:
+        stepper = with_equations(stepper, equations_of(stepper)._replace(fields=arrays))
+    return dataclasses.replace(problem, stepper=stepper._given(params), params=params)
 
 
 def select(parameters: PyTree, wrt: str | Sequence[str] | None) -> tuple[bool, ...]:

@@ -268,7 +268,7 @@ def pose(
     limits.check_frame(layout.size, k, layout.dtype.itemsize)
     one_input = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
     _refuse_counters(stepper, x0, usage := Usage(layout, params, one_input))
-    stepper = stepper._traced(usage)
+    stepper = stepper._traced(usage)._given(arrays_of(params))
     return Problem(
         stepper,
         vector,

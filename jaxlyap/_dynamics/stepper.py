@@ -224,6 +224,10 @@ class Stepper(eqx.Module):
         """dx/dt, for a flow: a cheap stand-in for its step."""
         return None
 
+    def _given(self, params: list[Array]) -> Self:
+        """Once traced: with the numbers that follow from the parameters."""
+        return self
+
     def _reseeded(self, index: Int[Array, ""]) -> Self:
         """The same system, with noise of its own for each `index`."""
         return self
@@ -233,8 +237,9 @@ class Stepper(eqx.Module):
         if _in_plain_map.get() and (is_traced(self._duration) or self._duration != 1):
             warn(_TIME_IS_LOST, RuntimeWarning)
         layout, vector = read_state(self._whole_state(x))
-        stepper = self._traced(Usage(layout, args[:1], args[1:]))
-        return _step(stepper, vector, layout, arrays_of(args[:1]), arrays_of(args[1:]))
+        params, inputs = arrays_of(args[:1]), arrays_of(args[1:])
+        stepper = self._traced(Usage(layout, args[:1], args[1:]))._given(params)
+        return _step(stepper, vector, layout, params, inputs)
 
 
 @staged
