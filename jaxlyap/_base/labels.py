@@ -67,7 +67,7 @@ class Label(eqx.Module):
         return np.array(self.code, dtype=dtype)
 
     def __repr__(self) -> str:
-        if is_traced(self.code) or not eqx.is_array(self.code):
+        if is_traced(self.code) or not hasattr(self.code, "__array__"):
             return f"{type(self).__name__}({self.code!r})"
         if self.code.ndim == 0:
             sentence = self.meanings[self.name]

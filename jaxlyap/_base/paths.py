@@ -30,14 +30,16 @@ class Target(NamedTuple):
         return jax.tree.unflatten(structure, leaves)
 
 
-def leaf_names(tree: PyTree) -> list[tuple[str, ...]]:
-    def words(path: Any) -> tuple[str, ...]:
-        keys = (jax.tree_util.keystr((key,), simple=True) for key in path)
-        return tuple(
-            word for key in keys if key != "_fields" for word in key.lstrip("_").split(".")
-        )
+def _keys(path: Any) -> tuple[str, ...]:
+    keys = (jax.tree_util.keystr((key,), simple=True) for key in path)
+    return tuple(key for key in keys if key != "_fields")
 
-    return [words(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+def leaf_names(tree: PyTree) -> list[tuple[str, ...]]:
+    return [
+        tuple(word for key in _keys(path) for word in key.lstrip("_").split("."))
+        for path, _ in jax.tree.leaves_with_path(tree)
+    ]
 
 
 def _numbers(tree: PyTree) -> dict[int, tuple[str, ...]]:
@@ -45,9 +47,17 @@ def _numbers(tree: PyTree) -> dict[int, tuple[str, ...]]:
     return {i: name for i, (name, leaf) in enumerate(pairs) if eqx.is_array_like(leaf)}
 
 
+def _words(*names: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^.\[\],/'\" ]+", ".".join(names)))
+
+
 def _matches(numbers: dict[int, tuple[str, ...]], words: tuple[str, ...]) -> list[int]:
-    exact = [i for i, name in numbers.items() if name == words]
-    return exact or [i for i, name in numbers.items() if name[-len(words) :] == words]
+    exact = [i for i, name in numbers.items() if _words(*name) == words]
+    return exact or [
+        i
+        for i, name in numbers.items()
+        if any(_words(*name[j:]) == words for j in range(len(name)))
+    ]
 
 
 def known_names(tree: PyTree) -> list[str]:
@@ -55,7 +65,7 @@ def known_names(tree: PyTree) -> list[str]:
     numbers, leaves, known = _numbers(tree), jax.tree.leaves(tree), []
     for i, name in numbers.items():
         endings = (name[-length:] for length in range(1, len(name) + 1))
-        unique = (e for e in endings if not e[0].isdigit() and _matches(numbers, e) == [i])
+        unique = (e for e in endings if not e[0].isdigit() and _matches(numbers, _words(*e)) == [i])
         short = ".".join(next(unique, name))
         is_short_vector = np.ndim(leaves[i]) == 1 and len(leaves[i]) <= 4
         known += [
@@ -67,8 +77,14 @@ def known_names(tree: PyTree) -> list[str]:
 
 def find(tree: PyTree, name: str, what: str) -> Target:
     """Where `name` points: any unambiguous end of a path will do, then indices into an array."""
-    numbers = _numbers(tree)
-    words = tuple(word for word in re.split(r"[.\[\],/'\" ]+", str(name)) if word)
+    numbers, words, paths = (
+        _numbers(tree),
+        _words(name := str(name)),
+        jax.tree.leaves_with_path(tree),
+    )
+    # A key may hold anything, even what would otherwise be read as a path.
+    if len(keyed := [i for i in numbers if _keys(paths[i][0])[-1:] == (name,)]) == 1:
+        return Target(keyed[0], ())
     index: tuple[int, ...] = ()
     while words and not _matches(numbers, words) and re.fullmatch(r"-?\d+", words[-1]):
         words, index = words[:-1], (int(words[-1]), *index)

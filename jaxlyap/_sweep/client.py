@@ -23,7 +23,7 @@ from .fingerprint import of_trace, record_of
 from .grid import Grid
 from .ledger import Ledger
 from .reuse import take_over
-from .store import Store
+from .store import OUR_VERSIONS, Store, joined
 from .task import Plan, Task
 
 _PADDING_WORK, _PADDING_BYTES = 4e10, 1 << 24
@@ -129,11 +129,11 @@ class Client:
             if (whole := store.finished(record)) is not None:
                 return whole
         ledger = Ledger(grid, planned.variables)
-        for path in self.earlier:
-            take_over(path, task, planned, ledger)
+        earlier = [take_over(path, task, planned, ledger) for path in self.earlier]
+        versions = joined(*filter(None, earlier), OUR_VERSIONS)
         tile, hire = look_for_workers()
         if store is not None:
-            tile = store.begin(record, grid.labels, tile)
+            tile, versions = store.begin(record, grid.labels, tile), store.note(versions)
             ledger.keep_in(store)
         is_new = store is not None and not any(store.parts.glob("*.npz")) and not ledger.paused
         try:
@@ -144,7 +144,9 @@ class Client:
                 store.drop_parts()
             raise
         defaults = identity.defaults(task.analysis)
-        whole = dataset.assemble(task, grid, planned.variables, ledger.results, record, defaults)
+        whole = dataset.assemble(
+            task, grid, planned.variables, ledger.results, record, defaults, versions
+        )
         if store is not None:
             store.finish(whole)
         return whole

@@ -3,34 +3,30 @@
 import json
 from typing import Any
 
-import jax
 import numpy as np
 
 from .. import weights
-from .._base.version import __version__
 from .analyses import Variable
+from .codes import Codes
 from .grid import Grid
-from .store import FORMAT
+from .store import FORMAT, Versions
 from .task import CARRIED, Task
 
 
 def check_names(grid: Grid, variables: dict[str, Variable]) -> None:
     taken = {*variables, *(name for variable in variables.values() for name in variable.dimensions)}
-    for name in grid.names:
-        if name in taken or "/" in name:
-            raise ValueError(
-                f"{name!r} cannot name a dimension of this result. In `over`, use a longer path "
-                f"with dots, such as 'params.{name}' or 'f.{name}'."
-            )
+    for name in taken & {*grid.names, *grid.axes}:
+        raise ValueError(
+            f"{name!r} already names a part of this result. In `over`, use a longer path with "
+            f"dots, such as 'params.{name}' or 'f.{name}'."
+        )
 
 
 def _coordinates(task: Task, grid: Grid, sizes: dict[str, int]) -> dict[str, Any]:
-    coordinates: dict[str, Any] = {}
-    for name, labels in zip(grid.names, grid.labels, strict=True):
-        coordinates[name] = labels if labels.ndim == 1 else np.arange(len(labels))
-        if labels.ndim > 1:
-            inner = [f"{name}_component{i or ''}" for i in range(labels.ndim - 1)]
-            coordinates[f"{name}_value"] = ([name, *inner], labels)
+    coordinates: dict[str, Any] = dict(zip(grid.axes, map(np.arange, grid.shape), strict=True))
+    for name, axis, labels in zip(grid.names, grid.along, grid.labels, strict=True):
+        inner = [f"{name}_component{i or ''}" for i in range(labels.ndim - 1)]
+        coordinates[f"{name}_value" if inner else name] = ([axis, *inner], labels)
     if "exponent" in sizes:
         coordinates["exponent"] = np.arange(sizes["exponent"])
     if "weight" in sizes:
@@ -38,7 +34,9 @@ def _coordinates(task: Task, grid: Grid, sizes: dict[str, int]) -> dict[str, Any
     return coordinates
 
 
-def _attributes(record: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+def _attributes(
+    record: dict[str, Any], defaults: dict[str, Any], versions: Versions
+) -> dict[str, Any]:
     def readable(value: Any) -> Any:
         if isinstance(value, float):
             return int(value) if value.is_integer() and abs(value) < 2**53 else value
@@ -47,14 +45,10 @@ def _attributes(record: dict[str, Any], defaults: dict[str, Any]) -> dict[str, A
     identity = record["identity"]
     shown = {key: identity[key] for key in ("analysis", "map", "params", "x0", "precision")}
     shown |= defaults | identity["settings"] | {"continuation": identity["continuation"]}
-    versions = {
-        "jaxlyap_format": FORMAT,
-        "jaxlyap_version": __version__,
-        "jax_version": jax.__version__,
-    }
     return (
         {name: readable(value) for name, value in shown.items() if value is not None}
-        | versions
+        | {"jaxlyap_format": FORMAT}
+        | {name: ", ".join(numbers) for name, numbers in versions.items()}
         | {key: json.dumps(value) for key, value in record.items()}
     )
 
@@ -66,6 +60,7 @@ def assemble(
     results: dict[str, np.ndarray],
     record: dict[str, Any],
     defaults: dict[str, Any],
+    versions: Versions,
 ) -> Any:
     import xarray
 
@@ -76,14 +71,25 @@ def assemble(
     dataset = xarray.Dataset(
         {
             name: (
-                (*grid.names, *variable.dimensions),
+                (*grid.axes, *variable.dimensions),
                 grid.arrange(results[name]),
                 flags(variable.meanings),
             )
             for name, variable in variables.items()
             if name != CARRIED
         },
-        attrs=_attributes(record, defaults),
+        attrs=_attributes(record, defaults, versions),
     )
-    inner = {str(name): size for name, size in dataset.sizes.items() if name not in grid.names}
+    inner = {str(name): size for name, size in dataset.sizes.items() if name not in grid.axes}
     return dataset.assign_coords(_coordinates(task, grid, inner))
+
+
+def with_names(dataset: Any, variables: dict[str, Variable]) -> Any:
+    """So that `dataset.status == "ok"` means what it says."""
+    return dataset.assign(
+        {
+            name: dataset[name].copy(data=Codes(dataset[name].values, variable.meanings))
+            for name, variable in variables.items()
+            if variable.meanings and name in dataset
+        }
+    )

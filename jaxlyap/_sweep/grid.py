@@ -18,6 +18,8 @@ from .._base.leaves import as_arrays, restore
 from .._dynamics.problem import default_x0
 from .._dynamics.state import Layout, read_state
 
+_TOGETHER = 'over={"line": {"a": values, "b": values}}'
+
 
 class System(eqx.Module):
     """Everything that an axis can reach into."""
@@ -26,7 +28,7 @@ class System(eqx.Module):
     """`f`, `params`, `x0` and `weight`."""
     layout: Layout = eqx.field(static=True)
     targets: tuple[paths.Target | None, ...] = eqx.field(static=True)
-    """One for each axis; None for an axis of whole states."""
+    """One for each swept name; None for whole states."""
 
     def at(self, values: Sequence[Array], carried: Float[Array, " n"] | None = None) -> dict:
         """The user's own objects at one point. A finite `carried` state takes the place of x0."""
@@ -41,6 +43,9 @@ class System(eqx.Module):
                 jnp.where(jnp.isfinite(carried).all(), carried, fresh)
             )
         return restore(tree)
+
+    def is_in_x0(self, target: paths.Target | None) -> bool:
+        return target is None or paths.leaf_names(self.tree)[target.leaf][0] == "x0"
 
     def base(self, target: paths.Target | None) -> np.ndarray:
         """The value that an axis would replace."""
@@ -62,15 +67,23 @@ class Grid(NamedTuple):
     """Points are numbered slab by slab. A continuation has a slab for each value along it."""
 
     names: tuple[str, ...]
+    """Of what is swept."""
+    along: tuple[str, ...]
+    """For each, the name of its axis. That is its own, unless it moves together with others."""
     values: tuple[np.ndarray, ...]
     """As they are computed with."""
     labels: tuple[np.ndarray, ...]
     """As the user gave them."""
     continued: int | None
+    """Among the axes."""
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.along))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.values))
+        return tuple(len(self.values[self.along.index(axis)]) for axis in self.axes)
 
     @property
     def slabs(self) -> int:
@@ -82,11 +95,12 @@ class Grid(NamedTuple):
 
     @property
     def _order(self) -> list[int]:
-        return sorted(range(len(self.names)), key=lambda axis: axis != self.continued)
+        return sorted(range(len(self.axes)), key=lambda axis: axis != self.continued)
 
     def at(self, points: Int[np.ndarray, "*batch"]) -> list[np.ndarray]:
         indices = np.unravel_index(points, [self.shape[axis] for axis in self._order])
-        return [values[indices[self._order.index(i)]] for i, values in enumerate(self.values)]
+        places = {self.axes[axis]: index for axis, index in zip(self._order, indices, strict=True)}
+        return [values[places[axis]] for axis, values in zip(self.along, self.values, strict=True)]
 
     def example(self, system: System) -> tuple[list[np.ndarray], np.ndarray | None]:
         """The arguments of a task at one point."""
@@ -94,7 +108,7 @@ class Grid(NamedTuple):
         return self.at(np.array(0)), None if self.continued is None else state
 
     def arrange(self, flat: np.ndarray) -> np.ndarray:
-        """An array over the numbered points, with one axis for each name."""
+        """An array over the numbered points, with the grid's axes in front."""
         shaped = flat.reshape(*(self.shape[axis] for axis in self._order), *flat.shape[1:])
         return np.moveaxis(shaped, 0, self.continued or 0)
 
@@ -107,6 +121,27 @@ def _length(name: str, values: Any) -> int:
     if not length:
         raise ValueError(f"over[{name!r}] must be a list or array of values, not {values!r}.")
     return length
+
+
+def _members(axis: Any, given: Any) -> dict[str, Any]:
+    """What moves along one axis."""
+    if not isinstance(given, Mapping):
+        return {str(axis): given}
+    lengths = {name: _length(name, values) for name, values in given.items()}
+    if len(set(lengths.values())) != 1:
+        raise ValueError(
+            f"What moves together along over[{axis!r}] needs lists of one length, not {lengths}."
+        )
+    return {str(name): values for name, values in given.items()}
+
+
+def _target(tree: PyTree, name: str) -> paths.Target | None:
+    try:
+        return None if name == "x0" else paths.find(tree, name, "name in `over`")
+    except ValueError as error:
+        if not name.startswith("("):
+            raise
+        raise ValueError(f"{error} To move several together, write {_TOGETHER}.") from None
 
 
 def _states(values: Any, layout: Layout) -> np.ndarray:
@@ -131,15 +166,18 @@ def _entries(name: str, values: Any, target: paths.Target, tree: PyTree) -> np.n
     return array
 
 
-def _continued(continuation: str | bool | None, names: tuple[str, ...]) -> int | None:
-    if continuation in (None, False):
+def _continued(continuation: Any, system: System, grid: Grid) -> int | None:
+    if continuation is None or continuation is False:
         return None
-    if continuation is not True and continuation not in names:
-        raise unknown("`continuation` axis", continuation, names)
-    axis = len(names) - 1 if continuation is True else names.index(continuation)
-    if names[axis].startswith("x0"):
+    axes = dict(zip(grid.names + grid.axes, grid.along + grid.axes, strict=True))
+    axis = grid.axes[-1] if continuation is True else axes.get(str(continuation))
+    if axis is None:
+        raise unknown("`continuation` axis", continuation, axes)
+    if any(
+        system.is_in_x0(t) for t, a in zip(system.targets, grid.along, strict=True) if a == axis
+    ):
         raise ValueError("`continuation` sets the initial states itself. Continue a parameter.")
-    return axis
+    return grid.axes.index(axis)
 
 
 def read_grid(
@@ -147,10 +185,12 @@ def read_grid(
 ) -> tuple[System, Grid]:
     if not isinstance(over, Mapping) or not over:
         raise TypeError(f'`over` must be a dict such as {{"a": values}}, not {over!r}.')
-    if is_traced((f, x0, params, dict(over))):
+    if is_traced((f, x0, params, list(over.values()))):
         raise TypeError("`sweep` cannot be traced. Under jit or grad, use jax.vmap instead.")
-    check_grid(math.prod(_length(name, values) for name, values in over.items()))
-    layout, vector = read_state(default_x0(f, over["x0"][0] if x0 is None and "x0" in over else x0))
+    axes = [_members(axis, given) for axis, given in over.items()]
+    check_grid(math.prod(_length(*next(iter(members.items()))) for members in axes))
+    starts = (members["x0"][0] for members in axes if "x0" in members)
+    layout, vector = read_state(default_x0(f, next(starts, None) if x0 is None else x0))
     x0 = layout.unflatten(jnp.asarray(vector))
     tree = as_arrays({"f": f, "params": params, "x0": x0, "weight": weight}, layout.dtype)
     return read_axes(tree, layout, over, continuation)
@@ -159,9 +199,15 @@ def read_grid(
 def read_axes(
     tree: PyTree, layout: Layout, over: Mapping[str, Any], continuation: str | bool | None
 ) -> tuple[System, Grid]:
+    swept = [(str(axis), *one) for axis in over for one in _members(axis, over[axis]).items()]
+    along, names, _ = zip(*swept, strict=True)
     targets, labels, values = [], [], []
-    for name, given in over.items():
-        target = None if name == "x0" else paths.find(tree, name, "name in `over`")
+    for axis, name, given in swept:
+        if name != axis and name in along:
+            raise ValueError(
+                f"`over` has an axis {name!r}, and moves that name along {axis!r} too."
+            )
+        target = _target(tree, name)
         if target in targets:
             raise ValueError(f"`over` has two names for one thing: {name!r} and an earlier one.")
         label = _states(given, layout) if target is None else _entries(name, given, target, tree)
@@ -170,6 +216,6 @@ def read_axes(
         targets.append(target)
         labels.append(label[:, 0] if target is None and layout.size == 1 else label)
         values.append(as_arrays(label * 1.0 if is_real else label, layout.dtype))
-    names = tuple(over)
-    grid = Grid(names, tuple(values), tuple(labels), _continued(continuation, names))
-    return System(tree, layout, tuple(targets)), grid
+    system = System(tree, layout, tuple(targets))
+    grid = Grid(names, along, tuple(values), tuple(labels), None)
+    return system, grid._replace(continued=_continued(continuation, system, grid))

@@ -56,7 +56,8 @@ def identity(task: Task, grid: Grid) -> dict[str, Any]:
     settings = task.settings | ({} if tree["weight"] is None else {"weight": tree["weight"]})
     # Defaults are left out, so that a new argument in a later release changes no identity.
     usual = defaults(task.analysis)
-    return {
+    along = {} if grid.along == grid.names else {"along": list(grid.along)}
+    return along | {
         "analysis": task.name,
         "map": plain(tree["f"]),
         "params": plain(tree["params"]),
@@ -64,6 +65,6 @@ def identity(task: Task, grid: Grid) -> dict[str, Any]:
         "precision": str(task.system.layout.dtype),
         "axes": list(grid.names),
         "grid": dict(zip(grid.names, map(plain, grid.values), strict=True)),
-        "continuation": None if grid.continued is None else grid.names[grid.continued],
+        "continuation": None if grid.continued is None else grid.axes[grid.continued],
         "settings": {n: v for n, v in plain(settings).items() if v != usual.get(n, ...)},
     }

@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
@@ -17,7 +16,7 @@ from . import identity
 from .fingerprint import record_of
 from .grid import Grid, System, read_axes
 from .ledger import Ledger
-from .store import Store
+from .store import Contents, Store, Versions
 from .task import CARRIED, Plan, Task, plan
 
 _SENTINEL = 7_654_321
@@ -84,37 +83,59 @@ def _matches(new: np.ndarray, old: np.ndarray, dtype: Any) -> Int[np.ndarray, " 
 
 def _overlap(system: System, a: Target | None, b: Target | None) -> bool:
     if a is None or b is None:
-        path = jax.tree.leaves_with_path(system.tree)[(a or b).leaf][0]  # type: ignore[union-attr]
-        return path[0].key == "x0"
+        return system.is_in_x0(a or b)
     return a.leaf == b.leaf and all(i == j for i, j in zip(a.element, b.element, strict=False))
+
+
+def _along(system: System, grid: Grid, axis: str | None) -> list[Target | None]:
+    return [target for target, own in zip(system.targets, grid.along, strict=True) if own == axis]
+
+
+def _continued(system: System, grid: Grid) -> set[Target | None]:
+    return set() if grid.continued is None else {*_along(system, grid, grid.axes[grid.continued])}
+
+
+def _places(new: System, grid: Grid, held: dict[Target | None, np.ndarray]) -> np.ndarray:
+    """For each point its place along an earlier axis, or -1. It broadcasts to the grid."""
+    theirs, ours = [], []
+    for target, values in held.items():
+        i = new.targets.index(target) if target in new.targets else None
+        wanted = new.base(target)[None] if i is None else grid.values[i]
+        shape = [-1 if i is not None and axis == grid.along[i] else 1 for axis in grid.axes]
+        # Each value goes by one place, though the axis may repeat it.
+        theirs.append(kinds := _matches(values, values, new.layout.dtype))
+        ours.append(np.append(kinds, -2)[_matches(wanted, values, new.layout.dtype)].reshape(shape))
+    rows, points = np.stack(theirs, axis=-1), np.stack(np.broadcast_arrays(*ours), axis=-1)
+    both = np.concatenate([rows, points.reshape(-1, len(held))])
+    _, first, kind = np.unique(both, axis=0, return_index=True, return_inverse=True)
+    places = first[kind.ravel()[len(rows) :]].reshape(points.shape[:-1])
+    return np.where(places < len(rows), places, -1)
 
 
 def _sources(new: System, grid: Grid, old: System, earlier: Grid) -> Int[np.ndarray, "*axis"]:
     """For each point its place in the earlier grid, in C order, or a negative number."""
     sources, missing = np.zeros(grid.shape, int), -math.prod(earlier.shape)
-    for target in dict.fromkeys([*new.targets, *old.targets]):
-        ours, theirs = (
-            s.targets.index(target) if target in s.targets else None for s in (new, old)
-        )
-        places = _matches(
-            new.base(target)[None] if ours is None else grid.values[ours],
-            old.base(target)[None] if theirs is None else earlier.values[theirs],
-            new.layout.dtype,
-        )
-        stride = 0 if theirs is None else math.prod(earlier.shape[theirs + 1 :])
+    values = dict(zip(old.targets, earlier.values, strict=True))
+    for number, axis in enumerate(earlier.axes):
+        places = _places(new, grid, {t: values[t] for t in _along(old, earlier, axis)})
         is_found = places >= 0
-        if ours is not None and ours == grid.continued:  # A point depends on all before it.
-            is_found &= np.array_equal(places, np.arange(len(places)))
-        shape = [-1 if axis == ours else 1 for axis in range(sources.ndim)]
-        sources += np.where(is_found, places * stride, missing).reshape(shape)
+        if number == earlier.continued:  # A point depends on all before it.
+            is_found &= np.array_equal(places.ravel(), np.arange(places.size))
+        sources += np.where(is_found, places * math.prod(earlier.shape[number + 1 :]), missing)
+    for target in set(new.targets) - set(old.targets):
+        sources += np.where(_places(new, grid, {target: old.base(target)[None]}) < 0, missing, 0)
     return sources
 
 
-def _as_it_was(store: Store, task: Task, grid: Grid, stored: Any, over: Any) -> tuple[Task, Grid]:
+def _as_it_was(store: Store, task: Task, grid: Grid, contents: Contents) -> tuple[Task, Grid]:
     """Our own system, on the store's grid."""
-    new = task.system
-    if "x0" in over:
-        over["x0"] = [new.layout.unflatten(state.ravel()) for state in over["x0"]]
+    new, stored = task.system, contents.record["identity"]
+    over: dict[str, Any] = {}
+    for name, axis in zip(stored["axes"], stored.get("along", stored["axes"]), strict=True):
+        values: Any = contents.values[name]
+        if name == "x0":
+            values = [new.layout.unflatten(state.ravel()) for state in values]
+        over.setdefault(axis, {})[name] = values
     try:
         old, earlier = read_axes(new.tree, new.layout, over, stored["continuation"])
     except ValueError as error:
@@ -125,11 +146,7 @@ def _as_it_was(store: Store, task: Task, grid: Grid, stored: Any, over: Any) -> 
         raise store.refusal(
             "sweeps an array whole that this sweep takes by entries, or the reverse"
         )
-    ours, theirs = (
-        () if g.continued is None else s.targets[g.continued]
-        for s, g in ((new, grid), (old, earlier))
-    )
-    if ours != theirs:
+    if _continued(new, grid) != _continued(old, earlier):
         raise store.refusal(f"has another `continuation`, {stored['continuation']!r}")
     if None in new.targets and None in old.targets:  # By default x0 is the first of its axis.
         first, former = (
@@ -142,14 +159,16 @@ def _as_it_was(store: Store, task: Task, grid: Grid, stored: Any, over: Any) -> 
     return task, earlier
 
 
-def take_over(path: str | os.PathLike[str], task: Task, planned: Plan, ledger: Ledger) -> None:
-    """Fill in the points of `ledger` that the store at `path` holds. The store is only read."""
+def take_over(
+    path: str | os.PathLike[str], task: Task, planned: Plan, ledger: Ledger
+) -> Versions | None:
+    """Fill in the points of `ledger` that the store at `path` holds, and say what computed them."""
     store, grid = Store(path, "Leave it out of `reuse`."), ledger.grid
-    record, over, dataset = store.contents()
-    former, earlier = _as_it_was(store, task, grid, record["identity"], over)
+    record, _, versions, dataset = contents = store.contents()
+    former, earlier = _as_it_was(store, task, grid, contents)
     store.check(record, record_of(former, plan(former, *earlier.example(former.system)), earlier))
     if "arrays" not in record["fingerprint"]:
-        warn(f"{store.path} is from release 0.1.0. Its points keep that release's error bars.")
+        warn(f"{store.path} is from the first release. Its points keep that release's error bars.")
     names = [name for name in planned.variables if name != CARRIED]
     if dataset is None:
         parts = Ledger(earlier, planned.variables)
@@ -172,3 +191,4 @@ def take_over(path: str | os.PathLike[str], task: Task, planned: Plan, ledger: L
     grid.arrange(ledger.done)[is_held] = True
     for name in names:
         grid.arrange(ledger.results[name])[is_held] = found[name][where]
+    return versions if is_held.any() else None

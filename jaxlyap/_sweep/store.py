@@ -12,12 +12,14 @@ import uuid
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._base.checks import warn
 from .._base.sketch import sketch
+from .._base.version import __version__
 from .._engine.driver import Saved
 from .comparison import compare, stored_digest
 from .kernel import Pause
@@ -29,10 +31,40 @@ _RECORD = ("identity", "fingerprint")
 _DAMAGE = (ValueError, KeyError, EOFError, zipfile.BadZipFile, FileNotFoundError)
 _ELSEWHERE = "It is left as it is: choose another path, or delete it."
 _REUSE = " To keep its points on another grid, name it in `reuse`."
+_SLASH = "\N{DIVISION SLASH}"
+"""Stands in the file for a slash in a name, which NetCDF would take for a group."""
+
+Versions = dict[str, list[str]]
+"""Of all that have computed points of a sweep, from the first."""
+OUR_VERSIONS: Versions = {"jaxlyap_version": [__version__], "jax_version": [jax.__version__]}
+
+
+class Contents(NamedTuple):
+    record: dict[str, Any]
+    values: dict[str, np.ndarray]
+    """Of each swept name."""
+    versions: Versions
+    dataset: Any
+    """None unless it is finished."""
+
+
+def joined(*all_: Versions) -> Versions:
+    return {key: list(dict.fromkeys(v for one in all_ for v in one[key])) for key in OUR_VERSIONS}
+
+
+def _versions_in(manifest: dict[str, Any]) -> Versions:
+    first = dict(zip(OUR_VERSIONS, manifest["fingerprint"]["versions"], strict=False))
+    return {key: manifest.get(key, [number]) for key, number in first.items()}
+
+
+def _renamed(dataset: Any, old: str, new: str) -> Any:
+    names = {*dataset.variables, *dataset.dims}
+    return dataset.rename({name: name.replace(old, new) for name in names if old in name})
 
 
 def _axes_of(dataset: Any, identity: dict[str, Any]) -> dict[str, np.ndarray]:
-    return {name: dataset.get(f"{name}_value", dataset[name]).values for name in identity["axes"]}
+    names = {n: f"{n}_value" if f"{n}_component" in dataset.dims else n for n in identity["axes"]}
+    return {name: dataset[coordinate].values for name, coordinate in names.items()}
 
 
 def _sketches_of_grid(dataset: Any, identity: dict[str, Any]) -> dict[str, Any]:
@@ -62,7 +94,7 @@ def _as_netcdf(dataset: Any) -> bytes:
     buffer = io.BytesIO()
     # `to_netcdf` would ask any Dask client for a lock, which fails for a file with no name.
     with contextlib.closing(H5NetCDFStore.open(buffer, mode="w", lock=False)) as file:
-        dataset.dump_to_store(file)
+        _renamed(dataset, "/", _SLASH).dump_to_store(file)
     return buffer.getvalue()
 
 
@@ -116,6 +148,8 @@ class Store:
         except (OSError, ValueError, KeyError) as error:
             raise self.refusal("exists and is not a jaxlyap store") from error
         self._check_format(version)
+        if _SLASH not in "".join(record["identity"]["axes"]):
+            dataset = _renamed(dataset, _SLASH, "/")
         if "sketches" not in record["fingerprint"]:
             record["fingerprint"]["sketches"] = _sketches_of_grid(dataset, record["identity"])
         return record, dataset
@@ -137,11 +171,11 @@ class Store:
         self.check(stored, record)
         return dataset
 
-    def contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray], Any]:
-        """The record, the values along each axis, and the dataset if it is finished."""
+    def contents(self) -> Contents:
         if self.path.exists():
             record, dataset = self._whole()
-            return record, _axes_of(dataset, record["identity"]), dataset
+            versions = {key: dataset.attrs[key].split(", ") for key in OUR_VERSIONS}
+            return Contents(record, _axes_of(dataset, record["identity"]), versions, dataset)
         if not (self.parts / _MANIFEST).exists():
             raise FileNotFoundError(f"There is no store at {self.path}. {self._remedy}")
         record = self._manifest()
@@ -149,7 +183,8 @@ class Store:
             axes = _unpacked(self.parts / _AXES)
         except _DAMAGE as error:
             raise self.refusal("is unfinished and has no list of its grid") from error
-        return record, dict(zip(record["identity"]["axes"], axes.values(), strict=True)), None
+        values = dict(zip(record["identity"]["axes"], axes.values(), strict=True))
+        return Contents(record, values, _versions_in(record), None)
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
@@ -174,6 +209,13 @@ class Store:
         if not (self.parts / _AXES).exists():
             self._write(self.parts / _AXES, _packed({str(i): v for i, v in enumerate(axes)}))
         return stored["tile"]
+
+    def note(self, versions: Versions) -> Versions:
+        """Add to the versions that have worked on the parts, and give them all."""
+        stored = self._manifest()
+        if (all_ := joined(_versions_in(stored), versions)) != _versions_in(stored):
+            self._write(self.parts / _MANIFEST, json.dumps(stored | all_).encode())
+        return all_
 
     def blocks(self) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         for path in self.parts.glob("*.npz"):

@@ -59,7 +59,8 @@ def sweep(
 
     Args:
         over: Names to lists of values. A name is a key of `params` or a field of `f` or of the
-            weight; a path such as "layer.bias[0]"; "x0" for whole states; or "x0[1]".
+            weight; a path such as "layer.bias[0]"; "x0" for whole states; or "x0[1]". Names
+            that move together share an axis of any name: `{"line": {"a": values, "b": values}}`.
         analysis: The name of an analysis, or any function called as they are.
         continuation: The name of an axis along which each orbit starts where the last one ended.
         store: A NetCDF file to keep the result in. After an interruption the same call resumes;
@@ -73,7 +74,8 @@ def sweep(
 
     Returns:
         An `xarray.Dataset` with a dimension for each name, and the result's fields as variables:
-        for the spectrum, `exponents`, `error`, `ok` and `status`.
+        for the spectrum, `exponents`, `error`, `ok` and `status`. A status or a regime compares
+        with its name or its code, as in `(data.regime == "chaotic").sum()`.
 
     Example:
         >>> over = {"r": [2.5, 3.2]}
@@ -98,4 +100,5 @@ def sweep(
         if isinstance(steps := settings.get("steps"), int | float):
             limits.check_sweep(points, steps)
         dataset.check_names(grid, planned.variables)
-        return Client(task, grid, planned, devices, executor, store, earlier, progress).run()
+        whole = Client(task, grid, planned, devices, executor, store, earlier, progress).run()
+    return dataset.with_names(whole, planned.variables)

@@ -162,7 +162,7 @@ def test_values_match_up_to_rounding_and_no_further(new, old, places):
 def test_a_released_store_gives_its_points(tmp_path, computed):
     path = shutil.copy(ROOT / "tests" / "data" / "sweep-v1.nc", tmp_path)
     over = {"a": [0.2], "b": [0.1, 0.2, 0.3]}
-    with pytest.warns(UserWarning, match="release 0.1.0"):
+    with pytest.warns(UserWarning, match="the first release"):
         data = jl.sweep(henon, [0.1, 0.1], HENON, over=over, steps=200, transient=500, reuse=path)
     assert sum(computed) == 1
     assert_allclose(data.exponents.sum("exponent")[0], np.log(over["b"]))
