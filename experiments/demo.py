@@ -21,9 +21,7 @@ def main() -> None:
     print(f"Orbits: {family.status}, in {time.perf_counter() - started:.1f} s with compilation.")
 
     figure = Figure(figsize=(7, 4), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(nu2, family.exponents)
-    axes.set(xlabel=r"$\nu_2$", ylabel="Lyapunov exponents")
+    jl.plot.spectrum(family, nu2, label=r"$\nu_2$", ax=figure.subplots())
     Path("out").mkdir(exist_ok=True)
     figure.savefig("out/demo.png", dpi=150)
     print("Saved out/demo.png")

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxlyap as jl
 from jaxlyap.plot._canvas import COLOURS as COLOURS
+from jaxlyap.plot._canvas import legend_beside as legend_beside
 
 CIRCLE = np.array([0.0, -0.000160991051261, -0.213651232834031])
 """The paper's exponents of the discrete Lorenz map at nu2 = 1.8785."""
@@ -50,6 +51,16 @@ def numbers(values: Any, form: str = ".3g") -> str:
 def panels(rows: int = 1, columns: int = 1) -> tuple[Figure, Any]:
     figure = Figure(figsize=(1.5 + 4 * columns, 0.5 + 3.2 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns)
+
+
+def one_legend(figure: Figure, axes: Any) -> None:
+    """Below panels that share their labels, in place of their own."""
+    entries = {}
+    for ax in axes:
+        entries |= dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
+        ax.get_legend().remove()
+    place = {"loc": "outside lower center", "ncols": len(entries)}
+    figure.legend(entries.values(), entries, frameon=False, **place)
 
 
 def rate(horizons: Any, errors: Any) -> np.ndarray:

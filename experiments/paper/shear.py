@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxlyap as jl
 
-from ..report import Report, launch, misses, numbers, panels, rate
+from ..report import Report, launch, misses, numbers, one_legend, panels, rate
 
 
 def main(report: Report) -> None:
@@ -18,6 +18,7 @@ def main(report: Report) -> None:
     figure, (left, right) = panels(1, 2)
     jl.plot.convergence(means, float(means.values[1, -1]), ax=left).set_title(r"$\cos 2 \pi x$")
     jl.plot.convergence(exponents, 0, ax=right).set_title(r"$\mu_1$")
+    one_legend(figure, (right, left))
     report.save(figure, "shear")
 
     rotation = jl.rotation_vector(system, steps=1e6).value[:2]

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxlyap as jl
 
-from ..report import COLOURS, Report, launch, misses, numbers, panels, rate
+from ..report import COLOURS, Report, launch, misses, numbers, one_legend, panels, rate
 
 SECOND = -0.14291782185
 """The second exponent, on which subtraction and extrapolation of a softened logarithm agree."""
@@ -35,8 +35,8 @@ def main(report: Report) -> None:
     budgets = report.size([2e5, 3e5, 5e5, 1e6, 2e6], [1e6])
     refined = [jl.refine(system, steps=steps, transient=4000) for steps in budgets]
     gaps = [abs(found.exponents[1] - SECOND) for found in refined]
-    others[1].plot(budgets, np.maximum(gaps, 5e-12), "o-", color=COLOURS[5], label="refine")
-    others[1].legend(fontsize="small", loc="lower left", ncols=2)
+    others[1].plot(budgets, np.maximum(gaps, 5e-12), "o-", color=COLOURS[6], label="refine")
+    one_legend(figure, others)
     report.save(figure, "tinkerbell")
 
     determinant = jax.vmap(lambda x: jnp.linalg.det(jax.jacfwd(system)(x)))

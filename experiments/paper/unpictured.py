@@ -10,7 +10,7 @@ import numpy as np
 import jaxlyap as jl
 from jaxlyap import systems
 
-from ..report import Report, launch, misses, panels, rate
+from ..report import Report, launch, misses, one_legend, panels, rate
 
 
 def wave(x: jax.Array) -> jax.Array:
@@ -101,7 +101,7 @@ def regular_orbits(report: Report, axes: Any) -> None:
         holds = max(wba, skew) < 1e-13 and uniform > 1e-8
         what = f"{name}: error of uniform, wba, skew near T = {longest:.0e}"
         report.claim(what, "smooth weights win", [uniform, wba, skew], holds)
-        jl.plot.convergence(study, truth, ax=ax).set_title(f"{name}, μ1")
+        jl.plot.convergence(study, truth, slopes=(-0.5, -1), ax=ax).set_title(f"{name}, μ1")
     result = jl.spectrum(
         jl.flow(systems.Duffing(gamma=0.1), 2 * np.pi, substeps=1000),
         steps=1e4,
@@ -124,7 +124,7 @@ def constant_jacobians(report: Report, axes: Any) -> None:
         uniform, wba, skew, left, megno = errors
         holds = skew < wba and max(skew, left) < 1e-3 * min(uniform, megno)
         report.claim(f"{name}, μ1: errors at T = 60", "left and skew win", errors, holds)
-        jl.plot.convergence(study, truth, ax=ax).set_title(f"{name}, μ1")
+        jl.plot.convergence(study, truth, slopes=(-0.5, -1), ax=ax).set_title(f"{name}, μ1")
 
 
 def main(report: Report) -> None:
@@ -133,6 +133,7 @@ def main(report: Report) -> None:
     fitted_rates(report, axes[:8])
     regular_orbits(report, axes[8:10])
     constant_jacobians(report, axes[10:])
+    one_legend(figure, axes)
     report.save(figure, "unpictured")
 
 

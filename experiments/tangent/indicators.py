@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxlyap as jl
 
-from ..report import COLOURS, Report, launch, panels
+from ..report import COLOURS, Report, launch, legend_beside, panels
 
 
 def wave(x: jax.Array) -> jax.Array:
@@ -37,9 +37,8 @@ def main(report: Report) -> None:
         return jl.sweep(jl.systems.Standard(K=1.2), over=over, progress=False, **settings)
 
     regimes = chart(analysis="classify", steps=50_000, transient=0)
-    is_chaotic = regimes.regime.values == jl.Regime.code_of("chaotic")
-    unsure = [jl.Regime.code_of(name) for name in ("undecided", "changing")]
-    is_decided = ~np.isin(regimes.regime.values, unsure)
+    is_chaotic = (regimes.regime == "chaotic").values
+    is_decided = ~regimes.regime.isin(["undecided", "changing"]).values
     report.claim(
         "reference: classify at 5e4 steps, share decided",
         "over 0.9",
@@ -47,7 +46,8 @@ def main(report: Report) -> None:
         is_decided.mean() > 0.9,
     )
     figure, (left, right) = panels(1, 2)
-    jl.plot.plane(regimes, ax=left)
+    figure.set_figwidth(11)
+    jl.plot.plane(regimes, ax=left).set(xlabel="x", ylabel="y")
     for (name, (settings, says_chaos)), colour in zip(INDICATORS.items(), COLOURS, strict=False):
         costs, disagreements = [], []
         for T in lengths:
@@ -63,7 +63,7 @@ def main(report: Report) -> None:
     right.set(xlabel="cost (µs an orbit), T = 100 to 3000", ylabel="disagreement (%)")
     right.set_xticks([10, 30, 100], labels=[10, 30, 100])
     right.tick_params(which="minor", labelbottom=False)
-    right.legend()
+    legend_beside(right)
     report.save(figure, "indicators")
 
 

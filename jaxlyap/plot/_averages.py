@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from .. import weights as _weights
 from .._analysis.convergence import Convergence
 from .._base.help import with_shared_arguments
-from ._canvas import MASKED, colour, new_axes
+from ._canvas import MASKED, legend_beside, new_axes, weight_styles
 
 
 @with_shared_arguments
@@ -47,14 +47,14 @@ def convergence(
     else:
         errors = abs(values - (np.ravel(truth)[index] if np.ndim(truth) else truth))
     ax = new_axes(ax)
-    for j, (name, error) in enumerate(zip(study.weights, errors, strict=True)):
-        ax.loglog(horizons, np.where(error > 0, error, np.nan), color=colour(j), lw=1, label=name)
+    for style, error in zip(weight_styles(study.weights), errors, strict=True):
+        ax.loglog(horizons, np.where(error > 0, error, np.nan), lw=1, **style)
     start = 2 * np.nanmax(errors[:, : 1 + len(horizons) // 10])
     for slope, dashes in zip(slopes, ("--", ":", "-.") * len(slopes), strict=False):
         guide = start * (horizons / horizons[0]) ** slope
         ax.loglog(horizons, guide, dashes, color=MASKED, lw=1, label=f"$T^{{{slope:g}}}$")
     ax.set(xlabel="steps $T$", ylabel="error")
-    ax.legend(fontsize="small", loc="lower left", ncols=2, framealpha=0.6)
+    legend_beside(ax)
     return ax
 
 
@@ -75,9 +75,10 @@ def weights(
         2
     """
     ax, tau = new_axes(ax), (np.arange(500) + 0.5) / 500
-    for j, weight in enumerate(chosen if isinstance(chosen, list | tuple) else [chosen]):
+    chosen = chosen if isinstance(chosen, list | tuple) else [chosen]
+    for weight, style in zip(chosen, weight_styles(list(map(_weights._name, chosen))), strict=True):
         g = np.asarray(_weights.get(weight)(tau))
-        ax.plot(tau, g / g.mean(), color=colour(j), label=_weights._name(weight))
+        ax.plot(tau, g / g.mean(), **style)
     ax.set(xlabel=r"$\tau = t / T$", ylabel=r"$g(\tau)$", xlim=(0, 1))
-    ax.legend()
+    legend_beside(ax)
     return ax

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._base.help import with_shared_arguments
 from .._base.labels import Status
-from ._canvas import COLOURS, FAILED, MASKED, colour, edges, new_axes, swept
+from ._canvas import COLOURS, FAILED, MASKED, colour, edges, legend_beside, new_axes, swept
 
 
 def mark_failures(ax: Axes, x: Float[np.ndarray, " n"], has_failed: Bool[np.ndarray, " n"]) -> None:
@@ -35,7 +35,7 @@ def _against_parameter(ax: Axes, x: np.ndarray, exponents: np.ndarray, error: np
     has_failed = np.isnan(exponents).all(axis=-1)
     mark_failures(ax, x, has_failed)
     if has_failed.any() or (is_few and exponents.shape[-1] > 1):
-        ax.legend()
+        legend_beside(ax)
 
 
 def _against_index(ax: Axes, exponents: np.ndarray, error: np.ndarray, status: Status) -> None:

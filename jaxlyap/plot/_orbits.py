@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from .._base.help import with_shared_arguments
+from ._angles import Wrap, show_turn, turns, wrapped
 from ._canvas import COLOURS, new_axes, swept
 from ._exponents import mark_failures, spectrum
 
@@ -62,6 +64,7 @@ def orbit(
     coordinates: tuple[int, int] = (0, 1),
     *,
     lines: bool | None = None,
+    wrap: Wrap = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -74,6 +77,8 @@ def orbit(
         coordinates: Which entries of the flattened state to draw across and up.
         lines: Whether to join the points. By default they are joined if they follow a smooth
             curve, as a flow's do when `dt` is short, unless `style` sets a marker.
+        wrap: For an angle that is drawn across, its period, or an interval such as
+            `(-np.pi, np.pi)`. For any others, a dict of those by coordinate: `{0: 1, 1: 1}`.
         **style: For `Axes.plot`: `color`, `label`, ...
 
     Returns:
@@ -90,6 +95,7 @@ def orbit(
     if np.iscomplexobj(points):
         points = np.stack([points.real, points.imag], axis=-1)
     points, labels = points.reshape(len(points), -1), [f"x[{i}]" for i in coordinates]
+    angles = turns(wrap, coordinates if points.shape[1] > 1 else (0, 0))
     if points.shape[1] == 1:
         points, coordinates = np.hstack([points[:-1], points[1:]]), (0, 1)
         labels = ["$x_t$", "$x_{t+1}$"]
@@ -101,15 +107,24 @@ def orbit(
         wants_dots = any(name == "ms" or name.startswith("marker") for name in style)
         lines = not wants_dots and len(points) > 2 and _is_a_curve(points)
     ax = new_axes(ax)
-    (_line if lines and len(points) > 2 else _dots)(ax, *points[:, list(coordinates)].T, **style)
+    drawn = (wrapped(points[:, i], turn) for i, turn in zip(coordinates, angles, strict=True))
+    (_line if lines and len(points) > 2 else _dots)(ax, *drawn, **style)
     ax.set(xlabel=labels[0], ylabel=labels[1])
-    ax.locator_params(nbins=6)
+    for axis, turn in zip((ax.xaxis, ax.yaxis), angles, strict=True):
+        if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+            locator.set_params(nbins=6)
+        show_turn(axis, turn)
     return ax
 
 
 @with_shared_arguments
 def bifurcation(
-    orbits: Any, exponents: Any = None, *, coordinate: int = 0, ax: Sequence[Axes] | None = None
+    orbits: Any,
+    exponents: Any = None,
+    *,
+    coordinate: int = 0,
+    wrap: Wrap = None,
+    ax: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
     """A bifurcation diagram, above its exponents if they are given.
 
@@ -117,6 +132,7 @@ def bifurcation(
         orbits: A sweep over one parameter with `analysis="orbit"`.
         exponents: A sweep of the spectrum over the same parameter.
         coordinate: Which entry of the flattened state to draw.
+        wrap: If that is an angle, its period, or an interval such as `(-np.pi, np.pi)`.
         ax: A list of Axes: one for the diagram, and one for any exponents.
 
     Returns:
@@ -133,14 +149,17 @@ def bifurcation(
         raise ValueError(
             '`orbits` must be a sweep with analysis="orbit", of a state that is one array.'
         )
+    (turn,) = turns(wrap, [coordinate])
+    ax = [ax] if isinstance(ax, Axes) else ax
     axes = [new_axes(None)] if ax is None and exponents is None else new_axes(ax, rows=2)
     orbits = orbits.sortby(name)
     x, is_ok = orbits[name].values, orbits["ok"].values
     states = orbits["orbit"].values.reshape(*orbits["orbit"].shape[:2], -1)[..., coordinate]
-    states = np.where(is_ok[:, None], states, np.nan)
+    states = np.where(is_ok[:, None], wrapped(states, turn), np.nan)
     _dots(axes[0], np.broadcast_to(x[:, None], states.shape), states, color="black")
     mark_failures(axes[0], x, ~is_ok)
     axes[0].set(ylabel=f"x[{coordinate}]")
+    show_turn(axes[0].yaxis, turn)
     if exponents is None:
         axes[0].set(xlabel=name)
     else:

@@ -113,3 +113,66 @@ def test_flows_are_lines_that_break_where_they_wrap():
     assert jl.plot.orbit(hopping, lines=True, lw=2).lines[0].get_linestyle() == "-"
     with pytest.raises(ValueError, match="`coordinates` must be two numbers below 2"):
         jl.plot.orbit(wrapped, (0, 2))
+
+
+def bar_ticks(ax):
+    ax.figure.canvas.draw()
+    return list(ax.collections[0].colorbar.get_ticks()), ax.collections[0].colorbar.ax.get_ylim()
+
+
+def test_a_colour_bar_has_round_ticks_and_no_unused_half(plane):
+    def drawn(values, error=1e-4):
+        shaped = plane.exponents.dims, np.resize(values, plane.exponents.shape[::-1]).T
+        return jl.plot.plane(
+            plane.assign(exponents=shaped, error=0 * plane.ok + error + 0 * plane.exponent)
+        )
+
+    assert bar_ticks(drawn([-0.77, 0.46])) == ([-0.8, -0.4, 0, 0.25, 0.5], (-0.8, 0.5))
+    assert bar_ticks(drawn([-2e-4, 0.051]))[1] == pytest.approx((0, 0.06))
+    assert bar_ticks(drawn([-1.7, 0.04], error=0.02)) == ([-2, -1, 0], (-2, 0))
+    # Weak chaos has a scale of its own, and so is not washed out.
+    assert bar_ticks(drawn([-1.0, 0.017]))[1] == pytest.approx((-1, 0.02))
+
+
+def test_statuses_are_drawn_by_name(plane):
+    legend = jl.plot.plane(plane, "status").get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["ok", "escaped"]
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.lowest
+def test_legends_are_clear_of_the_data_and_within_the_figure(plane, layout):
+    for draw in (jl.plot.weights, lambda ax: jl.plot.spectrum(plane.sel(b=0.3), ax=ax)):
+        figure, (ax, neighbour) = plt.subplots(1, 2, figsize=(9, 3), layout=layout)
+        draw(ax=ax)
+        draw(ax=neighbour)
+        figure.canvas.draw()
+        boxes = [one.get_legend().get_window_extent() for one in (ax, neighbour)]
+        assert not any(box.overlaps(one.bbox) for box in boxes for one in (ax, neighbour))
+        assert boxes[1].x1 <= figure.bbox.x1
+
+
+def test_a_weight_has_one_colour():
+    def colours(*weights):
+        return [line.get_color() for line in jl.plot.weights(list(weights)).lines]
+
+    usual = dict(zip(jl.weights.names, colours(*jl.weights.names), strict=True))
+    assert len(set(usual.values())) == len(usual)
+    own, shear, bump = colours(lambda tau: tau, "shear", jl.weights.Bump(2))
+    assert (shear, bump) == (usual["shear"], usual["wba"]) and own not in usual.values()
+    study = jl.convergence(lambda t: t + 1, 0, horizons=[99, 9], weights="left", observable=abs)
+    assert jl.plot.convergence(study, 1).lines[0].get_color() == usual["left"]
+
+
+def test_angles_are_wrapped():
+    over = {"params": [1.0, 4.0]}
+    orbits = jl.sweep(lambda x, turn: x + turn, 0.0, 1.0, over=over, analysis="orbit", steps=3)
+    (ax,) = jl.plot.bifurcation(orbits, wrap=(-np.pi, np.pi))
+    assert_allclose(ax.lines[0].get_ydata(), [0, 1, 2, 0, 4 - 2 * np.pi, 8 - 2 * np.pi])
+    ax.figure.canvas.draw()
+    assert {r"$-\pi$", r"$\pi/2$", "$0$"} <= {label.get_text() for label in ax.get_yticklabels()}
+    states = np.array([[1.25, 7.5, -0.25]])
+    assert_allclose(jl.plot.orbit(states, (2, 1), wrap=1).lines[0].get_xydata(), [[0.75, 7.5]])
+    assert_allclose(jl.plot.orbit(states, wrap={0: 1, 1: 2}).lines[0].get_xydata(), [[0.25, 1.5]])
+    with pytest.raises(ValueError, match="`wrap` must be a period"):
+        jl.plot.orbit(states, wrap=True)
