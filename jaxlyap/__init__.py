@@ -10,6 +10,9 @@ Start with `help(jaxlyap.spectrum)`. Every example assumes these lines:
 
 from typing import TYPE_CHECKING
 
+from ._base import startup as _startup  # noqa: F401
+
+# isort: split
 from . import systems, weights
 from ._analysis.birkhoff_average import BirkhoffAverage, birkhoff_average
 from ._analysis.classify import Classification, Regime, classify

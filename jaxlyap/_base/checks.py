@@ -30,7 +30,7 @@ CHANGES_ITSELF = (
 _OR_HOST = "Or leave a map as it is, and pass jaxlyap.simulator(f, on_host=True)."
 _NEEDS_INTEGER = (
     r"[Ii]ndexer must have integer|must (be|have) (an? )?integer|PRNG ?key|uint32"
-    r"|(shift|and|or|xor)\w* does not accept dtype float|Index type must be an integer"
+    r"|(shift|and|or)\w* does not accept dtype float|Index type must be an integer"
 )
 
 
@@ -121,6 +121,15 @@ def tracing(name: str) -> Iterator[None]:
                 f"`{name}` indexes or unpacks a single number. Check the shape of `x0` and of "
                 "`params`, and that in a vector field the time comes first."
             ) from error
+        if re.search(r"xor\w* does not accept dtype|operand type\(s\) for \^", str(error)):
+            raise TypeError(
+                f"`{name}` uses ^, which in Python is no power. Write x**2 for x^2."
+            ) from error
+        if re.search(r"(Tracer|int|float)' object is not callable", str(error)):
+            raise TypeError(
+                f"`{name}` calls a number or an array as a function. Index with brackets and from "
+                "zero, as in x[0], and write a product with *, as in r * (1 - x)."
+            ) from error
         if re.search(_NEEDS_INTEGER, str(error)):
             raise TypeError(f"`{name}` needs a whole number or a key. {COUNTERS}") from error
         if "immutable" in str(error):
@@ -128,7 +137,7 @@ def tracing(name: str) -> Iterator[None]:
                 f"`{name}` assigns to an array in place. Write x = x.at[i].set(value) instead. "
                 f"{_OR_HOST}"
             ) from error
-        if "setting an array element" in str(error):
+        if re.search("setting an array element|converted to Python scalars", str(error)):
             raise TypeError(use_jax) from error
         raise
     except Exception as error:

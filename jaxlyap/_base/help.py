@@ -25,7 +25,8 @@ _SHARED = {
     "check_jacobian": "Whether to check the Jacobian against nearby orbits, which may give the "
     "status `misleading_jacobian` or `unfollowed_jump`.",
     "history": "Whether to keep the value after every step.",
-    "progress": "Whether to show a bar. By default it appears after a second or two.",
+    "progress": "Whether to show progress. By default a bar appears after a second or two; or if "
+    "stderr is no terminal, a line each minute.",
     "vector_field": "`vector_field(t, x, params)`, which returns dx/dt. `params` may be left out "
     "if there are none.",
     "dt": "The time that one step of the map advances.",

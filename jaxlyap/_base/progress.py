@@ -1,7 +1,21 @@
-"""A progress bar for terminals and notebooks."""
+"""Progress: a bar in a terminal or a notebook, and a line now and then in a file or a pipe."""
 
+import contextlib
+import sys
 import warnings
 from typing import Any
+
+_BETWEEN_LINES = 60.0
+"""Seconds."""
+
+
+class _Log:
+    """Makes a line of each drawing of a bar. If stderr is gone, the work goes on."""
+
+    def write(self, text: str) -> None:
+        if line := text.strip():
+            with contextlib.suppress(OSError, ValueError, AttributeError):
+                sys.stderr.write(f"{line}\n")
 
 
 def check_progress(wanted: Any) -> None:
@@ -9,21 +23,38 @@ def check_progress(wanted: Any) -> None:
         raise TypeError(f"`progress` must be True, False or None, not {wanted!r}.")
 
 
+def _can_redraw() -> bool:
+    """In a notebook's kernel stderr is no terminal, but it acts as one."""
+    is_kernel = type(sys.stderr).__module__.startswith("ipykernel")
+    with contextlib.suppress(ValueError, AttributeError):
+        return is_kernel or sys.stderr.isatty()
+    return False
+
+
 def progress_bar(
-    total: int | None, unit: str, wanted: bool | None, done: int = 0, stays: bool = True
+    total: int, unit: str, wanted: bool | None, done: int = 0, stays: bool = True, delay: float = 2
 ) -> Any:
-    """With `wanted` None, it appears only once the work has taken two seconds."""
+    """With `wanted` None, a bar appears after `delay` seconds, and a line after a minute."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Without ipywidgets tqdm complains, then draws text.
         from tqdm.auto import tqdm
 
+    style: dict[str, Any] = {"delay": 0 if wanted else delay, "leave": stays}
+    if not _can_redraw():
+        style = {
+            "file": _Log(),
+            "bar_format": "{percentage:.0f}%, {n_fmt}/{total_fmt} {unit}s in {elapsed}{postfix}",
+            "delay": 0 if wanted else _BETWEEN_LINES,
+            "mininterval": _BETWEEN_LINES,
+            "maxinterval": float("inf"),
+            "position": 0,
+        }
     return tqdm(
         total=total,
         initial=done,
         unit=unit,
-        unit_scale=total is None or total >= 10_000,
+        unit_scale=total >= 10_000,
         disable=wanted is not None and not wanted,
-        delay=2 if wanted is None else 0,
-        leave=stays,
         miniters=0,
+        **style,
     )

@@ -67,4 +67,4 @@ def settings(options: argparse.Namespace, analysis: str) -> dict[str, Any]:
             found[name] = (
                 values.spelled(text, weights.names, name) if is_name else values.number(text, flag)
             )
-    return found
+    return found | {"progress": False if options.quiet else None}

@@ -39,9 +39,15 @@ def _add_problem(command: _Parser, defaults: Mapping[str, str | None], ranges: s
     for name, default in defaults.items():
         flags = ["--" + name.replace("_", "-"), *["-k"] * (name == "k")]
         add(*flags, default=default, help=OPTIONS[name] + " (default %(default)s)" * bool(default))
-    add("--dt", help="take the function for a vector field f(t, x, ...) and step by this time")
+    add("--dt", help="the step of a vector field f(t, x, ...), such as 0.1 or 2*pi/omega")
     add("--substeps", help="RK4 steps in each --dt (default adaptive)")
+    add("--quiet", "-q", action="store_true", help="print only results, warnings and errors")
     add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
+
+
+def _add_force(command: _Parser) -> None:
+    advice = "replace a CSV file or a figure even if jaxlyap did not write it"
+    command.add_argument("--force", action="store_true", help=advice)
 
 
 def _add_sweep(command: _Parser) -> None:
@@ -57,6 +63,13 @@ def _add_sweep(command: _Parser) -> None:
     add("--reuse", type=Path, action="append", help="an earlier FILE.nc to take points from")
     add("--plot", type=Path, help="a figure of a sweep over one or two names")
     add("--continuation", metavar="NAME", help="follow one attractor along NAME")
+    add(
+        "--together",
+        metavar="NAME,NAME",
+        action="append",
+        help="move these names together along one axis, which takes the first one's name",
+    )
+    _add_force(command)
 
 
 def _parser() -> _Parser:
@@ -73,6 +86,7 @@ def _parser() -> _Parser:
         if name == "orbit":
             command.add_argument("--out", type=Path, help="write FILE.csv instead of printing")
             command.add_argument("--plot", type=Path, help="draw the first two coordinates instead")
+            _add_force(command)
     _add_sweep(
         commands.add_parser(
             "sweep",

@@ -28,12 +28,17 @@ class Loaded(NamedTuple):
     """From each parameter as it was typed to its name in the system."""
 
 
-def _missing(name: str) -> ValueError:
-    return ValueError(f"The map needs the parameter {name}. Add {name}=VALUE.")
+class _Missing(ValueError, AttributeError):
+    """An AttributeError too, for libraries that ask what an object has."""
+
+    def __init__(self, name: str):
+        super().__init__(f"The map needs the parameter {name}. Add {name}=VALUE.")
 
 
 class _Parameters:
     """Reads as p["a"] or p.a, and remembers what has not been read."""
+
+    __array_ufunc__ = None
 
     def __init__(self, values: dict[str, Any]):
         self._values, self._unread = values, set(values)
@@ -43,8 +48,10 @@ class _Parameters:
         return self._values.get(name, default)
 
     def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            iter(self)
         if name not in self._values:
-            raise _missing(name)
+            raise _Missing(name)
         return self.get(name)
 
     __getattr__ = __getitem__
@@ -112,7 +119,12 @@ def bind(f: Any, x0: Any, values: dict[str, float], is_flow: bool) -> Loaded:
 
     def by_object(*arguments: Any) -> Any:
         parameters = _Parameters(arguments[leading])
-        image = f(*arguments[:leading], parameters)
+        try:
+            image = f(*arguments[:leading], parameters)
+        except (TypeError, ValueError) as error:
+            if _Parameters.__name__ in str(error):  # It was used as one number.
+                raise _Missing(extra[0].name) from None
+            raise
         for name in parameters._unread:  # It would otherwise be swept with no effect.
             raise ValueError(f"The map never reads the parameter {name}. Check its spelling.")
         return image
@@ -127,5 +139,5 @@ def bind(f: Any, x0: Any, values: dict[str, float], is_flow: bool) -> Loaded:
         return Loaded(by_object, x0, values, {})
     names = _spelling(values, [p.name for p in extra], "parameter")
     for name in {p.name for p in extra if p.default is p.empty} - set(names.values()):
-        raise _missing(name)
+        raise _Missing(name)
     return Loaded(by_keyword, x0, {names[n]: v for n, v in values.items()}, names)

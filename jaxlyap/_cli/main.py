@@ -7,11 +7,12 @@ from pathlib import Path
 
 import jax
 
+from .._base import startup
 from . import arguments as grammar
-from . import cache, loading, single, sweeping
-from .values import remark
+from . import cache, loading, single, streams, sweeping
+from .streams import remark
 
-_FAILED, _MISTAKE, _INTERRUPTED = 1, 2, 130
+_FAILED, _MISTAKE = 1, 2
 
 
 def _list_systems(_: argparse.Namespace) -> bool:
@@ -25,20 +26,19 @@ def _list_systems(_: argparse.Namespace) -> bool:
 _COMMANDS = {"systems": _list_systems, "sweep": sweeping.run, "orbit": single.follow}
 
 
+@streams.forgiving()
 def main(arguments: list[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     options = argparse.Namespace()
     try:
+        startup.end()
         options = grammar.parse(sys.argv[1:] if arguments is None else arguments)
         with cache.kept(not getattr(options, "no_cache", False)):
             return 0 if _COMMANDS.get(options.command, single.analyse)(options) else _FAILED
     except KeyboardInterrupt:
         can_resume = getattr(options, "out", None) and options.command == "sweep"
         remark("interrupted." + " Run the same command to resume." * bool(can_resume))
-        return _INTERRUPTED
-    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
-        sys.stdout = None  # type: ignore[assignment]
-        return 0
+        return startup.INTERRUPTED
     except Exception as error:  # A user's file can raise anything.
         file = str(Path(getattr(options, "system", "").rpartition(":")[0]))
         is_plain = isinstance(error, ValueError | TypeError | OSError | MemoryError)

@@ -2,7 +2,10 @@
 
 import argparse
 import contextlib
+import dataclasses
+import functools
 import inspect
+import math
 from typing import Any
 
 import jax
@@ -13,18 +16,32 @@ from .._base.leaves import scattered
 from .._dynamics.flow import flow
 from .._dynamics.problem import pose
 from . import loading, values
+from .streams import remark
 
 _TIMES = ("t", "_t", "time", "_")
 
 
-def _as_map(options: argparse.Namespace, f: Any) -> Any:
+def _dt(text: str, loaded: loading.Loaded) -> Any:
+    """A number, or a function of the parameters."""
+    fields = dataclasses.fields(loaded.f) if dataclasses.is_dataclass(loaded.f) else ()
+    factor, powers = values.powers(text, loaded.params or [field.name for field in fields], "--dt")
+
+    def dt(params: Any) -> Any:
+        read = params.get if isinstance(params, dict) else functools.partial(getattr, params)
+        return factor * math.prod(read(name) ** power for name, power in powers.items())
+
+    return dt if powers else factor
+
+
+def _as_map(options: argparse.Namespace, loaded: loading.Loaded) -> Any:
+    f: Any = loaded.f
     if not (options.dt or options.substeps):
         return f
     if ":" not in options.system and options.dt and not hasattr(f, "dt"):
         raise ValueError(f"--dt is for flows, and {options.system} is a map or a delay equation.")
     if not (options.dt or hasattr(f, "dt")):
         raise ValueError("--substeps is for flows. Give --dt too.")
-    dt = values.number(options.dt, "--dt") if options.dt else f.dt
+    dt = _dt(options.dt, loaded) if options.dt else f.dt
     substeps: Any = options.substeps and values.number(options.substeps, "--substeps")
     return flow(f, dt, substeps=substeps)
 
@@ -71,11 +88,11 @@ def _question_size(options: argparse.Namespace, loaded: loading.Loaded, x0: list
             f"{doubt}. For a decimal, write a point; for {len(x0)} uncoupled copies, separate the "
             "numbers with spaces."
         )
-    values.remark(f"{doubt}. Is that meant? The exponents are those of uncoupled copies.")
+    remark(f"{doubt}. Is that meant? The exponents are those of uncoupled copies.")
 
 
 def _checked(options: argparse.Namespace, loaded: loading.Loaded) -> dict[str, Any]:
-    f = _as_map(options, loaded.f)
+    f = _as_map(options, loaded)
     own = getattr(f, "x0", None) if loaded.x0 is None else loaded.x0
     x0 = _state(options, own)
     if own is None:
@@ -106,5 +123,6 @@ def read_problem(
     if options.x0 is not None and "," in options.x0:
         lists["--x0"] = options.x0
     for name, text in lists.items():
-        values.remark(values.reading(name, text))
+        if values.may_be_decimals(text) or not options.quiet:
+            remark(values.reading(name, text))
     return problem, loaded.spelling

@@ -14,6 +14,7 @@ from .._sweep.analyses import BY_NAME, fields_of
 from . import files, tables, values
 from .analyses import ANALYSES, settings
 from .problem import read_problem
+from .streams import remark, show
 
 
 def _arguments(options: argparse.Namespace) -> dict[str, Any]:
@@ -31,7 +32,7 @@ def analyse(options: argparse.Namespace) -> bool:
     named = {
         key: value.name if isinstance(value, Label) else value for key, value in fields.items()
     }
-    tables.show(tables.as_json(named) if options.json else "\n".join(lines))
+    show(tables.as_json(named) if options.json else "\n".join(lines))
     return bool(result.ok)
 
 
@@ -44,12 +45,11 @@ def _as_columns(states: Any) -> np.ndarray:
 def follow(options: argparse.Namespace) -> bool:
     import xarray
 
-    if options.out:
-        files.check_out(options.out, may_be_store=False)
-    if options.plot:
-        files.check_plot(options.plot)
+    files.check(options, may_be_store=False)
     arguments = _arguments(options)
     states, dt = _as_columns(orbit(**arguments)), getattr(arguments["f"], "dt", None)
+    if callable(dt):
+        dt = dt(arguments["params"] or arguments["f"].vector_field)
     steps = int(arguments["transient"]) + np.arange(len(states))
     clock = {"step": steps} | ({} if dt is None else {"time": steps * float(dt)})
     columns = clock | {f"x[{i}]": column for i, column in enumerate(states.T)}
@@ -67,9 +67,9 @@ def follow(options: argparse.Namespace) -> bool:
     if options.json:
         print(tables.as_json(clock | {"orbit": states, "ok": is_finite.all()}))
     elif options.out or options.plot:
-        files.announce(options.out, options.plot)
+        files.announce(options)
     else:
         print(files.as_csv(table), end="")
     if not is_finite.all():
-        values.remark(f"the orbit escaped or failed by step {steps[np.argmin(is_finite)]}.")
+        remark(f"the orbit escaped or failed by step {steps[np.argmin(is_finite)]}.")
     return bool(is_finite.all())

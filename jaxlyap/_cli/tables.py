@@ -1,7 +1,7 @@
 """Results as text: tidy tables, tables to read, and JSON."""
 
 import json
-import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,6 @@ _ERRORS = {"exponents": "exponents_error", "entropy": "entropy_error", "period":
 _WITH_THE_ERROR = ("exponents", "exponent", "dimension", "value")
 
 
-def show(text: str) -> None:
-    has_sign = "±".encode(sys.stdout.encoding or "ascii", "ignore")
-    print(text if has_sign else text.replace("±", "+/-"))
-
-
 def as_json(fields: dict[str, Any]) -> str:
     """A complex number is a pair."""
     lists = {name: np.asarray(value).tolist() for name, value in fields.items()}
@@ -25,10 +20,15 @@ def as_json(fields: dict[str, Any]) -> str:
     return text.replace("NaN", "null").replace("Infinity", "1e999")
 
 
-def _with_words(dataset: Any) -> Any:
+def in_a_csv(label: str) -> str:
+    """Readers would take the word `nan` for a missing value."""
+    return "not_a_number" if label == "nan" else label
+
+
+def _with_words(dataset: Any, spelling: Callable[[str], str] = str) -> Any:
     """Labels by name, and the status last."""
     words = {
-        name: (data.dims, np.array(data.flag_meanings.split())[data.values])
+        name: (data.dims, np.array(list(map(spelling, data.flag_meanings.split())))[data.values])
         for name, data in dataset.data_vars.items()
         if "flag_meanings" in data.attrs
     }
@@ -36,11 +36,18 @@ def _with_words(dataset: Any) -> Any:
     return dataset.assign(words)[[*others, "ok", "status"]]
 
 
+def _swept_names(dataset: Any) -> list[str]:
+    """Each axis, followed by what moves along with it."""
+    along = ((axis, *dataset[axis].coords) for axis in dataset["ok"].dims)
+    return list(dict.fromkeys(name for names in along for name in names))
+
+
 def tidy(dataset: Any) -> Any:
     """A row for each point and exponent (or step, or entry), and a column for each variable."""
     swept = dataset["ok"].dims
     order = [*swept, *sorted(dataset.sizes.keys() - swept, key=lambda name: (name != "step", name))]
-    return _with_words(dataset).to_dataframe(order).reset_index()
+    table = (dataset := _with_words(dataset, in_a_csv)).to_dataframe(order).reset_index()
+    return table[list(dict.fromkeys([*_swept_names(dataset), *order, *dataset.data_vars]))]
 
 
 def _error_name(name: str, dataset: Any) -> str | None:
@@ -58,8 +65,8 @@ def _cell(value: Any) -> str:
 def readable(dataset: Any) -> str:
     """A row for each point, with only the digits that the errors support."""
     dataset, swept, points = _with_words(dataset), dataset["ok"].dims, dataset["ok"].size
-    grids = np.meshgrid(*(dataset[name].values for name in swept), indexing="ij")
-    columns = {n: list(map(_cell, g.ravel().tolist())) for n, g in zip(swept, grids, strict=True)}
+    grids = {name: dataset[name].broadcast_like(dataset["ok"]) for name in _swept_names(dataset)}
+    columns = {name: list(map(_cell, grid.values.ravel().tolist())) for name, grid in grids.items()}
     errors = {name: _error_name(name, dataset) for name in dataset.data_vars}
 
     def entries(name: str) -> list[Any]:

@@ -2,7 +2,6 @@
 
 import math
 import re
-import sys
 import unicodedata
 from collections.abc import Iterable
 
@@ -10,15 +9,11 @@ import numpy as np
 
 from .._backend.limits import check_grid
 from .._base.checks import unknown
+from .streams import remark
 
 _DECIMAL = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _FACTOR = rf"(?:{_DECIMAL}(?:pi)?|pi|\([^()]+\))"
 _USE_A_POINT = "A comma separates values; for a decimal, write a point."
-
-
-def remark(message: str) -> None:
-    """Beside the results, so that those can be piped."""
-    print(f"jaxlyap: {message}", file=sys.stderr)
 
 
 def _product(text: str) -> float:
@@ -100,17 +95,53 @@ def with_x0_joined(arguments: list[str]) -> list[str]:
     return joined
 
 
+def powers(text: str, names: Iterable[str], flag: str) -> tuple[float, dict[str, int]]:
+    """Of a product such as 2*pi/omega: its number, and the power of each name that is in it."""
+    names, word = list(names), re.compile(r"\b(?!pi\b|π)[^\W\d]\w*", re.IGNORECASE)
+    found = {typed: spelled(typed, names, f"parameter in {flag}") for typed in word.findall(text)}
+
+    def value(doubled: str | None) -> float:
+        return number(
+            word.sub(lambda typed: "2" if found[typed[0]] == doubled else "1", text), flag
+        )
+
+    if not found or value(None) <= 0:
+        return value(None), {}
+    return value(None), {n: round(math.log2(value(n) / value(None))) for n in found.values()}
+
+
+def _as_matlab(name: str, first: float, step: float, last: float) -> tuple[int, str]:
+    """The steps in FIRST:STEP:LAST, if they are a whole number over one; and how to ask for it."""
+    steps = (last - first) / step if step else 0
+    if not 1.5 < steps < 1e15 or abs(steps - round(steps)) > 1e-6:
+        return 0, ""
+    ends, count = f"{first:.15g}:{last:.15g}", round(steps) + 1
+    return count - 1, f" For steps of {step:.15g}, as in MATLAB, write {name}={ends}:{count}."
+
+
 def _range(text: str, name: str) -> tuple[float, float, int]:
     parts = [number(part, name) for part in text.split(":")]
+    steps, advice = _as_matlab(name, *parts) if len(parts) == 3 else (0, "")
     if len(parts) != 3 or parts[2] < 1 or not parts[2].is_integer():
-        raise ValueError(f"{name} needs a range FIRST:LAST:COUNT, such as 1:2:100, not {text!r}.")
-    return parts[0], parts[1], int(parts[2])
+        raise ValueError(
+            f"{name} needs a range FIRST:LAST:COUNT, such as 1:2:100, not {text!r}.{advice}"
+        )
+    first, last, count = parts[0], parts[1], int(parts[2])
+    # Most ranges can be read both ways. These are the ones that are odd as FIRST:LAST:COUNT.
+    falls = last < first and (count <= 5 * first or last < 0 and count < first)
+    reading = f"{count} value{'s' * (count > 1)} from {first:g} to {last:g}"
+    doubt = f"A range is FIRST:LAST:COUNT, so {name}={text} means {reading}.{advice}"
+    if steps > count and (count == 1 or falls and count <= 2 * first):
+        raise ValueError(f"{doubt} Or else list the values, with commas.")
+    if steps and (falls or count <= 10 and steps >= 10 * count):
+        remark(doubt)
+    return first, last, count
 
 
 def _texts(words: list[str]) -> dict[str, str]:
     texts: dict[str, str] = {}
     for word in words:
-        name, equals, text = word.partition("=")
+        name, equals, text = word.rpartition("=")
         if not (name and equals):
             raise ValueError(f"Write a parameter as NAME=VALUE with no spaces, not {word!r}.")
         name = re.sub(r"^X0(?=\[)", "x0", name)

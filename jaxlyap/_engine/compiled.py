@@ -86,8 +86,9 @@ def _showing(progress: bool | None) -> Iterator[Driver]:
 
     def report(driver: Driver) -> None:
         forecast.check(driver.taken, driver.planned, driver.seconds)
-        if not bars and (progress or (progress is None and driver.seconds > _QUIET)):
-            bar = progress_bar(driver.planned, "step", True, driver.taken, stays=bool(progress))
+        is_due = progress or (progress is None and driver.seconds > _QUIET)
+        if is_due and driver.planned and not bars:
+            bar = progress_bar(driver.planned, "step", progress, driver.taken, bool(progress), 0)
             bars.append(stack.enter_context(bar))
         for bar in bars:
             bar.total = driver.planned

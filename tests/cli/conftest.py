@@ -30,6 +30,25 @@ def past_the_end(x):
 
 def decay(t, x):
     return -x
+
+def caret(x):
+    return 1 - x^2
+
+def with_math(x):
+    import math
+    return math.sin(x)
+
+def round_brackets(x):
+    return x(1)
+
+def sine(x, k):
+    return np.sin(k) * x
+
+def formula(x, p):
+    return np.float64(1) * (x * p["=a"]) ** p["@b"]
+
+def driven(t, x, w):
+    return w + 0 * x
 """
 
 

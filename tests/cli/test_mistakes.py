@@ -44,6 +44,18 @@ def test_fractions_and_multiples_of_pi_are_parsed_and_nothing_is_evaluated():
         ("spectrum my.py:by_keyword --x0 1,1", "Add a=VALUE"),
         ("spectrum my.py:with_numpy --x0 1", "my.py, line 13: `f` hands a traced value to NumPy"),
         ("spectrum my.py:broken --x0 1", "my.py, line 16: NameError"),
+        ("spectrum my.py:logistic --x0 0.1", "Add r=VALUE"),
+        ("spectrum my.py:logistic s=3 --x0 0.1", "Add r=VALUE"),
+        ("spectrum my.py:sine --x0 0.1", "Add k=VALUE"),
+        ("spectrum my.py:caret --x0 0.1", "Write x**2 for x^2"),
+        ("spectrum my.py:with_math --x0 0.1", "Use jax.numpy instead"),
+        ("spectrum my.py:round_brackets --x0 0.1", "Index with brackets"),
+        ("spectrum my.py:driven w=1 --x0 0 --dt 2*pi/v", "Unknown parameter in --dt 'v'"),
+        ("sweep logistic r=3:0.01:4", "write r=3:4:101"),
+        ("sweep logistic r=4:-0.1:3", "write r=4:3:11"),
+        ("sweep logistic r=0:0.1:1", "write r=0:1:11"),
+        ("sweep logistic r=3:0.1:3.5", "write r=3:3.5:6"),
+        ("sweep henon a=1:2:3 b=0:1:2 --together a,b", "a has 3, b has 2"),
         ("spectrum typo.py:f --x0 1", "typo.py, line 1"),
         ("sweep henon a=1 --out s.nc", "nothing to sweep"),
         ("sweep henon a=1:2 --out s.nc", "FIRST:LAST:COUNT"),
@@ -89,5 +101,19 @@ def test_a_users_own_table_is_never_replaced(call, tmp_path, content):
     (tmp_path / "lab.csv").write_bytes(content)
     for line in ("orbit henon", "sweep henon a=1,1.1"):
         code, _, complaint = call(f"{line} --steps 9 --out lab.csv")
-        assert code == 2 and "no table of jaxlyap's" in complaint
+        assert code == 2 and "jaxlyap did not write it" in complaint
     assert (tmp_path / "lab.csv").read_bytes() == content
+
+
+def test_a_range_that_matlab_would_read_otherwise_is_questioned(capsys):
+    for text, is_doubtful in {
+        "20:0.5:30": True,
+        "0:0.01:4": True,
+        "0:1:50": False,
+        "4:3:100": False,
+    }.items():
+        first, last, count = map(float, text.split(":"))
+        assert list(values.assignments([f"r={text}"])[1]["r"]) == list(
+            np.linspace(first, last, int(count))
+        )
+        assert ("MATLAB" in capsys.readouterr().err) == is_doubtful
