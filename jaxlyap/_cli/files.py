@@ -135,7 +135,7 @@ def save_figure(draw: Callable[[Any], Any], path: Path) -> None:
 
     figure, kind = Figure(figsize=(7, 4.5), layout="constrained"), path.suffix[1:].lower()
     draw(figure.subplots())
-    signed = {"metadata": {_SIGNED_IN[kind]: _SIGNATURE}} if kind in _SIGNED_IN else {}
+    signed: Any = {"metadata": {_SIGNED_IN[kind]: _SIGNATURE}} if kind in _SIGNED_IN else {}
     _save(lambda to: figure.savefig(to, format=kind, dpi=300, **signed), path)
 
 

@@ -27,7 +27,9 @@ def _dt(text: str, loaded: loading.Loaded) -> Any:
     factor, powers = values.powers(text, loaded.params or [field.name for field in fields], "--dt")
 
     def dt(params: Any) -> Any:
-        read = params.get if isinstance(params, dict) else functools.partial(getattr, params)
+        read = (
+            params.__getitem__ if isinstance(params, dict) else functools.partial(getattr, params)
+        )
         return factor * math.prod(read(name) ** power for name, power in powers.items())
 
     return dt if powers else factor

@@ -88,7 +88,7 @@ def run(options: argparse.Namespace) -> bool:
         show(tables.tidy(dataset).to_string(index=False))
     elif not options.out and name != "orbit" and points <= _MOST_PRINTED:
         show(tables.readable(dataset))
-    status, is_any_ok = Status(dataset["status"].values.ravel()), dataset["ok"].any()
+    status, is_any_ok = Status(dataset["status"].data.ravel()), dataset["ok"].any()
     if not options.quiet:
         show(f"{points} orbits: {status}")
     if options.plot:

@@ -74,10 +74,6 @@ class DelayMap(Stepper):
     """Among the arrays of the field, once that is traced."""
 
     @property
-    def x0(self) -> Any:
-        return getattr(self.vector_field, "x0", None)
-
-    @property
     def tau(self) -> Float[ArrayLike, "*delay"]:
         if self._place_of_tau is not None:
             return self.vector_field.fields[self._place_of_tau]  # type: ignore[union-attr]

@@ -35,10 +35,6 @@ class Timed(Stepper):
     """A stepper that advances the time by its field `dt`."""
 
     @property
-    def x0(self) -> Any:
-        return getattr(getattr(self, self._equations_field), "x0", None)
-
-    @property
     def _duration(self) -> Float[ArrayLike, ""]:
         return self.dt  # type: ignore[attr-defined]
 

@@ -67,6 +67,11 @@ def _gauss_step(field: VectorMap, space: Space, y: Point, h: Array) -> tuple[Poi
     return moved(y, h, combination(_WEIGHTS, slopes)), miss < eps**0.5
 
 
+def _velocity(energy: Callable[[Array], Array], x: Float[Array, " n"]) -> Float[Array, " n"]:
+    by_position, by_momentum = jnp.split(jax.grad(energy)(x), 2)
+    return jnp.concatenate([by_momentum, -by_position])
+
+
 class HamiltonsEquations(eqx.Module):
     """As a vector field, for another integrator."""
 
@@ -74,8 +79,7 @@ class HamiltonsEquations(eqx.Module):
 
     def __call__(self, t: Array, x: Float[Array, " n"], params: Any) -> Float[Array, " n"]:
         extras = () if params is None and accepts(self.H, 1) else (params,)
-        by_position, by_momentum = jnp.split(jax.grad(lambda x: jnp.sum(self.H(x, *extras)))(x), 2)
-        return jnp.concatenate([by_momentum, -by_position])
+        return _velocity(lambda x: jnp.sum(self.H(x, *extras)), x)
 
 
 class HamiltonianMap(Timed):
@@ -114,8 +118,7 @@ class HamiltonianMap(Timed):
         return value.reshape(()).astype(x.dtype)
 
     def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        by_position, by_momentum = jnp.split(jax.grad(self._energy, 1)(call, x), 2)
-        return jnp.concatenate([by_momentum, -by_position])
+        return _velocity(functools.partial(self._energy, call), x)
 
     def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return self._slope(x, call)

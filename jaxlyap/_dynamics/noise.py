@@ -59,10 +59,6 @@ class RandomMap(Map):
 
     _is_random: ClassVar = True
 
-    @property
-    def x0(self) -> Any:
-        return getattr(self.f, "x0", None)
-
     def _arguments(self, usage: Usage) -> dict[str, Any]:
         return super()._arguments(usage) | {"key": self.key}
 

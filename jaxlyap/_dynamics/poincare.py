@@ -34,10 +34,6 @@ class PoincareMap(Stepper):
     direction: int = eqx.field(static=True)
     _solver: diffrax_frame.Solver = eqx.field(static=True)
 
-    @property
-    def x0(self) -> Any:
-        return getattr(self.vector_field, "x0", None)
-
     def _traced(self, usage: Usage) -> Self:
         def level(section: Any, x: PyTree, *params: Any) -> Any:
             return section(x) if accepts(section, 1) else section(x, *params)

@@ -129,6 +129,10 @@ class Problem:
     def without_gradient(self) -> "Problem":
         return xp.stop_gradient(self)
 
+    def without_tangents(self) -> "Problem":
+        """For a check that follows the state alone."""
+        return dataclasses.replace(self, k=0, frame=None, unit=None, partner=None, may_skew=False)
+
     def inputs_of(self, t: Int[Array, "*step"]) -> list[Array]:
         """For these of the engine's steps, with an axis for `every`. The last entry is repeated."""
         first = 0 if self.first_input is None else self.first_input

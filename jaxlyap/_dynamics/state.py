@@ -15,6 +15,9 @@ from .._base import xp
 from .._base.checks import COUNTERS, is_traced, warn
 from .._base.leaves import is_key
 
+Vector = Float[Array, " n"]
+"""A state, or a tangent vector, as real numbers."""
+
 
 @functools.cache
 def _warn_of_float32() -> None:

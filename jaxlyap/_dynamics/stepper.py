@@ -17,9 +17,9 @@ from .._base.leaves import restore
 from .._tracing.staged import staged
 from .._tracing.traced import Function, Traced, arrays_of, trace
 from .._tracing.walk import bind_for_speed
-from .state import Layout, read_state
+from .state import Layout, Vector, read_state
 
-VectorMap = Callable[[Float[Array, " n"]], Float[Array, " n"]]
+VectorMap = Callable[[Vector], Vector]
 
 _in_plain_map = contextvars.ContextVar("in_plain_map", default=False)
 _TIME_IS_LOST = (
@@ -134,6 +134,11 @@ class Stepper(eqx.Module):
     """The field that holds the user's function, whose own fields are the parameters."""
     _is_random: ClassVar[bool] = False
     _tangents: ClassVar[Literal["autodiff", "by hand", "differences"]] = "autodiff"
+
+    @property
+    def x0(self) -> Any:
+        """That of the user's function, if it has one."""
+        return getattr(getattr(self, self._equations_field), "x0", None)
 
     @property
     def _reports_its_error(self) -> bool:

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._backend import tuning
 from .._backend.batching import batch_size
@@ -151,7 +151,7 @@ def by_cholesky(P: Rows, spare: Rows, is_lazy: bool = False) -> tuple[Rows, Fact
 lazily_by_cholesky = functools.partial(by_cholesky, is_lazy=True)
 
 
-def straightened(Q: Rows) -> Rows:
+def straightened(Q: Float[ArrayLike, "k n"]) -> Any:
     """A well-conditioned frame made orthonormal to the last digits, with the same spans."""
     if isinstance(Q, np.ndarray):
         columns, R = np.linalg.qr(Q.T)

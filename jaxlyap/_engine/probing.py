@@ -12,16 +12,16 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Int
 
 from .._backend import tuning
 from .._base import xp
 from .._dynamics.problem import Problem
+from .._dynamics.state import Vector
 from .._tracing.staged import bound, call_compiled, call_light
 
 Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
-Vector = Float[Array, " n"]
 Rule = Callable[[Problem, Vector], Vector]
 Push = Callable[..., tuple[Vector, Vector]]
 """(x, v, t=0) to the value of a rule at x, and its derivative along v, at the t-th step."""
@@ -38,15 +38,8 @@ def _push(
 
 
 def _compiled_push(problem: Problem, rule: Rule) -> Push:
-    unneeded: Any = {
-        "k": 0,
-        "every": 1,
-        "unit": None,
-        "partner": None,
-        "is_dithered": False,
-        "may_skew": False,
-    }
-    bare, dtype = dataclasses.replace(problem, **unneeded), problem.layout.dtype
+    bare = dataclasses.replace(problem.without_tangents(), every=1, is_dithered=False)
+    dtype = problem.layout.dtype
     blank, zero = np.zeros(problem.layout.size, dtype), np.asarray(0)
     is_light = tuning.is_over_soon(_PUSHES * problem.step_work)
     push = bound(_push, (bare, rule), (blank, blank, zero), is_light)

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 from .._backend.linalg import householder_qr
 from .._base import xp
 from .._dynamics.problem import Problem
+from .._dynamics.state import Vector
 from .._dynamics.stepper import Map
-from .probing import Push, Vector, probing
+from .probing import Push, probing
 
 _ROUNDS = 16
 _SLACK = 4

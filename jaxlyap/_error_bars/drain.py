@@ -63,7 +63,7 @@ def drain(
     if not is_rk4 or problem.inputs or not 1 < n <= _MOST_COORDINATES:
         return Drain(nothing)
     is_possible = stretches is None or problem.k != n or _may_keep_volume(stretches, bias, taken)
-    plain = dataclasses.replace(problem, k=0, frame=None, unit=None, partner=None, every=1)
+    plain = dataclasses.replace(problem.without_tangents(), every=1)
     length = taken * problem.every
     length = length if is_staging() else xp.asarray(length)
 

@@ -177,3 +177,12 @@ def test_a_tall_frame_on_a_lattice_has_the_stretches_of_a_plain_qr():
         assert_allclose(result.exponents, np.sort(weight_values("wba", 60) @ logs)[::-1], atol=1e-7)
         assert_allclose(abs(result.frame.T @ Q), np.eye(k), atol=1e-5)
         assert_allclose(result.frame.T @ result.frame, np.eye(k), atol=1e-14)
+
+
+@pytest.mark.slow
+def test_stretches_of_a_frame_so_large_that_lapack_factors_it():
+    matrices = np.random.default_rng(0).normal(size=(3, 151, 151))
+    expected = qr_stretches(matrices, generic_frame(151, 151).T)
+    assert_allclose(
+        jl.stretches(linear, np.zeros(151), inputs=matrices, steps=3), expected, atol=1e-9
+    )

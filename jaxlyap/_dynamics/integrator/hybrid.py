@@ -17,10 +17,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base.internals import unvmap_any
 from ..._base.labels import Status
 from ..._base.xp import choose
+from ..state import Vector
 from ..stepper import Call, Growth, Point
 from . import runge_kutta, ties
 from .jump_detection import JumpDetector
-from .switches import Modes, Switches, Time, Vector
+from .switches import Modes, Switches, Time
 
 _DEAD_BOUNCE = 1e-3
 """A reset that stays on its surface with less of its speed than this cannot be told from rest."""

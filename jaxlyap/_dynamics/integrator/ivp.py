@@ -14,10 +14,11 @@ from jaxtyping import Array, Bool, Int
 from ..._backend.fence import fenced
 from ..._base.internals import unvmap_any
 from ..._base.xp import choose
+from ..state import Vector
 from ..stepper import Growth, Point, Space
 from . import runge_kutta
 from .hybrid import Hybrid, Region, lead_time
-from .switches import Time, Vector
+from .switches import Time
 
 PATIENCE = 4
 """After `max_steps` trials it gives up digits, and after this many times as many it fails."""

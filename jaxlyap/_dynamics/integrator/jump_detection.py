@@ -18,8 +18,9 @@ from ..._base.internals import unvmap_any
 from ..._base.labels import Status
 from ..._base.leaves import uneven
 from ..._base.xp import choose, finite
+from ..state import Vector
 from ..stepper import Growth
-from .switches import Switches, Time, Vector
+from .switches import Switches, Time
 
 _STEEP_HALVINGS, _STEEP_SHARE, _STEEP_SIZE = 4, 0.7, 1e-2
 """A rise is too steep if so many halvings each keep this share of a defect, and this size."""

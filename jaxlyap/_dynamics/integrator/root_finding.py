@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.leaves import uneven
+from ..state import Vector
 from .hybrid import Hybrid, Region
-from .switches import Time, Vector
+from .switches import Time
 
 _INSIDE = (0.381966, 0.792893)
 """Where in a step its gaps are checked. No period divides both evenly."""

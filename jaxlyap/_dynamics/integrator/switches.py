@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float
 from ..._base.internals import Operation
 from ..._base.xp import finite
 from ..._tracing.walk import Body, bind, evaluate
+from ..state import Vector
 from .finding import Switch, find
 from .flattening import flattened
 
 Modes = Float[Array, " mode"]
-Vector = Float[Array, " n"]
 Time = Float[Array, ""]
 
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.leaves import uneven
-from .switches import Modes, Time, Vector
+from ..state import Vector
+from .switches import Modes, Time
 
 _NO_CHANCE = 2e-12
 """As a share of a typical time. Crossings come this close by symmetry, and hardly ever by luck."""

@@ -33,10 +33,6 @@ class Simulator(Map):
     _name: ClassVar = "step"
 
     @property
-    def x0(self) -> Any:
-        return getattr(self.f, "x0", None)
-
-    @property
     def _duration(self) -> Float[ArrayLike, ""]:
         return self.dt
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool
 
 from ..._base import xp
 from ..._dynamics.problem import Problem
+from ..._dynamics.state import Vector
 from ..._dynamics.stepper import Map
 from ..._engine import loop
-from ..._engine.probing import Vector
 from ..._engine.sink import Sum
 from .differences import Seen, compare, plain_rule
 from .motion import misses_a_jump
@@ -31,8 +31,8 @@ def _watched(problem: Problem, last: Vector, taken: Any, least: int) -> tuple[Pr
     steps = xp.asarray(xp.minimum(taken, xp.clip(taken // 100, least, 2**20)))
     later = problem.onward(last, None, taken, steps)
     x0, start = xp.choose(steps == taken, (problem.x0, problem.start), (later.x0, later.start))
-    changes: Any = {"k": 0, "unit": None, "partner": None, "x0": x0, "start": start}
-    return dataclasses.replace(later, **changes).without_gradient(), steps
+    watched = dataclasses.replace(later.without_tangents(), x0=x0, start=start)
+    return watched.without_gradient(), steps
 
 
 def _nothing(step: loop.Step) -> Array:

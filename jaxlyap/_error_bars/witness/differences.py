@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Int
 from ..._base import internals, xp
 from ..._base.leaves import scattered
 from ..._dynamics.problem import Problem
-from ..._dynamics.state import scale_of
+from ..._dynamics.state import Vector, scale_of
 from ..._dynamics.stepper import Map
-from ..._engine.probing import Push, Vector, probing
+from ..._engine.probing import Push, probing
 from ..._tracing import walk
 from ..._tracing.program import rebuilt
 from .suspects import RULES

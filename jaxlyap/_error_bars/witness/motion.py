@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Int
 from ..._base import xp
 from ..._base.leaves import scattered
 from ..._dynamics.problem import Problem
-from ..._engine.probing import Push, Vector, probing
+from ..._dynamics.state import Vector
+from ..._engine.probing import Push, probing
 
 _SLACK = 0.005
 """As a share of a coordinate's typical displacement."""
