@@ -1,4 +1,4 @@
-"""The table of docs/method.md: how often the truth lies within two and five errors."""
+"""The table of docs/error-bars.md: how often the truth lies within two and five errors."""
 
 import functools
 import os
@@ -58,7 +58,7 @@ def judged(analysis: str, family: Family, truth: np.ndarray) -> tuple[str, bool]
         # On a regular orbit the error is meant as a bound.
         is_sharp = 1 / 1.3 <= ratio <= 1.3 or bool(np.all(truth == 0))
         holds = two >= 90 and five >= 99.5 and flagged < 1 and is_sharp
-    return f"{two:.0f}, {five:.1f} % | {ratio:.2f} | {flagged:.1f} %", holds
+    return f"{two:.1f}, {five:.1f} % | {ratio:.2f} | {flagged:.1f} %", holds
 
 
 def measured(family: Family) -> tuple[str, bool]:

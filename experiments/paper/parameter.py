@@ -33,11 +33,15 @@ def main(report: Report) -> None:
         jl.plot.spectrum(family, nu2, label=r"$\nu_2$", ax=ax)
         for value in (1.87, 1.8785):
             ax.axvline(value, color="grey", linestyle="--", linewidth=0.6)
-    close.set(xlim=(1.84, 1.885), ylim=(-0.02, 0.012), xticks=[1.85, 1.86, 1.87, 1.88])
+    close.set(xlim=(1.843, 1.885), ylim=(-0.02, 0.012), xticks=[1.85, 1.86, 1.87, 1.88])
     one_legend(figure, (whole, close))
     for value, name in ((pitchfork, "pitchfork"), (neimark_sacker, "Neimark-Sacker")):
         close.annotate(
-            name, (value, 0), (value, 0.008), ha="right", arrowprops={"arrowstyle": "->"}
+            name,
+            (value, 0),
+            (value - 0.002 * (value > 1.86), 0.008),
+            ha="center",
+            arrowprops={"arrowstyle": "->"},
         )
     report.save(figure, "parameter")
 

@@ -2,7 +2,7 @@
 
 To cross, the state and its frame slide onto the surface, and the frame is then multiplied by the
 saltation matrix: the derivative of "go on to the surface, reset, and come back by as much time
-along the new field". See docs/flows.md.
+along the new field". See docs/method.md.
 """
 
 import functools
