@@ -77,11 +77,8 @@ def known_names(tree: PyTree) -> list[str]:
 
 def find(tree: PyTree, name: str, what: str) -> Target:
     """Where `name` points: any unambiguous end of a path will do, then indices into an array."""
-    numbers, words, paths = (
-        _numbers(tree),
-        _words(name := str(name)),
-        jax.tree.leaves_with_path(tree),
-    )
+    name = str(name)
+    numbers, words, paths = _numbers(tree), _words(name), jax.tree.leaves_with_path(tree)
     # A key may hold anything, even what would otherwise be read as a path.
     if len(keyed := [i for i in numbers if _keys(paths[i][0])[-1:] == (name,)]) == 1:
         return Target(keyed[0], ())

@@ -36,8 +36,8 @@ def _check_place(path: Path, flag: str, is_ours: Callable[[Path], bool], is_forc
         raise ValueError(f"{path} exists, and is not a file. Choose another {flag}.")
     if path.exists() and path.stat().st_size and not (is_forced or is_ours(path)):
         raise ValueError(
-            f"{path} exists, and jaxlyap did not write it. Choose another {flag}, or add --force "
-            "to replace it."
+            f"{path} exists, and shows no sign that jaxlyap wrote it. Choose another {flag}, or "
+            "add --force to replace it."
         )
 
 

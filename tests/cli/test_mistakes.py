@@ -101,7 +101,7 @@ def test_a_users_own_table_is_never_replaced(call, tmp_path, content):
     (tmp_path / "lab.csv").write_bytes(content)
     for line in ("orbit henon", "sweep henon a=1,1.1"):
         code, _, complaint = call(f"{line} --steps 9 --out lab.csv")
-        assert code == 2 and "jaxlyap did not write it" in complaint
+        assert code == 2 and "no sign that jaxlyap wrote it" in complaint
     assert (tmp_path / "lab.csv").read_bytes() == content
 
 
