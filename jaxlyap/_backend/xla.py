@@ -56,6 +56,11 @@ def quick_compiling() -> dict[str, Any]:
     return {"xla_backend_optimization_level": 0, **older}
 
 
+def reloads_quietly() -> bool:
+    """Before that, with AVX-512, each program read from disk logs a false alarm of a crash."""
+    return jax.__version_info__ >= (0, 10, 2)
+
+
 @functools.cache
 def warn_once() -> None:
     """Of a JAX that we cannot vouch for."""

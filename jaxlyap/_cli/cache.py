@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 
+from .._backend import xla
 from .._tracing.signature import digest
 
 MOST_BYTES = 1 << 28
@@ -50,7 +51,7 @@ def kept(is_wanted: bool) -> Iterator[None]:
     elif jax.config.values["jax_enable_compilation_cache"]:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         with contextlib.suppress(OSError, RuntimeError):
-            if jax.config.values["jax_compilation_cache_dir"] is None:
+            if jax.config.values["jax_compilation_cache_dir"] is None and xla.reloads_quietly():
                 (folder := _folder()).mkdir(0o700, parents=True, exist_ok=True)  # It holds code.
                 jax.config.update("jax_compilation_cache_dir", str(folder / _processor()))
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,13 +1,12 @@
 import json
 import os
 
+import jax
 import pytest
 
 from jaxlyap._cli import cache
 
-from ..reference import (
-    python,
-)
+from ..reference import python
 
 NOTES_ITS_COMPILING = """
 import json, sys, jax
@@ -34,6 +33,14 @@ def command(*words, **environment):
 
 @pytest.mark.slow
 @pytest.mark.lowest
+def test_a_second_command_raises_no_alarm(tmp_path):
+    first, second = (command("--steps", "100", XDG_CACHE_HOME=str(tmp_path)) for _ in range(2))
+    assert first[0] == second[0]
+
+
+@pytest.mark.slow
+@pytest.mark.lowest
+@pytest.mark.skipif(jax.__version_info__ < (0, 10, 2), reason="nothing is kept with an older jax")
 def test_the_command_keeps_its_programs_for_the_next(tmp_path):
     home = {"XDG_CACHE_HOME": str(tmp_path)}
     plain, *_ = command("r=3.9", "--steps", "5000", "--no-cache", **home)
