@@ -18,9 +18,7 @@ from jaxlyap import systems
 from jaxlyap._engine import compiled, driver
 
 from ..models import count_up
-from ..reference import (
-    clean_environment,
-)
+from ..reference import clean_environment
 
 
 def relay(t, x, damping):
@@ -110,8 +108,11 @@ def test_the_bar_counts_steps_and_is_shown_when_asked(capsys):
 
 
 INTERRUPTED = """
-import signal, sys, time, jax, jaxlyap as jl, numpy as np
+import signal, sys, jax, jaxlyap as jl, numpy as np
+from jaxlyap._base import progress
 from jaxlyap._cli.main import main
+signal.alarm(180)  # If no line comes, the test fails and does not hang.
+progress._BETWEEN_LINES = 2
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_enable_x64", True)
 print(main(["sweep", "logistic", "r=3.9,4", "--steps", "1e12", "--out", sys.argv[1]]), flush=True)
@@ -123,13 +124,13 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.slow
-def test_ctrl_c_ends_runs_of_hours_once_their_bars_show(tmp_path):
+def test_ctrl_c_ends_runs_of_hours_once_they_show_progress(tmp_path):
     pipes = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
     command = [sys.executable, "-c", INTERRUPTED, tmp_path / "s.nc"]
     with subprocess.Popen(command, env=clean_environment(), text=True, **pipes) as child:
         try:
             for unit in ("orbit", "step"):
-                assert any(re.search(rf"%\|.*{unit}", line) for line in child.stderr)
+                assert any(re.search(rf"%, .* {unit}s in", line) for line in child.stderr)
                 child.send_signal(signal.SIGINT)
             assert child.wait(60) == 0
         finally:
