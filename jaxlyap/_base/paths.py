@@ -51,21 +51,24 @@ def _words(*names: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^.\[\],/'\" ]+", ".".join(names)))
 
 
-def _matches(numbers: dict[int, tuple[str, ...]], words: tuple[str, ...]) -> list[int]:
-    exact = [i for i, name in numbers.items() if _words(*name) == words]
-    return exact or [
-        i
-        for i, name in numbers.items()
-        if any(_words(*name[j:]) == words for j in range(len(name)))
-    ]
+def _by_words(numbers: dict[int, tuple[str, ...]]) -> dict[tuple[str, ...], list[int]]:
+    """The leaves that some words may mean. A whole path wins over the end of a longer one."""
+    wholes: dict[tuple[str, ...], list[int]] = {}
+    endings: dict[tuple[str, ...], list[int]] = {}
+    for i, name in numbers.items():
+        wholes.setdefault(_words(*name), []).append(i)
+        for ending in {_words(*name[j:]) for j in range(len(name))}:
+            endings.setdefault(ending, []).append(i)
+    return endings | wholes
 
 
 def known_names(tree: PyTree) -> list[str]:
     """For each number or array, the shortest name that is its alone."""
     numbers, leaves, known = _numbers(tree), jax.tree.leaves(tree), []
+    meant = _by_words(numbers)
     for i, name in numbers.items():
         endings = (name[-length:] for length in range(1, len(name) + 1))
-        unique = (e for e in endings if not e[0].isdigit() and _matches(numbers, _words(*e)) == [i])
+        unique = (e for e in endings if not e[0].isdigit() and meant[_words(*e)] == [i])
         short = ".".join(next(unique, name))
         is_short_vector = np.ndim(leaves[i]) == 1 and len(leaves[i]) <= 4
         known += [
@@ -82,10 +85,11 @@ def find(tree: PyTree, name: str, what: str) -> Target:
     # A key may hold anything, even what would otherwise be read as a path.
     if len(keyed := [i for i in numbers if _keys(paths[i][0])[-1:] == (name,)]) == 1:
         return Target(keyed[0], ())
+    meant = _by_words(numbers)
     index: tuple[int, ...] = ()
-    while words and not _matches(numbers, words) and re.fullmatch(r"-?\d+", words[-1]):
+    while words and words not in meant and re.fullmatch(r"-?\d+", words[-1]):
         words, index = words[:-1], (int(words[-1]), *index)
-    found = _matches(numbers, words) if words else []
+    found = meant.get(words, []) if words else []
     if not found:
         raise unknown(what, name, known_names(tree))
     if len(found) > 1:
