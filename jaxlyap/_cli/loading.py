@@ -18,6 +18,7 @@ CATALOGUE = {
     re.sub(r"(?<=.)([A-Z])", r"-\1", name).lower(): getattr(systems, name)
     for name in systems.__all__
 }
+_BY_NAME = 'Parameters come by name here: read p["a"], or write f(x, a, b).'
 
 
 class Loaded(NamedTuple):
@@ -49,7 +50,7 @@ class _Parameters:
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str):
-            iter(self)
+            raise TypeError(_BY_NAME)
         if name not in self._values:
             raise _Missing(name)
         return self.get(name)
@@ -57,7 +58,7 @@ class _Parameters:
     __getattr__ = __getitem__
 
     def __iter__(self) -> NoReturn:
-        raise TypeError('Parameters come by name here: read p["a"], or write f(x, a, b).')
+        raise TypeError(_BY_NAME)
 
 
 def where_in(path: str, error: BaseException) -> str:
