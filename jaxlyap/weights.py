@@ -151,6 +151,13 @@ class Megno(Weight):
         return self._integral(far / steps) + (series * _power(far / steps, n) + early) / steps
 
 
+class _MegnoOfFlow(Megno):
+    """The integral that defines MEGNO in continuous time, in place of the sum."""
+
+    def _envelope(self, t: Float[Array, " t"], steps: Float[Array, ""]) -> Float[Array, " t"]:
+        return self(t / steps)
+
+
 class Shear(Weight):
     """The bump times a polynomial that cancels 1/t, ..., 1/t^order: for tori with shear.
 

@@ -1,5 +1,7 @@
 """How good each kind of derivative is."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -62,7 +64,9 @@ def truncated(report: Report) -> None:
         def exponent(value: float, cut: int, family: type = family) -> jax.Array:
             return jl.spectrum(family(value), steps=1e5, transient=100, truncate=cut).exponents[0]
 
-        slopes = np.array([jax.grad(exponent)(value, cut) for cut in cuts])
+        with warnings.catch_warnings():  # The tent's kink gives the very bias that is measured.
+            warnings.filterwarnings("ignore", "The Jacobian of `f` may jump")
+            slopes = np.array([jax.grad(exponent)(value, cut) for cut in cuts])
         holds = np.all(abs(slopes) < 20) and abs(slopes[0] - exact) > 0.5
         report.claim(
             f"{name}, truncate = {numbers(cuts)}", f"biased from {exact:.3f}", slopes, holds

@@ -1,1 +1,1 @@
-"""Random systems whose exponents are known, to find faults that no list of cases holds."""
+"""Random systems, with known exponents or with relations, to find faults that no list holds."""

@@ -12,6 +12,7 @@ import numpy as np
 import jaxlyap as jl
 
 from .units import UNITS, Unit
+from .verdict import Verdict, in_errors, one_of
 
 _WAYS = {
     "flow": ("adaptive", "RK4", "Diffrax"),
@@ -119,13 +120,9 @@ def _stepper(
 
 def draw(seed: Any, name: str) -> System:
     rng = np.random.default_rng(seed)
-
-    def one_of(options: Any) -> Any:
-        return list(options)[rng.integers(len(options))]
-
     unit = UNITS[name]
-    spelling, way = one_of(unit.spellings), one_of(_WAYS.get(unit.kind, ("",)))
-    pairing = one_of(("alone", "apart", "in step", "coupled")[: 4 if unit.may_pair else 1])
+    spelling, way = one_of(rng, unit.spellings), one_of(rng, _WAYS.get(unit.kind, ("",)))
+    pairing = one_of(rng, ("alone", "apart", "in step", "coupled")[: 4 if unit.may_pair else 1])
     # Coupling acts between two resets, and noise parts two copies.
     if pairing == "coupled" and unit.kind not in ("map", "flow", "switched flow"):
         pairing = "in step"
@@ -154,37 +151,16 @@ def draw(seed: Any, name: str) -> System:
     run = partial(jl.spectrum, *system, steps=steps, transient=steps // 10, k=k, progress=False)
     if unit.kind == "map" and rng.uniform() < 0.4:
         run = partial(
-            jl.estimate, *system, tol=one_of((1e-2, 1e-3)), transient=1000, progress=False
+            jl.estimate, *system, tol=one_of(rng, (1e-2, 1e-3)), transient=1000, progress=False
         )
     words = (name, spelling, pairing, "bent" * is_bent, way, run.func.__name__)
     doubt = _SPROTT * (name == "Lorenz-63") + 4e-16
     return System(unit.kind, ", ".join(filter(None, words)), run, truth[:k], doubt)
 
 
-class Verdict(NamedTuple):
-    kind: str
-    description: str
-    status: str
-    miss: float
-    """In errors, of the exponent that is farthest off."""
-
-
 def judge(seed: Any, name: str) -> Verdict:
     with jax.enable_x64():
         system = draw(seed, name)
         result = system.run()
-    value, error = np.asarray(result.exponents), np.asarray(result.error)
-    with np.errstate(invalid="ignore"):
-        misses = np.where(
-            value == system.truth, 0, abs(value - system.truth) / (error + system.doubt)
-        )
-    return Verdict(system.kind, system.description, result.status.name, float(misses.max()))
-
-
-def judge_all(seeds: list[Any], name: str) -> list[Verdict]:
-    """It prints each that is flagged or far off."""
-    verdicts = [judge(seed, name) for seed in seeds]
-    for seed, (_, description, status, miss) in zip(seeds, verdicts, strict=True):
-        if status != "ok" or not miss <= 5:
-            print(f"{seed} {description}: {status}, {miss:.3g} errors off", flush=True)
-    return verdicts
+    miss = in_errors(result.exponents, system.truth, np.asarray(result.error) + system.doubt)
+    return Verdict(system.kind, system.description, result.status.name, miss)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import lambertw
 
+from .verdict import between
+
 Parameters = dict[str, Any]
 Drawn = tuple[Parameters, list[float], list[float]]
 """Parameters, a start, and the exponents from there."""
@@ -28,11 +30,6 @@ def _entropy(a: Any) -> Any:
     return -a * np.log(a) - (1 - a) * np.log(1 - a)
 
 
-def _between(rng: np.random.Generator, low: float, high: float) -> float:
-    """Evenly in the logarithm."""
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
 def _tent(rng: np.random.Generator) -> Drawn:
     a = rng.uniform(0.1, 0.9)
     return {"a": a}, [rng.uniform()], [_entropy(a)]
@@ -40,7 +37,7 @@ def _tent(rng: np.random.Generator) -> Drawn:
 
 def _slow_tent(rng: np.random.Generator) -> Drawn:
     """Each tent keeps the uniform density, so the exponent is the mean over the phase."""
-    p = {"swing": rng.uniform(0.1, 0.4), "rate": _between(rng, 3e-4, 3e-2)}
+    p = {"swing": rng.uniform(0.1, 0.4), "rate": between(rng, 3e-4, 3e-2)}
     mean = _entropy(0.5 + p["swing"] * np.sin(TURN * np.arange(999) / 999)).mean()
     return p, [rng.uniform(), rng.uniform(0, TURN)], [mean, 0]
 
@@ -96,7 +93,7 @@ def _lorenz_field(t: Any, x: Any, p: Parameters) -> Any:
 
 
 def _slow_gain(rng: np.random.Generator) -> Drawn:
-    p = {"decay": rng.uniform(0.6, 2), "rate": _between(rng, 1e-2, 1)}
+    p = {"decay": rng.uniform(0.6, 2), "rate": between(rng, 1e-2, 1)}
     return p, [rng.choice([0.0, 1.0])], [-p["decay"]]
 
 

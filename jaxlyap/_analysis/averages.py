@@ -26,6 +26,7 @@ from .._error_bars.solution import solve
 from .._tracing.staged import numpy_or_jit
 from .._tracing.traced import Traced, trace
 from ..weights import Weight
+from .drift import timed_if_it_jumps
 from .weighting import as_tuple
 
 
@@ -63,7 +64,8 @@ def _watch(observable: Traced, layout: Layout, step: loop.Step) -> PyTree:
 
 
 def _as_signal(observe: loop.Observe, step: loop.Step) -> Observed:
-    return Observed(observe(step))
+    """If the step is timed, `observe` must give the change that it times."""
+    return Observed(observe(step), unevenness=() if step.unevenness is None else step.unevenness.T)
 
 
 @numpy_or_jit
@@ -102,12 +104,17 @@ def average(
     end = loop.run(problem, Partial(_as_signal, observe), accumulator, steps, transient)
     taken = transient + steps
     cycle = cycle_of_rounding(problem, end, taken, problem.x0, None)
-    checks = cycle, integrator_in_averages(problem, observe, end, taken), drain(problem, taken)
+    checks = (
+        cycle,
+        integrator_in_averages(problem, observe, end, taken),
+        drain(problem, end.x, taken),
+    )
     return _read(accumulator, end, *checks, is_one=not isinstance(weight, tuple))
 
 
 def observe_stretches(step: loop.Step) -> Observed:
-    return Observed(step.growth.logs, step.growth.noise)
+    unevenness = () if step.unevenness is None else step.space.per_vector(step.unevenness.T)
+    return Observed(step.growth.logs, step.growth.noise, unevenness=unevenness)
 
 
 def average_stretches(
@@ -120,6 +127,7 @@ def average_stretches(
     origin: Array | None = None,
 ) -> Exponents:
     """Exponents over each of `horizons`, of which `steps` is the longest."""
+    problem = timed_if_it_jumps(problem, steps)
     age = xp.asarray(problem.start / problem.every + transient)
     accumulator = accumulator_for(as_tuple(weight), horizons, age, problem.layout.dtype)
     end = loop.run(problem, observe_stretches, accumulator, steps, transient, truncate=truncate)

@@ -11,6 +11,7 @@ from .._base.help import with_shared_arguments
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import analysis, one_program
 from .averages import average, read_observable
+from .drift import reading_whole_steps
 from .result import Result
 from .weighting import WeightLike, read_weights
 
@@ -37,6 +38,7 @@ class BirkhoffAverage(Result):
 
 
 @analysis
+@reading_whole_steps
 @one_program
 def _birkhoff_average(
     problem: Problem, observable: Any, weight: Any, steps: int, transient: int
@@ -80,6 +82,5 @@ def birkhoff_average(
     length, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, tangents=False)
     weights = read_weights(weight, length, problem)
-    return _birkhoff_average(
-        problem, read_observable(observable, problem), weights, length, skipped, progress=progress
-    )
+    observe = read_observable(observable, problem)
+    return _birkhoff_average(problem, observe, weights, length, skipped, progress=progress)

@@ -14,6 +14,7 @@ from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import analysis, in_any_units, one_program
 from ..weights import _name
 from .averages import average, average_stretches, read_observable
+from .drift import reading_whole_steps
 from .result import Result
 from .weighting import WeightLike, read_weights
 
@@ -44,6 +45,7 @@ def _read_horizons(horizons: Any) -> Int[np.ndarray, " horizon"]:
 
 
 @analysis
+@reading_whole_steps
 @in_any_units
 @one_program
 def _convergence(

@@ -1,10 +1,10 @@
 """The Kaplan-Yorke dimension and the sum of the positive exponents."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._backend.modes import default_promotion
 from .._base import xp
@@ -31,14 +31,23 @@ class KaplanYorke(Result):
     _shown: ClassVar = {"dimension": "error", "entropy": "entropy_error"}
 
 
-@numpy_or_jit
-def _kaplan_yorke(mu: Array, error: Array, status: Status, *, is_whole: bool) -> KaplanYorke:
-    order, k = xp.argsort(-mu, axis=-1), mu.shape[-1]
-    mu, error = (xp.take_along_axis(part, order, -1) for part in (mu, error))
-    # The formula jumps at a zero exponent, and -1e-17 must not cost a circle its dimension.
-    sums = xp.cumsum(mu, -1)
-    is_neutral = (mu >= -3 * error) & (sums >= -3 * xp.cumsum(error, -1)) & xp.isfinite(mu)
-    counted = (sums >= 0) | is_neutral
+_FAR_SMALLER, _TINY = 0.01, 1e-3
+"""If the length of the run is unknown, an exponent may be a zero if its error is under this share
+of the largest exponent's size, or under this rate."""
+
+
+class _Dimension(NamedTuple):
+    value: Float[Array, "*batch"]
+    whole: Int[Array, "*batch"]
+    """How many exponents count in full."""
+    spread: Float[Array, "*batch"]
+    """The error, as far as the formula is linear."""
+
+
+def _dimension(mu: Array, error: Array, is_zero: Array) -> _Dimension:
+    """The formula jumps at a zero exponent, and -1e-17 must not cost a circle its dimension."""
+    sums, k = xp.cumsum(mu, -1), mu.shape[-1]
+    counted = (sums >= 0) | (is_zero & (sums >= -3 * xp.cumsum(error, -1)))
     counted = xp.cumsum(~counted, -1) == 0
     whole = counted.sum(-1)
     total, total_error = (xp.sum(xp.where(counted, part, 0), -1) for part in (mu, error))
@@ -47,13 +56,39 @@ def _kaplan_yorke(mu: Array, error: Array, status: Status, *, is_whole: bool) ->
     rate = xp.where(whole < k, rate, np.inf)
     fraction = xp.maximum(total, 0) / rate
     spread = (total_error + xp.where(fraction > 0, fraction * rate_error, 0)) / rate
+    return _Dimension(whole.astype(mu.dtype) + fraction, whole, spread)
+
+
+def _zeros(mu: Array, error: Array, resolution: Array | None) -> Bool[Array, "*batch k"]:
+    """The exponents that are taken for exact zeros. To be within three errors is not enough."""
+    if resolution is None:
+        largest = xp.max(abs(xp.finite(mu)), axis=-1, keepdims=True)
+        is_small = error < xp.maximum(_FAR_SMALLER * largest, _TINY)
+    else:
+        is_small = abs(mu) < resolution[..., None]
+    return (abs(mu) <= 3 * error) & is_small & xp.isfinite(mu)
+
+
+@numpy_or_jit
+def _kaplan_yorke(
+    mu: Array, error: Array, resolution: Array | None, status: Status, *, is_whole: bool
+) -> KaplanYorke:
+    order, k = xp.argsort(-mu, axis=-1), mu.shape[-1]
+    mu, error = (xp.take_along_axis(part, order, -1) for part in (mu, error))
+    is_zero = _zeros(mu, error, resolution)
+    dimension, whole, spread = _dimension(mu, error, is_zero)
+    # Where the formula bends or jumps within three errors, its slope understates the error.
+    reach = xp.where(is_zero | ~xp.isfinite(mu), 0, 3 * error)
+    for moved in xp.stop_gradient((mu - reach, mu + reach)):
+        change = _dimension(moved, error, is_zero).value - xp.stop_gradient(dimension)
+        spread = xp.maximum(spread, abs(change) / 3)
     incomplete = (whole == k) & (not is_whole)
     entropy = xp.sum(xp.maximum(mu, 0), -1)
     entropy_error = xp.sum(xp.where((mu > -2 * error) & xp.isfinite(mu), error, 0), -1)
     lacks_positive = incomplete & (mu[..., -1] > 3 * error[..., -1])
     status = status._or(nan=xp.isnan(mu).any(-1), incomplete=incomplete)
     fields = (
-        whole.astype(mu.dtype) + fraction,
+        dimension,
         xp.where(incomplete, np.inf, spread),
         entropy,
         xp.where(lacks_positive, np.inf, entropy_error),
@@ -110,7 +145,8 @@ def _of_exponents(f: Any, size: int | None) -> KaplanYorke:
     code = _values(status.code) if isinstance(status, Status) else xp.asarray(_values(status))
     code = code.reshape(code.shape + (1,) * (mu.ndim - 1 - code.ndim))  # For a list of weights.
     size = getattr(f, "_size", None) if size is None else count("size", size, mu.shape[-1])
-    return _kaplan_yorke(mu, error, Status(code), is_whole=size == mu.shape[-1])
+    resolution = xp.to_numpy(getattr(f, "_resolution", None))
+    return _kaplan_yorke(mu, error, resolution, Status(code), is_whole=size == mu.shape[-1])
 
 
 def _values(array: Any) -> Any:

@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 from jaxtyping import Array, Float, PyTree
 
 from .._base.help import with_shared_arguments
+from .._dynamics.flow import Timed
 from .._dynamics.problem import Problem, pose, run_length
 from .._engine.compiled import analysis, in_any_units, one_program
-from ..weights import Megno
+from ..weights import Megno, _MegnoOfFlow
 from .averages import average_stretches
+from .drift import timed
 from .result import Result
 from .weighting import read_weights
 
@@ -32,6 +34,7 @@ class MegnoResult(Result):
 @in_any_units
 @one_program
 def _megno(problem: Problem, weight: Any, steps: int, transient: int) -> MegnoResult:
+    problem = timed(problem) if isinstance(weight, _MegnoOfFlow) else problem
     found = average_stretches(problem, weight, steps, steps, transient)
     scale = (weight.m + 1) * found.weight_sum * problem.duration
     exponent, error = found.value[0], found.error[0]
@@ -55,7 +58,8 @@ def megno(
     """The (m, n) MEGNO chaos indicator of Cincotta and Simó, and the exponent that it implies.
 
     The indicator is the sum over t < T of (m + 1) t^n sum_{j <= t} j^m s_j, divided by
-    T^(m + n + 1), where s is the first stretch. It is computed as a single weighted sum.
+    T^(m + n + 1), where s is the first stretch. It is computed as a single weighted sum. For a flow
+    the sums are integrals over time, which are taken within each step too, so any `dt` will do.
 
     Args:
         m: The power of time that weights each stretch.
@@ -73,5 +77,6 @@ def megno(
     problem = pose(
         f, x0, params, length=length + skipped, inputs=inputs, k=1, check_jacobian=check_jacobian
     )
-    weight = read_weights(Megno(m, n), length, problem)
+    is_flow = isinstance(problem.stepper, Timed)
+    weight = read_weights((_MegnoOfFlow if is_flow else Megno)(m, n), length, problem)
     return _megno(problem, weight, length, skipped, progress=progress)

@@ -22,6 +22,13 @@ class _Kept(NamedTuple):
     status: Status
 
 
+class Orbit(NamedTuple):
+    """The states that `orbit` gives, with the status that a sweep of it stores."""
+
+    states: PyTree
+    status: Status
+
+
 @one_program
 def _kept(problem: Problem, observe: Observe, steps: int, transient: int) -> _Kept:
     values, end = record(problem, observe, steps, transient)
@@ -29,8 +36,11 @@ def _kept(problem: Problem, observe: Observe, steps: int, transient: int) -> _Ke
 
 
 @analysis
-def _orbit(problem: Problem, steps: int, transient: int) -> PyTree:
-    return problem.layout.unflatten(_kept(problem, state_of, steps, transient).values)
+def _orbit(problem: Problem, steps: int, transient: int) -> Orbit:
+    values, status = _kept(problem, state_of, steps, transient)
+    # The run's own status also covers one step beyond the last state that is kept.
+    status = Status._first(status, ok=xp.all(xp.isfinite(values[-1])))
+    return Orbit(problem.layout.unflatten(values), status)
 
 
 @analysis
@@ -69,7 +79,8 @@ def orbit(
     """
     length, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, tangents=False)
-    return _orbit(problem, length, skipped, progress=progress)
+    found = _orbit(problem, length, skipped, progress=progress)
+    return found.states if isinstance(found, Orbit) else found  # A sweep asks for the call.
 
 
 @with_shared_arguments

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._base import xp
 from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import unless_failed
@@ -14,8 +15,10 @@ from .._dynamics.state import Layout
 from .._engine.compiled import analysis, in_any_units, one_program
 from .._engine.units import in_users_units
 from .._error_bars.exponents import Exponents
+from .._error_bars.sources import RESOLVED
 from .._tracing.staged import numpy_or_jit
 from .averages import average_stretches
+from .drift import timed, timed_if_differentiated
 from .result import Result
 from .weighting import WeightLike, read_weights
 
@@ -35,6 +38,8 @@ class Spectrum(Result):
     """Steps taken in all; pass it as `start` to go on."""
     _size: int = eqx.field(static=True)
     """How many exponents the system has."""
+    _resolution: Float[Array, "*weight"] | None = None
+    """The smallest rate that a run of this length tells from zero."""
 
     _shown: ClassVar = {"exponents": "error"}
 
@@ -45,17 +50,28 @@ def _where_it_ends(found: Exponents, unit: Array | None, layout: Layout) -> tupl
     return layout.unflatten(x), frame
 
 
-@analysis
-@in_any_units
 @one_program
-def _spectrum(
+def _averaged(
     problem: Problem, weight: Any, steps: int, transient: int, truncate: int | None
 ) -> Spectrum:
     found = average_stretches(problem, weight, steps, steps, transient, truncate)
     state, frame = _where_it_ends(found, problem.unit, problem.layout)
     stop = problem.start + (transient + steps) * problem.every
     size = problem.stepper._dimension(problem.layout.size)
-    return Spectrum(found.value, found.error, state, frame, stop, size, status=found.status)
+    resolution = RESOLVED * xp.stop_gradient(found.reciprocal_age)
+    parts = found.value, found.error, state, frame, stop, size, resolution
+    return Spectrum(*parts, status=found.status)
+
+
+@analysis
+@in_any_units
+def _spectrum(
+    problem: Problem, weight: Any, steps: int, transient: int, truncate: int | None
+) -> Spectrum:
+    settings = weight, steps, transient, truncate
+    if truncate is not None:  # A derivative that is cut short sees no drift.
+        return _averaged(problem, *settings)
+    return timed_if_differentiated(_averaged, timed, problem, steps, *settings)
 
 
 @with_shared_arguments

@@ -14,7 +14,7 @@ import numpy as np
 
 from .internals import Tracer
 
-_OURS = ("jaxlyap.", "jax.", "contextlib")
+_OURS = ("jaxlyap.", "jax.", "equinox.", "contextlib")
 COUNTERS = (
     "Every entry of the state is a real number with an exponent of its own, so a counter or a PRNG "
     "key cannot be part of `x0`. Pass one for each step through `inputs`, as in "

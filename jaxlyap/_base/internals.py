@@ -113,7 +113,7 @@ def primitive(
         if batched is not None and any(axis is not None for axis in axes):
             return batched(arrays, axes, **settings)
         results = new.bind(*arrays, **settings)
-        return results, [None] * len(results) if has_many else axes[0]
+        return results, [None] * len(results) if has_many else next(iter(axes), None)
 
     batching.fancy_primitive_batchers[new] = under_vmap
     if jvp is not None:

@@ -94,8 +94,8 @@ class Status(Label):
         "solver_failed": "the integrator ran out of steps, or its step size collapsed. If the "
         "system is stiff, give an implicit solver: solver=diffrax.Kvaerno5(). Else shorten dt or "
         "raise max_steps; the solution may also blow up, or leave the field's domain.",
-        "no_crossing": "the orbit did not come back to the section. Raise max_time, or check "
-        "the section and its direction.",
+        "no_crossing": "the orbit did not come back to the section, and may have come to rest. "
+        "Raise max_time, or check the section and its direction.",
         "singular": "a step was singular to working precision, and this analysis needs every "
         "direction. Lower k, or use float64.",
         "ill_conditioned": "a step was singular to working precision, so the exponents shown as "
@@ -122,9 +122,10 @@ class Status(Label):
         "v / norm(v). Use jaxlyap.flow with its own integrator and a plain jnp.where, or smooth "
         "the jump, as in tanh(v / width), with steps short enough to resolve it. If the field "
         "solves an equation by bisection, give that an implicit derivative: jax.lax.custom_root.",
-        "too_coarse": "the fixed steps are too long for this system or this length of run. Raise "
-        "`intervals` for a delay equation, or else `substeps`. For a conservative system use "
-        "jaxlyap.hamiltonian, or leave `substeps` out.",
+        "too_coarse": "the integrator's own error has changed the energy, or made chaos that the "
+        "system does not have. Raise `intervals` for a delay equation, or else `substeps`. For a "
+        "conservative system use jaxlyap.hamiltonian, or leave `substeps` out. If adaptive steps "
+        "fail at a close encounter, regularise the equations or soften the force.",
         "collapsed": "a chaotic orbit landed exactly on a short unstable cycle, which says nothing "
         "of its attractor. Use float64 or another x0. Slopes such as 2 use up a float's digits: "
         "add noise of 1e-15 with jaxlyap.random_map.",

@@ -1,12 +1,15 @@
 """Keeping compiled programs between commands, with JAX's own cache."""
 
 import contextlib
+import glob
 import os
 import platform
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -14,6 +17,7 @@ from .._backend import xla
 from .._tracing.signature import digest
 
 MOST_BYTES = 1 << 28
+_DAMAGED = re.compile("Error reading persistent compilation cache entry for '(.*?)'")
 _PROCESSORS = Path("/proc/cpuinfo")
 
 
@@ -42,6 +46,25 @@ def _trim(folder: Path) -> None:
                 path.unlink()
 
 
+def _mend_when_warned(folder: Path) -> None:
+    """JAX warns of an entry that it cannot read, and then will not write over it.
+
+    The warning names only the function, so all of that function's entries go.
+    """
+    usual = warnings.showwarning
+
+    def show(message: Any, *rest: Any, **more: Any) -> None:
+        if not (found := _DAMAGED.match(str(message))):
+            return usual(message, *rest, **more)
+        with contextlib.suppress(OSError):
+            for entry in folder.glob(f"{glob.escape(found[1])}-*-cache"):
+                entry.unlink()
+        return None
+
+    warnings.filterwarnings("always", _DAMAGED.pattern)
+    warnings.showwarning = show
+
+
 @contextlib.contextmanager
 def kept(is_wanted: bool) -> Iterator[None]:
     """A folder that the user gave to JAX is left as it is. One that fails costs only time."""
@@ -56,7 +79,10 @@ def kept(is_wanted: bool) -> Iterator[None]:
                 jax.config.update("jax_compilation_cache_dir", str(folder / _processor()))
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     try:
-        yield
+        with warnings.catch_warnings():
+            if folder is not None:
+                _mend_when_warned(folder / _processor())
+            yield
     finally:
         if folder is not None:
             _trim(folder)

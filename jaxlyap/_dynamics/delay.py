@@ -1,6 +1,7 @@
 """A delay equation as a map on its history."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -17,11 +18,12 @@ from .._base.help import with_shared_arguments
 from .._base.labels import Status
 from .._base.leaves import UNDESCRIBED, scattered
 from .._tracing.traced import Function
-from .field import bind, check_callable, trace_field
+from .field import bind, check_callable, is_forced, trace_field
 from .integrator import runge_kutta
 from .integrator.jump_detection import JumpDetector
+from .kinks import has_kink
 from .state import Layout, gather
-from .stepper import Call, Growth, Point, Stepper, Usage, VectorMap
+from .stepper import Call, Growth, Point, Stepper, Traits, Usage, VectorMap
 
 _STABLE = 2.78
 """RK4 is unstable once its step times a rate of decay exceeds this."""
@@ -112,6 +114,15 @@ class DelayMap(Stepper):
     def _equations(self, x: Float[Array, " n"], call: Call) -> PyTree:
         return self._next_history(x, call)
 
+    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+        field, n = self._field(self.vector_field, call), _instant(call.layout).size
+        both = jnp.zeros(n * (1 + np.size(self.tau)), x.dtype)
+
+        def slope(t: Any, both: Array) -> Array:
+            return field(t, both[:n], both[n:].reshape(*np.shape(self.tau), n))
+
+        return Traits(is_forced(slope, both), False, has_kink(functools.partial(slope, 0.0), both))
+
     def _next_history(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return self._solve(x, call)[0]
 
@@ -150,7 +161,7 @@ class DelayMap(Stepper):
             def slope(part: float, y: Array) -> Array:
                 return field(t + part * h, y, delayed[int(2 * part)])
 
-            new, _ = runge_kutta.step(runge_kutta.RK4, slope, now, h)
+            new = runge_kutta.step(runge_kutta.RK4, slope, now, h).end
             known = None if has_one_delay else known.at[steps + index + 1].set(new)
             return (new, known), (new, delayed[-1])
 

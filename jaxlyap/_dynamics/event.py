@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tracing.traced import Function
-from .field import bind, check_callable, plain, trace_field
+from .._tracing.traced import Function, plain
+from .field import bind, check_callable, trace_field
 from .integrator.hybrid import Trigger
 from .stepper import Call, Usage
 

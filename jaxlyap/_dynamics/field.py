@@ -53,11 +53,6 @@ def trace_switching_field(vector_field: Any, usage: Usage) -> Traced:
     return field._replace(has_narrow_jump=has_narrow_jump(field, usage))
 
 
-def plain(traced: Any) -> Traced:
-    """Without the wrapper for custom rules, which would hide its switches. A reverse rule stays."""
-    return traced if traced.is_reversed else traced._replace(derivative=None)
-
-
 def bind(traced: Any, call: Call, name: str = "vector_field") -> Field:
     def field(t: ArrayLike, *xs: Float[Array, " n"]) -> Float[Array, " n"]:
         t, states = jnp.asarray(t, call.layout.dtype), map(call.layout.unflatten, xs)

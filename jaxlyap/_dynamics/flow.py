@@ -14,9 +14,9 @@ from .._base import xp
 from .._base.checks import accepts, count, positive
 from .._base.help import with_shared_arguments
 from .._base.leaves import UNDESCRIBED
-from .._tracing.traced import Function, Traced, trace
+from .._tracing.traced import Function, Traced, plain, trace
 from .event import Event, traced_event, trigger
-from .field import bind, check_callable, is_forced, plain, trace_field, trace_switching_field
+from .field import bind, check_callable, is_forced, trace_field, trace_switching_field
 from .integrator import diffrax_frame, equal_steps, runge_kutta
 from .integrator.controller import default_tolerance, first_controller
 from .integrator.hybrid import Hybrid, Trigger
@@ -24,8 +24,9 @@ from .integrator.integrate import integrate
 from .integrator.ivp import IVP
 from .integrator.jump_detection import JumpDetector
 from .integrator.switches import Switches
+from .kinks import has_kink, passes_over_kinks
 from .state import Layout
-from .stepper import Call, Growth, Point, Space, Stepper, Usage
+from .stepper import Call, Growth, Point, Space, Stepper, Traits, Usage
 
 _MOST_KINKS_IN_AN_ARRAY = 16
 """Equal steps do not stop for the kinks of a larger array, such as a network's ReLUs."""
@@ -165,9 +166,19 @@ class Flow(Timed):
     def _time(self, call: Call) -> Float[Array, ""]:
         return jnp.asarray(self.t0 + call.clock * self.dt, call.layout.dtype)
 
+    @property
+    def _most_kinks(self) -> float:
+        return _MOST_KINKS_IN_AN_ARRAY if self.substeps else math.inf
+
     def _hybrid(self, x: Float[Array, " n"], call: Call) -> Hybrid | None:
-        most_kinks = _MOST_KINKS_IN_AN_ARRAY if self.substeps else math.inf
-        return hybrid_of(self.vector_field, self._triggers(call), x, call, most_kinks)
+        return hybrid_of(self.vector_field, self._triggers(call), x, call, self._most_kinks)
+
+    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+        reads_time = is_forced(functools.partial(self._functions, call=call), x)
+        if self._is_diffrax:
+            return Traits(reads_time, False, has_kink(lambda x: self._slope(x, call), x))
+        passes_kinks = passes_over_kinks(lambda x: self._slope(x, call), x, self._most_kinks)
+        return Traits(reads_time, self._hybrid(x, call) is not None, passes_kinks)
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         if self._is_diffrax:
@@ -193,6 +204,7 @@ class Flow(Timed):
             keeps_R=growth.R is not None,
             unit=space.units(),
             is_watched=call.is_watched,
+            timing=growth.timing,
         )
         return space.pack(end.x, end.Q), space.grown(growth, end.growth)
 
@@ -212,7 +224,7 @@ class Flow(Timed):
                 return space.lift(functools.partial(field, time(fraction)), y)
 
             before, growth = carry
-            after, _ = step(runge_kutta.RK4, slope, before, h)
+            after = step(runge_kutta.RK4, slope, before, h).end
             times = time(jnp.arange(2, dtype=h.dtype))
             return after, detector.over_step(growth, times, space.state(before), space.state(after))
 

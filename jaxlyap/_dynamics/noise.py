@@ -16,14 +16,15 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.checks import count, positive, unknown
 from .._base.help import with_shared_arguments
-from .._tracing.traced import Function
-from .field import bind, check_callable, plain, reads, trace_field
+from .._tracing.traced import Function, plain
+from .field import bind, check_callable, is_forced, reads, trace_field
 from .flow import Timed
 from .integrator import equal_steps, runge_kutta
 from .integrator.jump_detection import JumpDetector
 from .integrator.switches import Switches
+from .kinks import has_kink
 from .state import Layout, gather
-from .stepper import Call, Growth, Map, Point, Usage
+from .stepper import Call, Growth, Map, Point, Traits, Usage
 
 _CALCULI = ("ito", "stratonovich")
 
@@ -127,6 +128,13 @@ class StochasticFlow(Timed):
         t = jnp.sum(x)
         return bind(self.drift, call, "drift")(t, x), _spread(self.diffusion, call, t, x)
 
+    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+        def functions(t: Any, x: Array) -> PyTree:
+            return bind(self.drift, call, "drift")(t, x), _spread(self.diffusion, call, t, x)
+
+        kinked = has_kink(functools.partial(functions, jnp.zeros((), x.dtype)), x)
+        return Traits(is_forced(functions, x), False, kinked)
+
     def _increments(self, call: Call, sources: int) -> Float[Array, "step source"]:
         whole, parts = jax.random.split(_key_at(self.key, call.clock))
         h, dtype, cuts = self.dt / self.substeps, call.layout.dtype, self._cuts
@@ -165,7 +173,7 @@ class StochasticFlow(Timed):
             def slope(fraction: float, y: Point) -> Point:
                 return space.lift(functools.partial(field, t + fraction * span), y)
 
-            return runge_kutta.step(runge_kutta.RK4, slope, y, span)[0]
+            return runge_kutta.step(runge_kutta.RK4, slope, y, span).end
 
         def both(t: Array, x: Array) -> Array:
             return jnp.append(drift(t, x), spread(t, x))

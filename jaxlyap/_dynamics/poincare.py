@@ -1,6 +1,8 @@
 """The first-return map of an autonomous ODE to a section."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -21,8 +23,9 @@ from .integrator.controller import default_tolerance, first_controller, largest
 from .integrator.hybrid import Trigger
 from .integrator.integrate import Arrival, integrate
 from .integrator.ivp import IVP
+from .kinks import has_kink, passes_over_kinks
 from .state import Layout, read_state
-from .stepper import Call, Growth, Point, Space, Stepper, Usage
+from .stepper import Call, Growth, Point, Space, Stepper, Traits, Usage
 
 
 class PoincareMap(Stepper):
@@ -63,6 +66,13 @@ class PoincareMap(Stepper):
     def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return bind(self.vector_field, call)(0.0, x)
 
+    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+        """Each step ends on the section, so no crossing drifts from one step to another."""
+        field = functools.partial(self._slope, call=call)
+        is_ours = self._solver.is_ours
+        kinked = passes_over_kinks(field, x, math.inf) if is_ours else has_kink(field, x)
+        return Traits(False, False, kinked)
+
     def _first_memory(self, x: PyTree) -> PyTree:
         return first_controller(x)
 
@@ -102,7 +112,7 @@ class PoincareMap(Stepper):
             basis, R = householder_qr((jnp.vstack([field(0.0, x), Q]) / unit).T)
             logs, Q = jnp.log(abs(jnp.diagonal(R)[1:])), basis.T * unit
             growth = space.grown(growth, Growth(logs, jnp.zeros_like(logs), R[1:, 1:], 0))
-        x, Q, (logs, noise, along, failure), elapsed = diffrax_frame.solve(
+        x, Q, (logs, noise, along, failure, _), elapsed = diffrax_frame.solve(
             self._solver, field, x, Q, start, span, None, keeps_R, section, unit, call.is_watched
         )
         across = Growth(logs[1:], noise[1:], None if along is None else along[1:, 1:], failure)

@@ -7,18 +7,28 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._backend import limits, tuning
 from .._base import xp
 from .._base.checks import COUNTERS, count, is_traced
-from .._base.leaves import as_arrays
+from .._base.leaves import as_arrays, uneven
 from .._tracing import walk
 from .._tracing.program import Program
-from .._tracing.traced import arrays_of
+from .._tracing.staged import call_light, shapes_of
+from .._tracing.traced import arrays_of, plain
 from .state import Layout, gather, read_state
-from .stepper import Call, Map, Space, Stepper, Usage
+from .stepper import Call, Map, Space, Stepper, Traits, Usage
+from .timing import Timing
+from .wrapping import TIMES_ARE_UNKNOWN
+
+_NOT_FROM_DATA = (
+    "`f` must be a function of the state, and this is a series of values. jaxlyap needs a model. "
+    "To estimate exponents from measured data is another job, which nolds in Python, "
+    "ChaosTools.jl and TISEAN do. Or fit a model to the data, and pass that as `f`."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +55,8 @@ class Problem:
     """Of each coordinate, for measuring tangent vectors. None for the user's own."""
     partner: Int[Array, " n"] | None = None
     """For each coordinate, one that a symmetry keeps it equal to; else its own place."""
+    timing: Timing | None = None
+    """What each step is to time, with its moments all zero. None if nothing is timed."""
     is_dithered: bool = dataclasses.field(default=False, metadata={"static": True})
     may_skew: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether only sums of stretches matter, so that the frame need only be nearly orthonormal."""
@@ -63,7 +75,16 @@ class Problem:
     @property
     def is_driven(self) -> bool:
         """By inputs or by noise."""
-        return bool(self.inputs) or self.stepper._is_random
+        return bool(self.inputs) or self.stepper._has_noise
+
+    @property
+    def wraps_a_clock(self) -> bool:
+        """Whether it is a map around a forced or noisy system, so that its steps may differ."""
+        return isinstance(self.stepper, Map) and self.stepper._reads_clock
+
+    @property
+    def traits(self) -> Traits:
+        return shapes_of(_traits, self.equations_only())
 
     def call(self, clock: Any = None) -> Call:
         """For a look at the equations, with no tangent vectors. By default, at the first step."""
@@ -131,7 +152,9 @@ class Problem:
 
     def without_tangents(self) -> "Problem":
         """For a check that follows the state alone."""
-        return dataclasses.replace(self, k=0, frame=None, unit=None, partner=None, may_skew=False)
+        return dataclasses.replace(
+            self, k=0, frame=None, unit=None, partner=None, timing=None, may_skew=False
+        )
 
     def inputs_of(self, t: Int[Array, "*step"]) -> list[Array]:
         """For these of the engine's steps, with an axis for `every`. The last entry is repeated."""
@@ -150,11 +173,46 @@ class Problem:
         return dataclasses.replace(bare, inputs=inputs, first_input=xp.asarray(-first * self.every))
 
 
+def _traits(problem: Problem) -> Traits:
+    x = jnp.zeros(problem.layout.size, problem.layout.dtype)
+    return plain(problem.stepper)._traits(x, problem.call())
+
+
+def steps_differ(problem: Problem, x: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether the equations at `x` change from step to step, as they do under noise or forcing.
+
+    They do not if `dt` is a period of all the forcing.
+    """
+
+    def rule(clock: Array) -> Array:
+        return dataclasses.replace(problem, start=clock).local_rule(x)
+
+    first, *later = jax.lax.map(rule, np.array([0, 1, 2, 101]))
+    allowed = np.finfo(x.dtype).eps ** 0.4 * (abs(first) + abs(x))
+    return jnp.any(jnp.stack([abs(one - first) > allowed for one in later]))
+
+
+def _unless_times_matter(problem: Problem) -> Problem:
+    """Refuse a map whose inner calls need times that are unknown. Under `jit` its orbit is NaN."""
+    wrapped = problem.stepper._wrapped
+    if wrapped is None or not wrapped.must_repeat:
+        return problem
+    beside = problem.x0 * uneven(problem.layout.size).astype(problem.layout.dtype) + 0.01
+    bare, beside = xp.stop_gradient((problem.equations_only(), beside))
+    matters = xp.to_numpy(call_light(steps_differ, bare, beside))
+    if not is_traced(matters) and matters:
+        raise TypeError(TIMES_ARE_UNKNOWN)
+    return dataclasses.replace(problem, x0=xp.where(matters, np.nan, problem.x0))
+
+
 def as_stepper(f: Any) -> Stepper:
     if isinstance(f, type):
         raise TypeError(f"`f` is the class {f.__name__}. Make an instance: {f.__name__}().")
     if not callable(f):
-        raise TypeError(f"`f` must be a function of the state, not {f!r}.")
+        is_series = isinstance(f, list | tuple) or np.ndim(f) > 0
+        raise TypeError(
+            _NOT_FROM_DATA if is_series else f"`f` must be a function of the state, not {f!r}."
+        )
     if hasattr(f, "_as_stepper"):
         return f._as_stepper()
     return f if isinstance(f, Stepper) else Map(f)
@@ -273,7 +331,7 @@ def pose(
     one_input = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
     _refuse_counters(stepper, x0, usage := Usage(layout, params, one_input))
     stepper = stepper._traced(usage)._given(arrays_of(params))
-    return Problem(
+    problem = Problem(
         stepper,
         vector,
         arrays_of(params),
@@ -286,3 +344,4 @@ def pose(
         xp.asarray(length),
         checks_jacobian=tangents and check_jacobian,
     )
+    return _unless_times_matter(problem)

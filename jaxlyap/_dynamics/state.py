@@ -157,6 +157,11 @@ def scale_of(reach: Float[Array, " n"], least_share: float = 1e-6) -> Float[Arra
     return xp.where(reach > 0, xp.maximum(reach, least_share * largest), largest)
 
 
+def less_whole_turns(difference: Array, turns: Array) -> Array:
+    """The shortest way round, in each coordinate whose period in `turns` is not 0."""
+    return difference - turns * xp.round(difference / xp.where(turns > 0, turns, np.inf))
+
+
 def apart_on_any_circle(a: Array, b: Array) -> Array:
     """|a - b|, less any whole turns of 1 or of 2π."""
     turns = (a - b - period * xp.round((a - b) / period) for period in (1, 2 * np.pi))

@@ -10,14 +10,19 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._base.checks import accepts, is_traced, warn
+from .._base.checks import accepts, count, is_traced, warn
+from .._base.internals import arguments_read, batch_sizes
 from .._base.leaves import restore
-from .._tracing.staged import staged
-from .._tracing.traced import Function, Traced, arrays_of, trace
+from .._tracing.staged import shapes_of, staged
+from .._tracing.traced import Function, Traced, arrays_of, plain, trace
 from .._tracing.walk import bind_for_speed
+from .kinks import has_kink
 from .state import Layout, Vector, read_state
+from .timing import Timing
+from .wrapping import InnerStep, Wrapped, step_number, trace_step
 
 VectorMap = Callable[[Vector], Vector]
 
@@ -48,6 +53,8 @@ class Growth(NamedTuple):
     """The product of the triangular factors, if the space keeps it."""
     failure: Int[ArrayLike, ""]
     """The code of a `Status` if the step itself failed, else 0."""
+    timing: Timing | None = None
+    """When within the step things happened, if the analysis has asked for that."""
 
     def failing(self, code: Int[ArrayLike, ""]) -> "Growth":
         """With `code` as its failure, unless it already has one."""
@@ -97,6 +104,10 @@ class Space:
         """With `may_collapse`, a vector that has vanished is taken to have done so exactly."""
         return point, growth
 
+    def log_lengths(self, point: Point) -> Float[Array, " k"]:
+        """The ln R_jj that a factorisation would give, for a frame that is well conditioned."""
+        return jnp.zeros(0, point.x.dtype)
+
     def blurred(self, growth: Growth, blur: Float[Array, " k"]) -> Growth:
         """That of one factorisation, of vectors that were off by `blur` along the new frame."""
         return growth
@@ -127,12 +138,27 @@ class Usage(NamedTuple):
     """One step's input, if there are any."""
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What the traces of a system's functions show about it."""
+
+    is_forced: bool
+    """Whether its equations read the time, or the number of the step."""
+    follows_jumps: bool
+    """Whether a step of a fixed time stops for each switch or event within it."""
+    hides_crossings: bool
+    """Whether its Jacobian jumps somewhere, with nothing to time the orbit's passage there."""
+
+
 class Stepper(eqx.Module):
     """A map that knows how to advance tangent vectors along with its state."""
 
     _equations_field: ClassVar[str] = "vector_field"
     """The field that holds the user's function, whose own fields are the parameters."""
     _is_random: ClassVar[bool] = False
+    _takes_time: ClassVar[bool] = True
+    """Whether a step stands for a stretch of time, and is not a mere iteration."""
     _tangents: ClassVar[Literal["autodiff", "by hand", "differences"]] = "autodiff"
 
     @property
@@ -159,6 +185,16 @@ class Stepper(eqx.Module):
     def _sees_any_jump(self) -> bool:
         """Whether a jump in the field cannot pass unnoticed, as with our own adaptive steps."""
         return False
+
+    @property
+    def _wrapped(self) -> Wrapped | None:
+        """Once traced: what is known of any flows or random maps that its step calls."""
+        return getattr(getattr(self, self._equations_field), "wrapped", None)
+
+    @property
+    def _has_noise(self) -> bool:
+        """Once traced: whether it is random, or calls a system that is."""
+        return self._is_random or (self._wrapped is not None and self._wrapped.is_random)
 
     @property
     def _is_on_host(self) -> bool:
@@ -217,6 +253,19 @@ class Stepper(eqx.Module):
         """How time enters: "discrete", or for a flow "autonomous" or "forced"."""
         return "discrete"
 
+    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+        """Once traced. Only the shapes of the arguments are read."""
+
+        def rule(x: Array) -> PyTree:
+            slope = self._slope(x, call)
+            return self._equations(x, call) if slope is None else slope
+
+        def at_step(clock: Array) -> PyTree:
+            return self._equations(x, call._replace(clock=clock))
+
+        (is_forced,) = arguments_read(jax.make_jaxpr(at_step)(0))
+        return Traits(is_forced, False, has_kink(rule, x))
+
     def _first_memory(self, x: PyTree) -> PyTree:
         """For a point with the state `x`."""
         return ()
@@ -237,22 +286,51 @@ class Stepper(eqx.Module):
         """The same system, with noise of its own for each `index`."""
         return self
 
-    def __call__(self, x: PyTree, *args: Any) -> PyTree:
-        """The state one step after `x`; NaN if the step fails."""
+    def __call__(self, x: PyTree, *args: Any, start: Int[ArrayLike, ""] | None = None) -> PyTree:
+        """The state one step after `x`; NaN if the step fails.
+
+        `start` is the number of steps already taken, which sets the time and the noise. Within
+        the step of another map it is by default that map's own count, and elsewhere 0.
+        """
         if _in_plain_map.get() and (is_traced(self._duration) or self._duration != 1):
             warn(_TIME_IS_LOST, RuntimeWarning)
         layout, vector = read_state(self._whole_state(x))
         params, inputs = arrays_of(args[:1]), arrays_of(args[1:])
         stepper = self._traced(Usage(layout, args[:1], args[1:]))._given(params)
-        return _step(stepper, vector, layout, params, inputs)
+        arguments = stepper, vector, layout, params, inputs
+        clock: Any = np.asarray(0) if start is None else _checked_start(start)
+        if batch_sizes() is None:  # It is being traced, perhaps as part of another map.
+            traits = shapes_of(_traits_of, *arguments)
+            inner = InnerStep(
+                takes_time=self._takes_time,
+                is_forced=traits.is_forced and self._takes_time and start is None,
+                is_random=stepper._has_noise and start is None,
+                hides_crossings=traits.follows_jumps or traits.hides_crossings,
+            )
+            clock = step_number(inner) if start is None else clock + 0 * step_number(inner)
+        return _step(*arguments, clock)
+
+
+def _checked_start(start: Any) -> Int[Array, ""]:
+    if not is_traced(start):
+        return np.asarray(count("start", start, 0))  # type: ignore[return-value]
+    if jnp.ndim(start):
+        raise TypeError(f"`start` must be one whole number, not the shape {jnp.shape(start)}.")
+    return jnp.asarray(start, int)
+
+
+def _traits_of(
+    stepper: Stepper, x: Any, layout: Layout, params: list[Array], inputs: list[Array]
+) -> Traits:
+    return plain(stepper)._traits(x, Call(Space(), layout, params, inputs, 0))
 
 
 @staged
 def _step(
-    stepper: Stepper, x: Any, layout: Layout, params: list[Array], inputs: list[Array]
+    stepper: Stepper, x: Any, layout: Layout, params: list[Array], inputs: list[Array], clock: Array
 ) -> Any:
-    space = Space()
-    call, point = Call(space, layout, params, inputs, 0), Point(x, (), stepper._first_memory(x))
+    space, point = Space(), Point(x, (), stepper._first_memory(x))
+    call = Call(space, layout, params, inputs, clock)
     return layout.unflatten(stepper._advance(point, space.no_growth(), call)[0].x)
 
 
@@ -264,6 +342,7 @@ class Map(Stepper):
     _equations_field: ClassVar = "f"
     _name: ClassVar = "f"
     """Of the argument that `f` was given as."""
+    _takes_time: ClassVar = False
 
     @property
     def _is_one_formula(self) -> bool:
@@ -287,7 +366,7 @@ class Map(Stepper):
         arguments = tuple(self._checked_arguments(usage).values())
         token = _in_plain_map.set(type(self) is Map)
         try:
-            return dataclasses.replace(self, f=trace(self._name, self.f, arguments))
+            return dataclasses.replace(self, f=trace_step(self._name, self.f, arguments))
         finally:
             _in_plain_map.reset(token)
 
@@ -301,9 +380,26 @@ class Map(Stepper):
     def _extras(self, call: Call) -> tuple[PyTree, ...]:
         return call.params, call.inputs
 
+    @property
+    def _reads_clock(self) -> bool:
+        return self._wrapped is not None and self._wrapped.reads_clock
+
+    def _clock_argument(self, call: Call) -> list[Array]:
+        """What the step takes after the state, if it calls a forced or noisy system."""
+        return [jnp.asarray(call.clock, int)] if self._reads_clock else []
+
+    def _clock(self, x: Float[Array, " n"], layout: Layout, params: list[Array]) -> str:
+        return "forced" if self._reads_clock else "discrete"
+
+    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+        traits = super()._traits(x, call)
+        is_hidden = self._wrapped is not None and self._wrapped.hides_crossings
+        return dataclasses.replace(traits, hides_crossings=traits.hides_crossings or is_hidden)
+
     def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        extras = *self._clock_argument(call), *self._extras(call)
         try:
-            image = self.f(call.layout.unflatten(x), *self._extras(call), apply=bind_for_speed)
+            image = self.f(call.layout.unflatten(x), *extras, apply=bind_for_speed)
         except ValueError as error:
             if "callbacks do not support JVP" not in str(error):
                 raise

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
 from .._base import xp
+from .._dynamics.timing import NODE_SHARES, NODES
 from .._tracing.staged import numpy_or_jit
 from ..weights import Weight
 from .basis import envelope, open_windows
@@ -29,11 +30,34 @@ class Sums(NamedTuple):
     probes: list[Float[Array, " row"]]
 
 
-def _rows(weights: Sequence[Weight], windows: Window, t: Array) -> tuple[Array, Array]:
-    """For weights of one order, along a leading axis: their rows, and where each is not zero."""
+class _Rows(NamedTuple):
+    """What a chunk is summed against, for the weights of one order."""
+
+    by_step: Float[Array, "weight row t"]
+    is_open: Float[Array, "weight t"]
+    """1 where the weight is not zero, and else 0."""
+    probes: list[Float[Array, "weight row"]]
+    """The sums of the probes themselves."""
+    by_node: Float[Array, "weight row t*node"] | None = None
+
+
+def _rows(
+    weights: Sequence[Weight], windows: Window, t: Array, shares: Any = 1, lateness: float = 0
+) -> _Rows:
+    """Each step has the weight of the time `t`. `lateness` is how far that is into the step."""
     g = jnp.stack([envelope(weight, t, windows.steps[0]) for weight in weights])
     rows = jax.vmap(lambda window: window.polynomials(t))(windows) * g[:, None]
-    return rows, (g != 0).astype(t.dtype)
+    probes = jax.tree.map(lambda leaf: leaf[0], windows).probes(t + (0.5 - lateness))
+    return _Rows(rows, (g != 0).astype(t.dtype), against(rows, [p * shares for p in probes]))
+
+
+def _timed_rows(weights: Sequence[Weight], windows: Window, t: Array) -> _Rows:
+    """Each step has the mean of the weight over its own time, which is read at a few nodes."""
+    nodes, shares = NODES.astype(t.dtype), NODE_SHARES.astype(t.dtype)
+    found = _rows(weights, windows, (t[:, None] + nodes).ravel(), np.tile(shares, len(t)), 0.5)
+    rows, is_open = (part.reshape(*part.shape[:-1], len(t), -1) for part in found[:2])
+    by_step: Any = sum(share * rows[..., node] for node, share in enumerate(shares))
+    return _Rows(by_step, is_open.max(axis=-1), found.probes, found.by_step)
 
 
 def _compensated(old: PyTree, owed: PyTree, new: PyTree) -> tuple[PyTree, PyTree]:
@@ -118,30 +142,32 @@ class Accumulator(NamedTuple):
         )
         return Total(sums, sums, tally.start(series.signal, self._dtype), *tally[1:])
 
-    def _request(self, total: Total, windows: list[Window], steps: Any, t: Array) -> Request:
+    def _request(
+        self, total: Total, windows: list[Window], steps: Any, t: Array, is_timed: bool = False
+    ) -> Request:
         times, tally = t.astype(self._dtype), total.tally(steps)
         pairs = zip(self.groups, windows, strict=True)
-        rows, are_open = map(list, zip(*(_rows(*pair, times) for pair in pairs), strict=True))
+        parts = [(_timed_rows if is_timed else _rows)(*pair, times) for pair in pairs]
+        rows, are_open, probes, at_nodes = map(list, zip(*parts, strict=True))
 
         def add(sums: Observed) -> Total:
             *signal, in_blocks = sums.signal
-            probes = [
-                against(own, jax.tree.map(lambda leaf: leaf[0], window).probes(times))
-                for own, window in zip(rows, windows, strict=True)
-            ]
+            signal = jax.tree.map(jnp.add, signal, sums.unevenness) if is_timed else signal
             new = _Packed.of(list(map(Sums, signal, sums.noise, sums.aside, probes)))
             summed, owed = _compensated(total.sums, total.owed, new)
             blocks = tally.add(total.blocks, in_blocks, t)
             return dataclasses.replace(total, sums=summed, owed=owed, blocks=blocks)
 
-        return Request(Observed([*rows, tally.rows(t).astype(self._dtype)], are_open, rows), add)
+        of_signal = [*rows, tally.rows(t).astype(self._dtype)]
+        return Request(Observed(of_signal, are_open, rows, at_nodes * is_timed), add)
 
     def request(self, total: Total, t: Int[Array, " chunk"]) -> Request:
         return self._request(total, self.windows, self.horizons, t)
 
     def add(self, total: Total, series: Observed, t: Int[Array, " chunk"]) -> Total:
         def add_to(one_total: Total, windows: list[Window], steps: Any) -> Total:
-            return self._request(one_total, windows, steps, t).filled(series)
+            is_timed = bool(jax.tree.leaves(series.unevenness))
+            return self._request(one_total, windows, steps, t, is_timed).filled(series)
 
         if not self.horizons.ndim:
             return add_to(total, self.windows, self.horizons)

@@ -17,8 +17,9 @@ _SAMPLES = 512
 
 def envelope(weight: Weight, t: Float[Array, " t"], steps: ArrayLike) -> Float[Array, " t"]:
     """The weight of each step before any polynomial, and 0 outside the window."""
-    values = weight._envelope(xp.clip(t, 0, steps - 1), steps)  # type: ignore[arg-type]
-    return xp.where((t >= 0) & (t < steps), values, 0).astype(t.dtype)
+    is_inside = (t >= 0) & (t < steps)
+    values = weight._envelope(xp.where(is_inside, t, 0), steps)  # type: ignore[arg-type]
+    return xp.where(is_inside, values, 0).astype(t.dtype)
 
 
 def sample_times(steps: Float[Array, ""]) -> Float[Array, " sample"]:

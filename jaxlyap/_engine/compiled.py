@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._backend import device, limits, meshes, tuning, xla
 from .._backend.callback import heeding_ctrl_c
+from .._backend.caution import may_be_differentiated, warning_if_differentiated
 from .._backend.modes import default_promotion
 from .._backend.quarantine import quarantined
 from .._backend.tiles import flat_function, tiled
@@ -30,6 +31,13 @@ DEFERRED: Any = object()
 """As an analysis's `progress`, it makes that check its arguments and give back its `Call`."""
 _QUIET = 1.0
 """Seconds of running before a bar appears."""
+_KINKS_ARE_UNSEEN = (
+    "The Jacobian of `f` may jump at a kink or a switch, such as that of a ReLU. A change of a "
+    "parameter carries some of the orbit's states across it, and autodiff does not see that. So "
+    "unless the orbit is a short cycle, this derivative of the exponents is wrong, and may be "
+    "zero. Use jaxlyap.sensitivity; or round the kink off, as in softplus(x / width) * width for "
+    "relu(x); or give an ODE to jaxlyap.flow directly, with neither `substeps` nor `solver`."
+)
 
 
 class Call(NamedTuple):
@@ -130,9 +138,12 @@ def analysis(function: Callable[..., Output]) -> Callable[..., Output]:
 
 
 def in_any_units(function: Callable[..., Output]) -> Callable[..., Output]:
-    """For an analysis whose result does not depend on how lengths are measured."""
+    """For an analysis that averages the stretches, so that the units of length do not matter."""
 
     def call(problem: Problem, *rest: Any) -> Output:
-        return function(dataclasses.replace(surveyed(problem), may_skew=True), *rest)
+        result = function(dataclasses.replace(surveyed(problem), may_skew=True), *rest)
+        if problem.k and may_be_differentiated(result) and problem.traits.hides_crossings:
+            return warning_if_differentiated(result, _KINKS_ARE_UNSEEN)
+        return result
 
     return functools.wraps(function)(call)

@@ -41,6 +41,13 @@ class Step(NamedTuple):
     growth: Growth
     is_well: Array
     """False from the first failure on."""
+    every: int
+    """How many of the user's steps it stands for."""
+
+    @property
+    def unevenness(self) -> Float[Array, "node entry"] | None:
+        """How what is timed was spread over the step; None if nothing is timed."""
+        return None if self.growth.timing is None else self.growth.timing.unevenness(self.every)
 
 
 Observe = Callable[[Step], PyTree]
@@ -122,7 +129,8 @@ class Run(NamedTuple):
         mark = mark.renewed(orbit.point.x, t[0])
         step = functools.partial(self._step, space, chunks, mark)
         look = functools.partial(self._look, space, chunks)
-        if tuning.sums_as_it_goes() and getattr(self.sink, "takes_sums", False):
+        takes_sums = getattr(self.sink, "takes_sums", False) and self.problem.timing is None
+        if tuning.sums_as_it_goes() and takes_sums:
             request = self.sink.request(total, t - self.transient)  # type: ignore[attr-defined]
             orbit, sums = request.in_passes(
                 lambda orbit: orbit._replace(point=space.completed(orbit.point)),
@@ -174,7 +182,8 @@ class Run(NamedTuple):
         """What it does not read of a step is never stored."""
         before, after, within, factors, condition = taken
         growth = space.with_factors(within or space.no_growth(), factors)
-        step = Step(space, t, inputs, before, after, growth, health.is_well(condition))
+        every = self.problem.every
+        step = Step(space, t, inputs, before, after, growth, health.is_well(condition), every)
         return chunks.if_counted(t, self.observe(step))
 
     @property
@@ -232,7 +241,8 @@ def _observed(problem: Problem, observe: Observe, keeps_R: bool) -> PyTree:
     space, t = space_for(problem, keeps_R), jnp.zeros((), int)
     point = space.pack(jnp.zeros(space.n, space.dtype), jnp.zeros((space.k, space.n), space.dtype))
     point = point._replace(memory=problem.stepper._first_memory(point.x))
-    return observe(Step(space, t, problem.inputs_of(t), point, point, space.no_growth(), t == 0))
+    inputs, growth = problem.inputs_of(t), space.no_growth()
+    return observe(Step(space, t, inputs, point, point, growth, t == 0, problem.every))
 
 
 @numpy_or_jit

@@ -14,10 +14,12 @@ from jaxtyping import Array, Float, PyTree
 from .._backend import lanes, tuning
 from .._backend.fence import fenced
 from .._backend.linalg import dot
+from .._backend.log import log
 from .._base import xp
 from .._base.internals import lifted
 from .._dynamics.problem import Problem
 from .._dynamics.stepper import Growth, Point, Space, VectorMap
+from .._dynamics.timing import Timing
 from .._tracing.scalars import entry_by_entry
 from . import qr
 from .cholesky import by_cholesky, lazily_by_cholesky, straightened
@@ -50,6 +52,7 @@ class ArraySpace(Space):
     qr: Callable[[Any, Any], tuple[Any, Factors]] = _static()
     keeps_R: bool = _static(default=False)
     is_compact: bool = _static(default=False)
+    timing: Timing | None = None
     guards: _Guards | None = None
 
     def pack(self, x: Any, Q: Any) -> Point:
@@ -70,13 +73,14 @@ class ArraySpace(Space):
     def no_growth(self) -> Growth:
         R = jnp.eye(self.k, dtype=self.dtype) if self.keeps_R else None
         zeros = self.per_vector(jnp.zeros(self.k, self.dtype))
-        return Growth(zeros, zeros, R, jnp.int8(0))
+        return Growth(zeros, zeros, R, jnp.int8(0), self.timing)
 
     def grown(self, growth: Growth, more: Growth) -> Growth:
         added = (self.per_vector(more.logs), self.per_vector(more.noise))
         logs, noise = jax.tree.map(operator.add, (growth.logs, growth.noise), added)
         R = None if growth.R is None else dot(more.R, growth.R)  # type: ignore[arg-type]
-        return Growth(logs, noise, R, growth.failure).failing(more.failure)
+        timing = growth.timing.plus(more.timing.moments) if growth.timing and more.timing else None
+        return Growth(logs, noise, R, growth.failure, timing or growth.timing).failing(more.failure)
 
     def units(self) -> Any:
         return 1.0 if self.guards is None else self.state(Point(self.guards.unit, ()))
@@ -132,6 +136,17 @@ class ArraySpace(Space):
     ) -> tuple[Point, Growth]:
         point, factors = self.factor(point)
         return point, self.with_factors(growth, factors, may_collapse)
+
+    def log_lengths(self, point: Point) -> Float[Array, " k"]:
+        """It is mapped over the stages of a step, so it keeps away from LAPACK."""
+        P = self.frame(point) / self.units()
+        spare: Any = generic_frame(self.n, self.k).astype(self.dtype)
+        if tuning.fits_scalars(self.n, self.k):
+            factors = qr.scalar_gram_schmidt(tuple(map(tuple, P)), spare)[1]
+        else:
+            factors = qr.array_gram_schmidt(P, spare)[1]
+        inverses = jnp.asarray(factors.inverses)
+        return -log(jnp.where(inverses == 0, 1, inverses))
 
     def blurred(self, growth: Growth, blur: Float[Array, " k"]) -> Growth:
         logs, noise = jnp.asarray(growth.logs), jnp.asarray(growth.noise)
@@ -251,7 +266,7 @@ def space_for(problem: Problem, keeps_R: bool) -> ArraySpace:
             is_plain = problem.is_one_formula and problem.stepper._tangents == "autodiff"
             is_lazy = is_plain and not keeps_R and tuning.factors_lazily(n, k)
             method = lazily_by_cholesky if is_lazy else by_cholesky
-    space = kind(n, k, dtype, method, keeps_R, problem.is_compact)
+    space = kind(n, k, dtype, method, keeps_R, problem.is_compact, problem.timing)
     if problem.unit is None:
         return space
     matters = xp.any(problem.unit != 1)

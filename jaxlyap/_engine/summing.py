@@ -22,10 +22,16 @@ class Observed(NamedTuple):
     """Summed with no weight, over the steps where the weight is not zero."""
     aside: PyTree = ()
     """Averaged like the signal, but with no blocks kept."""
+    unevenness: PyTree = ()
+    """For a timed step: like the signal, with a last axis for the nodes of `timing.unevenness`."""
 
 
 def against(rows: Float[Array, "*row t"], series: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: weighted_sums(rows, leaf), series)
+
+
+def _node_by_node(leaf: Float[Array, "t ... node"]) -> Float[Array, "t*node ..."]:
+    return jnp.moveaxis(leaf, -1, 1).reshape(-1, *leaf.shape[1:-1])
 
 
 class Request(NamedTuple):
@@ -38,7 +44,8 @@ class Request(NamedTuple):
 
     def filled(self, series: Observed) -> PyTree:
         """The new total, from a stored series."""
-        parts = zip(self.rows, series, strict=True)
+        by_node = jax.tree.map(_node_by_node, series.unevenness)
+        parts = zip(self.rows, series._replace(unevenness=by_node), strict=True)
         sums = ([against(rows, part) for rows in own] for own, part in parts)
         return self.add(Observed(*sums))
 

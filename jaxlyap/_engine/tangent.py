@@ -28,7 +28,10 @@ def tangent_step(
     def advance(carry: tuple[Point, Growth], item: Any) -> tuple[tuple[Point, Growth], None]:
         clock = problem.start + t * problem.every + item[0]
         call = Call(space, problem.layout, problem.params, item[1], clock, problem.is_watched)
-        return problem.stepper._advance(*carry, call), None
+        point, growth = carry
+        if growth.timing is not None and problem.every > 1:
+            growth = growth._replace(timing=growth.timing.one_step_later())
+        return problem.stepper._advance(point, growth, call), None
 
     carry = (point, space.no_growth())
     if problem.every == 1:

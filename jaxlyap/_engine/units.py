@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._backend.linalg import householder_qr
+from .._backend.linalg import householder_qr, matmul
 from .._base import xp
 from .._dynamics.problem import Problem
 from .._dynamics.state import Vector
@@ -54,10 +54,9 @@ def in_users_units(
     unit: Float[Array, " n"] | None, frame: Float[Array, "n k"]
 ) -> Float[Array, "n k"]:
     """An orthonormal frame with the same spans."""
-    if unit is None:
-        return frame
-    is_scaled = xp.any(unit != 1)
+    # A step of low rank leaves spare vectors in the frame, which are not yet perpendicular.
+    skew = abs(matmul(frame.T, frame) - np.eye(frame.shape[1], dtype=frame.dtype))
+    is_due = xp.max(skew) > np.finfo(frame.dtype).eps ** 0.75
+    is_due = is_due if unit is None else is_due | xp.any(unit != 1)
     # Householder's method, since the vectors may be parallel to within rounding.
-    return xp.if_any_orbit(
-        is_scaled, lambda: xp.where(is_scaled, householder_qr(frame)[0], frame), frame
-    )
+    return xp.if_any_orbit(is_due, lambda: xp.where(is_due, householder_qr(frame)[0], frame), frame)

@@ -30,8 +30,11 @@ class Window(eqx.Module):
         return polynomials
 
     def probes(self, t: Float[Array, " t"]) -> list[Float[Array, " t"]]:
-        """Powers of 1/t, shifted and scaled so that they differ over the window."""
-        t = xp.maximum(t, 0) + 0.5
+        """Powers of 1/t, shifted and scaled so that they differ over the window.
+
+        Here `t` is the time since the window opened, so the middle of the first step is 0.5.
+        """
+        t = xp.where(t > 0, t, 0.5)
         v = (2 - 4 * t / self.steps) * self.midlife / (self.age + t)
         return [v**power for power in range(self.order + 2)]
 

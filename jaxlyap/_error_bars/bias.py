@@ -17,7 +17,7 @@ from .._base import xp
 from .._base.leaves import scattered
 from .._dynamics.delay import DelayMap
 from .._dynamics.problem import Problem
-from .._dynamics.stepper import Map
+from .._dynamics.stepper import Growth, Map
 from .._engine import loop
 from .._engine.probing import Push, probing
 from .._engine.qr import is_lost
@@ -30,6 +30,9 @@ from .sources import slow_recovery
 _COARSE = 0.1
 """A delay equation's grid is too coarse if a finer one moves the top stretch by this much."""
 _MOST_STEPS = 64
+_LOCKED_TIMING = 10
+"""An error in the timing of a step averages away, unless `dt` is nearly commensurate with a cycle.
+It then biases the mean stretch by up to this many times itself, over the number of steps."""
 
 
 class Bias(NamedTuple):
@@ -70,27 +73,34 @@ def rounding_of_state(push: Push, problem: Problem, x: Array, frame: Array, step
     return Bias(fresh, kept, steps, is_noise)
 
 
-def _change_by(twin: Problem, step: loop.Step) -> Array:
+def _change_by(twin: Problem, step: loop.Step) -> Float[Array, "2 k"]:
+    """How the twin changes each stretch, and its first moment in time if that is kept."""
     _, *taken = tangent_step(twin, step.space, step.before, step.t, step.inputs)
-    coarse, fine = (
-        jnp.where(is_lost(g.noise, g.logs), jnp.nan, jnp.asarray(g.logs))
-        for g in (step.growth, step.space.with_factors(*taken))  # type: ignore[arg-type]
-    )
+
+    def measured(growth: Growth) -> Array:
+        logs = jnp.asarray(growth.logs)
+        both = jnp.stack([logs, 0 * logs if growth.timing is None else growth.timing.moments[1]])
+        return jnp.where(is_lost(growth.noise, logs)[None], jnp.nan, both)
+
+    change = xp.finite(measured(step.space.with_factors(*taken)) - measured(step.growth))  # type: ignore[arg-type]
     # With noise, most of the change is as often up as down.
-    return xp.finite(fine - coarse) if twin.stepper._is_random else abs(xp.finite(fine - coarse))
+    return change if twin.stepper._is_random else abs(change)
 
 
 @numpy_or_jit
-def _of_changes(total: Array, steps: Any, *, most: float) -> Bias:
-    size = abs(total) / xp.asarray(steps, total.dtype)
+def _of_changes(total: Array, steps: Any, taken: Any, *, most: float) -> Bias:
+    in_logs, in_timing = abs(total) / xp.asarray(steps, total.dtype)
+    size = in_logs + in_timing * _LOCKED_TIMING / xp.asarray(taken, total.dtype)
     return Bias(size, is_too_coarse=size[0] > most)
 
 
-def integrator(problem: Problem, steps: Any) -> Bias:
+def integrator(problem: Problem, steps: Any, taken: Any) -> Bias:
     twin = dataclasses.replace(problem, stepper=problem.stepper._refined(), inputs=[])  # type: ignore[arg-type]
     end = loop.run(problem, Partial(_change_by, twin.equations_only()), Sum(), steps, is_check=True)
     is_delay = isinstance(problem.stepper, DelayMap)
-    return _of_changes(end.total, steps, most=_COARSE * problem.every if is_delay else np.inf)
+    return _of_changes(
+        end.total, steps, taken, most=_COARSE * problem.every if is_delay else np.inf
+    )
 
 
 def bias(problem: Problem, end: loop.End, taken: Any) -> Bias:
@@ -103,7 +113,7 @@ def bias(problem: Problem, end: loop.End, taken: Any) -> Bias:
         bare = later.equations_only(0, _MOST_STEPS)
         return rounding_of_state(bare, later.x0, later.frame, steps)
     steps = steps + (taken // 50 if problem.stepper._is_random and not problem.inputs else 0)
-    return integrator(problem.onward(end.x, end.frame, taken, steps), steps)
+    return integrator(problem.onward(end.x, end.frame, taken, steps), steps, taken)
 
 
 @numpy_or_jit

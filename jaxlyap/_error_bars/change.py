@@ -63,10 +63,22 @@ def change_of_nature(blocks: Blocks, top: Float[Array, ""]) -> Change:
     return Change(has_happened, afterwards)
 
 
-def is_departing(blocks: Blocks, is_neutral: Bool[Array, " k"]) -> Bool[Array, ""]:
+def ends_contracting(blocks: Blocks) -> Bool[Array, ""]:
+    """Whether the first vector shrinks over the last eighth of the run."""
+    if blocks.tell is False:
+        return xp.array(False)
+    is_late = blocks.is_used & (np.arange(len(blocks.means)) >= blocks.used * 7 // 8)
+    return (xp.sum(xp.where(is_late, blocks.means[:, 0], 0)) < 0) & blocks.tell
+
+
+def is_departing(
+    blocks: Blocks, is_neutral: Bool[Array, " k"], growth: Float[Array, " k"]
+) -> Bool[Array, ""]:
     """Whether the neutral directions swell a volume, ever faster, all through the run's middle.
 
-    That is how an orbit creeps away from a neutral point. What awaits it is unknown.
+    That is how an orbit creeps away from a neutral point. What awaits it is unknown. A rotation
+    that beats against the length of the blocks looks the same in their plain means. So `growth`,
+    the weighted mean of each stretch times the run's length, must show the swelling too.
     """
     if blocks.tell is False:
         return xp.array(False)
@@ -75,4 +87,5 @@ def is_departing(blocks: Blocks, is_neutral: Bool[Array, " k"]) -> Bool[Array, "
     before = xp.roll(rates, 1)
     rises = (before > 0) & (rates > before * (1 + 100 * np.finfo(rates.dtype).eps))
     swelling = xp.sum(xp.where(is_middle, rates, 0)) * xp.asarray(blocks.length, rates.dtype)
+    swelling = xp.minimum(swelling, xp.sum(xp.where(is_neutral, growth, 0)))
     return xp.all(rises | ~is_middle) & (swelling > _LEAST_SWELLING) & blocks.tell

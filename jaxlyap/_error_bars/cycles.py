@@ -15,8 +15,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._base import xp
 from .._base.leaves import scattered
 from .._base.xp import finite
+from .._dynamics.angles import turns_of
 from .._dynamics.problem import Problem
-from .._dynamics.state import apart_on_any_circle
+from .._dynamics.state import less_whole_turns, scale_of
 from .._dynamics.stepper import Map
 from .._engine import loop
 from .._tracing.staged import call_compiled, is_staging
@@ -64,6 +65,8 @@ def _examine(problem: Problem, end: loop.End, origin: Array) -> tuple[Array, Arr
     vector = vector * np.pi ** -(np.arange(len(vector), dtype=vector.dtype) % 3)
     unit, nudge = 1 if problem.unit is None else problem.unit, float(eps) ** 0.7
 
+    turns = turns_of(problem, end.x, scale_of(abs(end.x) + abs(origin)))
+
     def image(x: Array) -> Any:
         return problem.stepper._equations(x, call)
 
@@ -72,7 +75,7 @@ def _examine(problem: Problem, end: loop.End, origin: Array) -> tuple[Array, Arr
 
     def both(pair: Array, _: None) -> tuple[Array, Array]:
         pair, pushed = jax.vmap(advance)(pair)
-        apart = apart_on_any_circle(jnp.stack([pair[1], origin]), pair[:1])
+        apart = abs(less_whole_turns(jnp.stack([pair[1], origin]) - pair[:1], turns[None]))
         return pair, jnp.append(jnp.max(apart, axis=1), jnp.sum((pushed[1] / unit) ** 2))
 
     first = jnp.stack([end.x, end.x + nudge * (origin - end.x)])
@@ -99,7 +102,7 @@ def cycle_of_rounding(
     is_long = dtype == np.float32 or not isinstance(taken, int) or taken > _TOO_SHORT
     may_close = is_map or (is_long and is_unstable is not None)
     # In one program the loop then need not look for a period. Elsewhere all lengths share theirs.
-    if problem.is_driven or (not may_close and is_staging()):
+    if problem.is_driven or problem.wraps_a_clock or (not may_close and is_staging()):
         return Cycle(xp.asarray(False), *np.zeros(2, dtype))
     bare, end, origin = xp.stop_gradient(
         (problem.equations_only(), end._replace(total=None), origin)

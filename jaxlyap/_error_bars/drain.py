@@ -1,25 +1,32 @@
-"""RK4's slow drain of a conservative system.
+"""The energy that fixed steps take from a conservative system, or give to it.
 
-Each step loses a little energy, and nothing restores it, so a long run ends on another orbit than
-it began on. The conserved quantity is unknown, but phase volume is lost along with it, and that can
-be measured against finer steps. It is measured at the start, before the orbit has cooled.
+Each step of RK4 loses a little energy, and nothing restores it, so a long run ends on another orbit
+than it began on. The conserved quantity is unknown, but phase volume is lost along with it, and
+that can be measured against finer steps. It is measured at the start, before the orbit has cooled.
+
+Symplectic steps keep the energy only while they are short beside the fastest motion. There the
+energy is known, so it is simply compared at the two ends of the run.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._base import xp
 from .._base.internals import unvmap_any
 from .._dynamics.flow import Flow
+from .._dynamics.hamiltonian import HamiltonianMap
 from .._dynamics.problem import Problem
+from .._dynamics.state import Vector
 from .._dynamics.stepper import Point
 from .._engine import loop
 from .._engine.sink import Sum
-from .._tracing.staged import call_compiled, is_staging, numpy_or_jit
+from .._tracing.staged import call_compiled, call_light, is_staging, numpy_or_jit
 
 _MOST_DRAIN = 0.1
 """Beyond this no error bar is honest."""
@@ -34,7 +41,7 @@ _BOUNDED = 3
 
 class Drain(NamedTuple):
     lost: Float[Array, ""]
-    """The logarithm of the volume."""
+    """The logarithm of the volume that was lost, or the share by which the energy has changed."""
 
     @property
     def is_too_much(self) -> Any:
@@ -52,13 +59,20 @@ def _may_keep_volume(stretches: Array, bias: ArrayLike, steps: Any) -> Any:
 
 
 def drain(
-    problem: Problem, taken: Any, stretches: Array | None = None, bias: ArrayLike = 0.0
+    problem: Problem,
+    last: Vector,
+    taken: Any,
+    stretches: Array | None = None,
+    bias: ArrayLike = 0.0,
 ) -> Drain:
-    """What RK4 has lost by the end, if the flow itself keeps volume.
+    """What was lost in `taken` steps that end at `last`, if the flow itself loses nothing.
 
     The run's mean `stretches` and their `bias` may show that it does not, which saves measuring.
     """
     flow, n, nothing = problem.stepper, problem.layout.size, xp.zeros((), problem.layout.dtype)
+    if isinstance(flow, HamiltonianMap) and not problem.inputs:
+        ends = xp.stop_gradient((problem.equations_only(), xp.stack([problem.x0, last])))
+        return xp.to_numpy(call_light(_change_of_energy, *ends))
     is_rk4 = isinstance(flow, Flow) and flow._solver is None
     if not is_rk4 or problem.inputs or not 1 < n <= _MOST_COORDINATES:
         return Drain(nothing)
@@ -71,6 +85,26 @@ def drain(
         return xp.to_numpy(call_compiled(_measured, plain.without_gradient(), length, is_possible))
 
     return xp.if_any_orbit(is_possible, measured, Drain(nothing))
+
+
+def _change_of_energy(problem: Problem, ends: Float[Array, "2 n"]) -> Drain:
+    """As a share of the energy that is in play, which depends on no origin and on no unit."""
+    energy = functools.partial(problem.stepper._energy, problem.call())  # type: ignore[attr-defined]
+    is_position = np.arange(problem.layout.size) < problem.layout.size // 2
+
+    def in_play(x: Vector) -> Array:
+        """For the positions and then the momenta: H's change over the reach of its own slope."""
+        slope, total = jax.grad(energy)(x), jnp.zeros((), x.dtype)
+        for part in (slope * is_position, slope * ~is_position):
+            bend = jnp.sum(part * jax.jvp(jax.grad(energy), (x,), (part,))[1])
+            total += jnp.where(jnp.any(part != 0), jnp.sum(part**2) ** 2 / abs(bend), 0)
+        return total
+
+    values, slopes = jax.vmap(jax.value_and_grad(energy))(ends)
+    rounding = jnp.finfo(ends.dtype).eps ** 0.6 * jnp.sum(abs(slopes * ends))
+    rounding += jnp.finfo(ends.dtype).eps ** 0.7 * jnp.max(abs(values))
+    change = jnp.maximum(abs(values[1] - values[0]) - rounding, 0)
+    return Drain(xp.finite(change / jnp.max(jax.vmap(in_play)(ends))))
 
 
 def _measured(problem: Problem, taken: Any, is_possible: Any) -> Drain:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base import xp
+from .._base.checks import is_traced
 from .._base.labels import Status, unless_failed
 from .._dynamics.problem import Problem
 from .._engine import loop
@@ -18,13 +19,13 @@ from .._engine.window import Window
 from .._tracing.staged import numpy_or_jit
 from . import sources
 from .bias import Bias, bias
-from .change import change_of_nature, is_departing
+from .change import change_of_nature, ends_contracting, is_departing
 from .cycles import Cycle, cycle_of_rounding
 from .drain import Drain, drain
 from .mixing import slow_mixing
 from .solution import solve
+from .velocity import is_made_chaos
 from .witness import Lies, witness
-from .witness.suspects import has_jumps
 
 
 class Exponents(NamedTuple):
@@ -57,7 +58,8 @@ class _Reading(NamedTuple):
     weight_sum: Float[Array, ""]
     reciprocal_age: Float[Array, ""]
     is_unsettled: Bool[Array, ""]
-    is_chaotic: Bool[Array, ""]
+    ends_unstable: Bool[Array, ""]
+    """Whether the run is chaotic, and its end does not contract as a stable cycle would."""
     has_changed: Bool[Array, ""]
     bad_weight: Bool[Array, ""]
     bad_jacobian: Bool[Array, ""]
@@ -69,9 +71,25 @@ def by_exponent(sums: Any) -> Float[Array, "k ..."]:
     return xp.stack(sums) if isinstance(sums, tuple) else xp.moveaxis(sums, -1, 0)
 
 
-def _read(
-    window: Window, sums: Sums, blocks: Blocks, is_driven: bool, is_whole: bool, has_jumps: bool
-) -> _Reading:
+def _with_slopes_shared(value: Array, error: Array, steps: Array) -> Array:
+    """The same descending exponents, where those that are tied share the mean of their slopes.
+
+    A complex pair of multipliers turns the frame, and a parameter changes how fast. The slope of
+    each of the two exponents then converges very slowly, while that of their sum does not.
+    """
+    fixed = xp.stop_gradient(value)
+    gaps = fixed[:-1] - fixed[1:]
+    is_tied = (
+        (gaps <= 3 * (error[:-1] + error[1:])) & (gaps * steps < 1) & (steps >= sources.LONG_RUN)
+    )
+    group = xp.cumsum(xp.concatenate([xp.zeros(1, bool), ~is_tied]))
+    are_tied, finite = group[:, None] == group[None], xp.finite(value)
+    change = xp.sum(xp.where(are_tied, finite[None] - finite[:, None], 0), axis=1)
+    change = change / xp.sum(are_tied, axis=1).astype(value.dtype)
+    return value + (change - xp.stop_gradient(change))
+
+
+def _read(window: Window, sums: Sums, blocks: Blocks, is_driven: bool, is_whole: bool) -> _Reading:
     solution = solve(window, sums.probes)
     signal, noise = by_exponent(sums.signal), by_exponent(sums.noise)
     age, plain = solution.reciprocal_age, xp.stop_gradient(signal[:, 0] / sums.probes[0][0])
@@ -90,12 +108,10 @@ def _read(
     is_unsettled = ~is_irregular & sources.is_unsettled(plain, age)
     error = xp.maximum(error, is_unsettled * sources.slow_approach(value, plain, error, age))
     error = xp.maximum(error, xp.where(change.has_happened, abs(value - change.afterwards), 0))
-    if has_jumps:
-        is_neutral = ~is_irregular & (abs(plain[0]) < sources.RESOLVED * age)
-        error = xp.maximum(error, is_neutral * sources.missed_jumps(window.steps))
     has_changed = change.has_happened
     if is_whole:  # With fewer vectors, shear could pass for it.
-        has_changed |= ~is_irregular & is_departing(blocks, plain > -sources.RESOLVED * age)
+        is_neutral = plain > -sources.RESOLVED * age
+        has_changed |= ~is_irregular & is_departing(blocks, is_neutral, plain * window.steps)
     singular, lost = is_singular(noise), is_unresolved(noise, window.steps, value)
     value = xp.where(lost, -np.inf, value)
     rounding = xp.where(lost, 0, sources.rounding_in_steps(noise, window.steps))
@@ -103,6 +119,8 @@ def _read(
     error = xp.maximum(error, sources.onset_of_shear(value, error, age))
     parts = xp.stack([value, *xp.stop_gradient((error, rounding, blocks.diffusion * ~lost))])
     value, error, rounding, diffusion = parts[:, xp.argsort(-value)]
+    if is_traced(value) and len(value) > 1 and not is_driven:
+        value = _with_slopes_shared(value, error, window.steps)
     return _Reading(
         value,
         xp.stop_gradient(xp.maximum(error, sources.close_exponents(value, age))),
@@ -111,7 +129,7 @@ def _read(
         sums.probes[0][0] * window.norm,
         age,
         is_unsettled,
-        is_chaotic,
+        is_chaotic & ~ends_contracting(blocks),
         has_changed,
         ~solution.is_valid,
         ~is_finite,
@@ -122,7 +140,7 @@ def _read(
 @numpy_or_jit
 def _readings(accumulator: Accumulator, total: Total, **facts: Any) -> tuple[_Reading, Array]:
     reading = accumulator.finish(total, functools.partial(_read, **facts))
-    return reading, xp.any(reading.is_chaotic)
+    return reading, xp.any(reading.ends_unstable)
 
 
 @numpy_or_jit
@@ -146,8 +164,8 @@ def _concluded(
         too_coarse=extra.is_too_coarse | drained.is_too_much,
         bad_weight=xp.any(reading.bad_weight),
         bad_jacobian=xp.any(reading.bad_jacobian),
-        collapsed=cycle.spoils_exponents,
         **lies,
+        collapsed=cycle.spoils_exponents,
         ill_conditioned=xp.any(reading.ill_conditioned),
         # A study of several horizons shows a change by itself.
         not_stationary=reading.has_changed.ndim < 2 and xp.any(reading.has_changed),
@@ -185,20 +203,18 @@ def read_exponents(
 
     With `is_one`, the axis of weights is dropped.
     """
-    facts = {
-        "is_driven": problem.is_driven,
-        "is_whole": problem.k == problem.layout.size,
-        "has_jumps": has_jumps(problem),
-    }
-    (reading, is_chaotic), end = (
+    facts = {"is_driven": problem.is_driven, "is_whole": problem.k == problem.layout.size}
+    (reading, ends_unstable), end = (
         _readings(accumulator, end.total, **facts),
         end._replace(total=None),
     )
     cycle = cycle_of_rounding(
-        problem, end, taken, problem.x0 if origin is None else origin, is_chaotic
+        problem, end, taken, problem.x0 if origin is None else origin, ends_unstable
     )
     extra = bias(problem, end, taken)
-    checks = cycle, extra, drain(problem, taken, reading.value, extra.fresh)
+    is_made = is_made_chaos(problem, end.x, taken, reading.value, reading.error)
+    extra = extra._replace(is_too_coarse=extra.is_too_coarse | is_made)
+    checks = cycle, extra, drain(problem, end.x, taken, reading.value, extra.fresh)
     return _concluded(
         reading, end, *checks, witness(problem, end.x, taken), problem.duration, is_one=is_one
     )

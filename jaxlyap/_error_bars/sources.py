@@ -9,6 +9,9 @@ from .._base import xp
 
 Size = Float[Array, "..."]
 
+LONG_RUN = 500
+"""From so many steps on, a derivative aims at that of the true exponent. In a shorter run it is
+exactly that of the number that is returned, which is what training on short windows needs."""
 CHAOTIC_GROWTH = 20
 """A vector whose logarithm has grown by this much has grown exponentially, and not as a power."""
 _EVIDENT = 4
@@ -106,15 +109,6 @@ def near_resonance(spread: Size, plain: Size, rounding: Size, reciprocal_age: Si
         has_dips & (spread > _CONVERGED), xp.maximum(factor, _HIDDEN / spread), factor
     )
     return xp.where(is_zero[0] & ~is_zero, factor, 1).astype(spread.dtype)
-
-
-def missed_jumps(steps: Size) -> Size:
-    """On a cycle or torus of a flow with jumps, the usual scatter from where in a step they fall.
-
-    If `dt` is nearly commensurate with a period, they fall in the same steps throughout. The bias
-    is then as large, but the contrasts see none of it.
-    """
-    return steps**-1.5
 
 
 def slow_recovery(top: Size, steps: Size) -> Size:

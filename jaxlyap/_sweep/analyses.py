@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from .._analysis.birkhoff_average import birkhoff_average
 from .._analysis.classify import classify
 from .._analysis.estimate import estimate
-from .._analysis.finite_time import finite_time
+from .._analysis.finite_time import FiniteTime, finite_time
 from .._analysis.floquet import floquet
 from .._analysis.indicators import fli, gali, sali
 from .._analysis.kaplan_yorke import kaplan_yorke
@@ -20,7 +20,7 @@ from .._analysis.refine import refine
 from .._analysis.result import Result
 from .._analysis.rotation import rotation_vector
 from .._analysis.sensitivity import sensitivity
-from .._analysis.series import orbit
+from .._analysis.series import Orbit, orbit
 from .._analysis.spectrum import spectrum
 from .._base import xp
 from .._base.checks import unknown
@@ -53,25 +53,29 @@ def read_analysis(analysis: Any) -> Callable[..., Any]:
     return BY_NAME[analysis]
 
 
+def is_ours(analysis: Callable[..., Any]) -> bool:
+    """Whether it is one of jaxlyap's analyses, which a user's function of the same name is not."""
+    return any(analysis is ours for ours in BY_NAME.values())
+
+
 def fields_of(result: Any, name: str) -> dict[str, Any]:
+    """The parts of a result by name, with a status. A bare value goes by the analysis's `name`."""
     if isinstance(result, Result):
-        names = [
-            field.name for field in dataclasses.fields(result) if not field.metadata.get("static")
-        ]
+        own = dataclasses.fields(result)
+        names = [f.name for f in own if not (f.metadata.get("static") or f.name.startswith("_"))]
         names += ["digits"] * (hasattr(result, "digits") and "digits" not in names)
         return {name: getattr(result, name) for name in names if name not in _NOT_KEPT}
-    fields = dict(result) if isinstance(result, dict) and name not in BY_NAME else {name: result}
+    if isinstance(result, Orbit):
+        return {name: result.states, "status": result.status}
+    fields = dict(result) if isinstance(result, dict) else {name: result}
     if "status" not in fields:
         leaves = [
             leaf
             for leaf in jax.tree.leaves(result)
             if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
         ]
-        fields["status"] = Status._first(
-            "ok",
-            escaped=xp.array([xp.isinf(leaf).any() & (name == "orbit") for leaf in leaves]).any(),
-            nan=xp.array([xp.isnan(leaf).any() for leaf in leaves]).any(),
-        )
+        has_nan = xp.array([xp.isnan(leaf).any() for leaf in leaves]).any()
+        fields["status"] = Status._first("ok", nan=has_nan)
     return fields
 
 
@@ -84,7 +88,7 @@ def variables(result: Any, analysis: str, has_weights: bool) -> dict[str, Variab
             continue
         leading = ("weight",) * has_weights + ("step",) * (field in ("orbit", "history", "states"))
         if "exponents" in fields and field.startswith(_BY_EXPONENT):
-            is_windowed = analysis == "finite_time" and jnp.ndim(tree) == 2
+            is_windowed = isinstance(result, FiniteTime) and jnp.ndim(tree) == 2
             leading += ("window",) * is_windowed + ("exponent",)
         for path, leaf in zip(leaf_names(tree), jax.tree.leaves(tree), strict=True):
             # A value shares its dimensions with its error and its digits.
@@ -99,8 +103,8 @@ def variables(result: Any, analysis: str, has_weights: bool) -> dict[str, Variab
 
 
 def last_state(result: Any, analysis: str) -> PyTree:
-    if analysis == "orbit":
-        return jax.tree.map(lambda leaf: leaf[-1], result)
+    if isinstance(result, Orbit):
+        return jax.tree.map(lambda leaf: leaf[-1], result.states)
     if not hasattr(result, "state"):
         raise ValueError(
             f"`continuation` needs a final state, which {analysis} does not give. Use spectrum, "

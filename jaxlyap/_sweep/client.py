@@ -11,6 +11,7 @@ import jax
 
 from .._analysis.refine import refine
 from .._analysis.refine.subtraction import bytes_held
+from .._analysis.sensitivity import sensitivity
 from .._backend import limits, tuning
 from .._backend.device import tracing_for
 from . import dataset, identity, kernel, schedule
@@ -71,7 +72,7 @@ class Client:
         is_costly = self.planned.work * widest * self.grid.slabs > _PADDING_WORK
         is_costly |= widest * held > _PADDING_BYTES
         share = -(-self.grid.slab_size // workers)
-        return tuning.sweep_tile(widest, share, is_costly, has_ensembles=task.name == "sensitivity")
+        return tuning.sweep_tile(widest, share, is_costly, task.analysis is sensitivity)
 
     def _threads(self, tile: int, room: float) -> Threads:
         built = kernel.build(self.planned, self._points, tile, room, self.devices[0])
@@ -126,7 +127,7 @@ class Client:
             record, store = record_of(task, planned, grid), Store(self.store)
             if not store.path.exists():
                 self._cleanup.enter_context(store.claimed())
-            if (whole := store.finished(record)) is not None:
+            if (whole := store.finished(record, grid, planned.variables)) is not None:
                 return whole
         ledger = Ledger(grid, planned.variables)
         earlier = [take_over(path, task, planned, ledger) for path in self.earlier]

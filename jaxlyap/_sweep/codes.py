@@ -10,8 +10,10 @@ from .._base.checks import unknown
 _KEEP_CODES = {
     np.broadcast_to, np.concatenate, np.copy, np.expand_dims, np.flip, np.moveaxis, np.pad,
     np.reshape, np.roll, np.squeeze, np.stack, np.take, np.take_along_axis, np.transpose, np.where,
+    np.max, np.amax, np.nanmax, np.min, np.amin, np.nanmin, np.repeat, np.sort, np.swapaxes,
+    np.lib.stride_tricks.sliding_window_view,
 }  # fmt: skip
-_METHODS_THAT_KEEP_CODES = ("astype", "copy", "reshape", "squeeze", "transpose")
+_METHODS_THAT_KEEP_CODES = ("astype", "copy", "max", "min", "reshape", "squeeze", "transpose")
 
 
 def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
@@ -28,6 +30,13 @@ class Codes(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __init__(self, codes: Any, names: tuple[str, ...]):
         self._codes, self._names = np.asarray(codes), names
+
+    # From Python 3.12, xarray's test for an array does not look through `__getattr__`.
+    shape = property(lambda self: self._codes.shape)
+    dtype = property(lambda self: self._codes.dtype)
+    ndim = property(lambda self: self._codes.ndim)
+    real = property(lambda self: self._codes.real)
+    imag = property(lambda self: self._codes.imag)
 
     def _code_of(self, name: str) -> int:
         if name not in self._names:
@@ -49,7 +58,7 @@ class Codes(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, _: Any, operands: Any, settings: Any) -> Any:
         operands = map(self._numbers if function is np.isin else _plain, operands)
         result = function(*operands, **{name: _plain(value) for name, value in settings.items()})
-        keeps_codes = function in _KEEP_CODES and isinstance(result, np.ndarray)
+        keeps_codes = function in _KEEP_CODES and isinstance(result, np.ndarray | np.generic)
         return Codes(result, self._names) if keeps_codes else result
 
     def __getattr__(self, name: str) -> Any:

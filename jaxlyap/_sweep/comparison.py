@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.sketch import agree, are_close
-from .analyses import BY_NAME
 
 _DIGEST = re.compile(r"(.*) \(digest (\w+)\)")
 _OTHER_EQUATIONS = (
@@ -133,7 +132,7 @@ def compare(stored: dict[str, Any], new: dict[str, Any]) -> Verdict:
             differences.append(f"{path} is {_text(a)} there and {_text(b)} here")
     if not differences and not pair.same_trace():
         differences.append(_OTHER_EQUATIONS)
-    if new["identity"]["analysis"] not in BY_NAME and pair.stored["code"] != pair.new["code"]:
+    if pair.new["is_users_analysis"] and pair.stored["code"] != pair.new["code"]:
         unchecked.append("the code of `analysis`")
     return Verdict(differences, unchecked)
 

@@ -12,6 +12,8 @@ from .grid import Grid
 from .store import FORMAT, Versions
 from .task import CARRIED, Task
 
+_ABOUT_CODES = "Plain codes equal no name: pass them to jaxlyap.Status or jaxlyap.Regime."
+
 
 def check_names(grid: Grid, variables: dict[str, Variable]) -> None:
     taken = {*variables, *(name for variable in variables.values() for name in variable.dimensions)}
@@ -66,7 +68,8 @@ def assemble(
 
     def flags(meanings: tuple[str, ...]) -> dict[str, Any]:
         codes = np.arange(len(meanings), dtype=np.int8)
-        return {"flag_values": codes, "flag_meanings": " ".join(meanings)} if meanings else {}
+        named = {"comment": _ABOUT_CODES, "flag_values": codes, "flag_meanings": " ".join(meanings)}
+        return named if meanings else {}
 
     dataset = xarray.Dataset(
         {

@@ -80,6 +80,7 @@ def of_trace(pointwise: Pointwise, dtype: Any, axes: Sequence[np.ndarray] = ()) 
     literals = [np.frombuffer(function.program.signature.literals) for function in functions]
     return {
         "code": digest(*(function.program.signature.code for function in functions)),
+        "is_users_analysis": pointwise.call is None,
         "versions": versions(),
         "arrays": list(map(entry, (array for array in arrays if array is not None))),
         "literals": [entry(part, dtype, cancels=False) for part in literals],

@@ -214,6 +214,7 @@ def read_axes(
         # Whole numbers stay whole only where the system has a whole number now.
         is_real = target is None or eqx.is_inexact_array(jax.tree.leaves(tree)[target.leaf])
         targets.append(target)
+        label = np.array(label)  # The caller may change their own array later.
         labels.append(label[:, 0] if target is None and layout.size == 1 else label)
         values.append(as_arrays(label * 1.0 if is_real else label, layout.dtype))
     system = System(tree, layout, tuple(targets))

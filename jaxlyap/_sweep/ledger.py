@@ -36,6 +36,8 @@ class Ledger:
     def fill(self, store: Store) -> None:
         """With the finished blocks of a store."""
         for first, block in store.blocks():
+            if not self.results.keys() <= block.keys():
+                continue
             where = slice(first, first + len(block["ok"]))
             self.done[where] = True
             for name, values in self.results.items():

@@ -21,9 +21,12 @@ from .._base.checks import warn
 from .._base.sketch import sketch
 from .._base.version import __version__
 from .._engine.driver import Saved
+from .analyses import Variable
 from .comparison import compare, stored_digest
+from .grid import Grid
 from .kernel import Pause
 from .lock import locked
+from .task import CARRIED
 
 FORMAT = 1
 _MANIFEST, _AXES, _LOCK = "manifest.json", "axes", "lock"
@@ -31,6 +34,8 @@ _RECORD = ("identity", "fingerprint")
 _DAMAGE = (ValueError, KeyError, EOFError, zipfile.BadZipFile, FileNotFoundError)
 _ELSEWHERE = "It is left as it is: choose another path, or delete it."
 _REUSE = " To keep its points on another grid, name it in `reuse`."
+_MOVED = 1e-6
+"""A grid value that differs by this share is another one, and not the same one rounded."""
 _SLASH = "\N{DIVISION SLASH}"
 """Stands in the file for a slash in a name, which NetCDF would take for a group."""
 
@@ -65,6 +70,25 @@ def _renamed(dataset: Any, old: str, new: str) -> Any:
 def _axes_of(dataset: Any, identity: dict[str, Any]) -> dict[str, np.ndarray]:
     names = {n: f"{n}_value" if f"{n}_component" in dataset.dims else n for n in identity["axes"]}
     return {name: dataset[coordinate].values for name, coordinate in names.items()}
+
+
+def _lacking(dataset: Any, grid: Grid, variables: dict[str, Variable], is_our_build: bool) -> str:
+    """The first axis or variable that is not as the sweep left it; empty if all are whole.
+
+    A store from another build may lack a variable that has been added since.
+    """
+    for name, labels in zip(grid.names, grid.labels, strict=True):
+        stored = dataset.coords.get(f"{name}_value" if labels.ndim > 1 else name)
+        if stored is None or stored.shape != labels.shape:
+            return name
+        if not np.allclose(stored, labels, _MOVED, _MOVED * np.ptp(labels * 1.0), equal_nan=True):
+            return name
+    for name, variable in variables.items():
+        if name in dataset and dataset[name].shape != (*grid.shape, *variable.value.shape):
+            return name
+        if name not in dataset and name != CARRIED and is_our_build:
+            return name
+    return ""
 
 
 def _sketches_of_grid(dataset: Any, identity: dict[str, Any]) -> dict[str, Any]:
@@ -163,12 +187,15 @@ class Store:
         self._check_format(version)
         return stored
 
-    def finished(self, record: dict[str, Any]) -> Any:
+    def finished(self, record: dict[str, Any], grid: Grid, variables: dict[str, Variable]) -> Any:
         """The whole dataset, if an earlier run got that far."""
         if not self.path.exists():
             return None
         stored, dataset = self._whole()
         self.check(stored, record)
+        is_our_build = stored["fingerprint"]["versions"] == record["fingerprint"]["versions"]
+        if lacking := _lacking(dataset, grid, variables, is_our_build):
+            raise self.refusal(f"has been edited, and no longer holds all of {lacking!r}", _REUSE)
         return dataset
 
     def contents(self) -> Contents:

@@ -75,7 +75,8 @@ def sweep(
     Returns:
         An `xarray.Dataset` with a dimension for each name, and the result's fields as variables:
         for the spectrum, `exponents`, `error`, `ok` and `status`. A status or a regime compares
-        with its name or its code, as in `(data.regime == "chaotic").sum()`.
+        with its name or its code, as in `(data.regime == "chaotic").sum()`. Its `.values` and
+        `.as_numpy()` are plain codes, which equal no name.
 
     Example:
         >>> over = {"r": [2.5, 3.2]}

@@ -127,7 +127,7 @@ def plan(task: Task, values: Sequence[Any], carried: Any) -> Plan:
         calls.append((known, call.problem.work))
         return traced
 
-    is_ours = any(task.analysis is ours for ours in analyses.BY_NAME.values())
+    is_ours = analyses.is_ours(task.analysis)
     traced = trace(
         "analysis", arrays_of(task), point, slice(0, 0), up_to_the_call if is_ours else whole
     )

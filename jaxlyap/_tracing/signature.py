@@ -79,17 +79,21 @@ def bytes_of(array: Any) -> bytes:
 
 
 def comparable(value: Any) -> Hashable:
-    """Equal for two callbacks that do the same, though each trace makes its closures anew."""
+    """Equal for two callbacks that do the same, though each trace makes its closures anew.
+
+    Whatever can be changed later, such as a user's dict of settings, is equal only to itself.
+    """
     if isinstance(value, functools.partial):
-        return comparable((value.func, value.args, value.keywords))
-    if type(value) in (tuple, dict):
-        return tuple(map(comparable, value.items() if type(value) is dict else value))
+        return comparable((value.func, value.args, tuple(value.keywords.items())))
+    if type(value) is tuple:
+        return tuple(map(comparable, value))
     if not isinstance(value, types.FunctionType):
         return value if isinstance(value, Hashable) else _Same(value)
     cells: Any = map(_Same, value.__closure__ or ())
     if (value.__module__ or "").startswith("jax."):  # Its wrappers never assign to theirs.
-        cells = (comparable(cell.cell_contents) for cell in value.__closure__ or ())
-    defaults = comparable((value.__defaults__, value.__kwdefaults__))
+        contents = (cell.cell_contents for cell in value.__closure__ or ())
+        cells = (comparable(tuple(c.items()) if type(c) is dict else c) for c in contents)
+    defaults = comparable((value.__defaults__, tuple((value.__kwdefaults__ or {}).items())))
     return value.__code__, _Same(value.__globals__), tuple(cells), defaults
 
 
@@ -107,13 +111,13 @@ def _is_fixed(atom: Any, user: Operation | None) -> bool:
     return bool(abs(value) <= NARROW) and name not in ("add", "sub", "mul", "div")
 
 
-def _is_own(operation: Operation) -> bool:
+def is_own(operation: Operation) -> bool:
     return operation.primitive.name == "jit" and operation.params["name"].startswith(OWN)
 
 
 def is_inlined(operation: Operation) -> bool:
     """A call of a jitted helper counts as part of its caller."""
-    return operation.primitive.name == "jit" and not _is_own(operation)
+    return operation.primitive.name == "jit" and not is_own(operation)
 
 
 def is_open(operation: Operation) -> bool:
@@ -201,7 +205,7 @@ class _Reader:
         if name.startswith("random_"):
             with internals.context_of(operation):
                 self.words.append(jax.config.jax_threefry_partitionable)  # type: ignore[attr-defined]
-        if _is_own(operation):
+        if is_own(operation):
             self.words.append(operation.params["name"])
             self.objects.append(_Same(operation.params["jaxpr"]))
         elif name == "jit":

@@ -60,6 +60,8 @@ class Traced(NamedTuple):
     derivative: _Derivative | None
     has_narrow_jump: bool = False
     """Of a vector field: whether what looks like a guard around a singularity is a switch."""
+    wrapped: Any = None
+    """Of a map's step: what is known of any flows or random maps that it calls."""
 
     def __call__(self, *arguments: PyTree, apply: Apply = bind) -> PyTree:
         operands = [*self.fields, *arrays_of(arguments)]
@@ -79,6 +81,19 @@ class Traced(NamedTuple):
 
 Function = Callable[..., Any] | Traced
 """A user's function, before or after it is traced."""
+
+
+def plain(tree: PyTree) -> Any:
+    """With each trace out of its wrapper for custom rules, which would hide its switches.
+
+    A trace that has a reverse rule alone stays as it is.
+    """
+
+    def opened(node: Any) -> Any:
+        is_wrapped = isinstance(node, Traced) and not node.is_reversed
+        return node._replace(derivative=None) if is_wrapped else node
+
+    return jax.tree.map(opened, tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
 def _with_rules(

@@ -96,3 +96,14 @@ def oscillator(t, x):
 )
 def test_the_regime_agrees_with_the_exponent(f, x0, params, expected):
     assert jl.classify(f, x0, params, steps=2e4).regime.name == expected
+
+
+def test_a_flows_cycle_is_periodic_in_any_units_and_at_any_dt():
+    def van_der_pol(t, y, view):
+        x = (y - view[0]) / view[1]
+        return view[1] * jnp.array([x[1], 5 * (1 - x[0] ** 2) * x[1] - x[0]])
+
+    for origin, unit, dt in ((0, 1, 0.2), (0, 1, 2.9), (2e3, 900, 1.3), (1e4, 1, 0.35)):
+        step, view = jl.flow(van_der_pol, dt), np.array([origin, unit], float)
+        found = jl.classify(step, [origin + 2 * unit, origin], view, steps=1500, transient=200)
+        assert found.regime == "periodic"

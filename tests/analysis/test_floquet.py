@@ -163,6 +163,63 @@ def test_derivatives_of_a_flows_period_and_of_a_tiny_multiplier():
     assert_allclose(jax.jacfwd(numbers)(2.0), [0, -2, -2 * np.pi / 9], atol=1e-8)
 
 
+def shifted_hopf(t, x, p):
+    z = x - p[1:]
+    return (p[0] - z @ z) * z + jnp.array([-z[1], z[0]])
+
+
+@pytest.mark.slow
+def test_a_small_cycle_far_from_the_origin_and_a_slow_spiral_that_is_none():
+    def near(mu, centre, radius):
+        start, p = np.add(centre, [radius, 0]), np.array([mu, *centre], float)
+        return jl.floquet(jl.flow(shifted_hopf, 1.0), start, p, period=6.2)
+
+    for mu, centre in ((0.01, (1e5, 0)), (0.01, (1e5, 1e5)), (1, (1e7, -3e6)), (1e-6, (1, 0))):
+        found = near(mu, centre, 1.1 * mu**0.5)
+        assert found.ok and np.all(found.error < 1e-3 * mu)
+        assert np.all(abs(found.exponents - np.array([0, -2 * mu])) < 3 * found.error)
+        assert abs(found.period - 2 * np.pi) < 3 * found.period_error
+    for mu, radius in ((-1e-6, 0.0011), (-1e-8, 1e-4), (-1e-4, 0.01)):
+        assert near(mu, (1, 0), radius).status.name in ("rest_point", "no_cycle")
+
+
+@pytest.mark.slow
+def test_pulses_that_do_not_come_in_every_period():
+    pulsed = jl.flow(lambda t, x, p: 1 - x * (1 + 20 * ((t + p[2]) % p[0] < p[1])), 1.0)
+
+    def cycle(interval, width, lead):
+        return jl.floquet(pulsed, 0.5, np.array([interval, width, lead]), period=2)
+
+    assert_allclose(cycle(2, 0.1, 0).exponents, -2, atol=1e-9)
+    for uneven in ((4, 0.1, 0), (4, 1e-5, 0.3), (21, 0.1, 2.5)):
+        assert cycle(*uneven).status == "uneven_forcing"
+
+
+@pytest.mark.slow
+def test_a_cycle_whose_prey_nearly_dies_out():
+    def field(t, x):
+        return x[0] * (1 - x[0] / 10 - x[1] / (1 + x[0])), x[1] * (x[0] / (1 + x[0]) - 0.3)
+
+    for start in ([1, 1], [10, 0.035], [1e-9, 0.08]):
+        found = jl.floquet(jl.flow(field, 1.0), start, period=56.0)
+        assert found.ok  # The values are SciPy's, in logarithms.
+        assert_allclose([found.period, *found.exponents], [56.46107, 0, -0.2016], atol=5e-5)
+
+
+@pytest.mark.slow
+def test_a_rimless_wheel_started_just_after_a_strike():
+    slope, half = 0.08, np.pi / 8
+    strike = jl.Event(
+        lambda t, x: x[0] - slope - half, lambda t, x: [slope - half, x[1] * np.cos(2 * half)]
+    )
+    wheel = jl.flow(lambda t, x: [x[1], jnp.sin(x[0])], 1.0, events=[strike])
+    speed = np.sqrt(4 * np.sin(half) * np.sin(slope)) / np.tan(2 * half)
+    for guess in (2.5, 3.0, 4.0):
+        found = jl.floquet(wheel, [slope - half, speed], period=guess)
+        assert found.ok
+        assert_allclose([found.period, *found.multipliers], [3.2403051, 1, 0.5], atol=1e-7)
+
+
 def test_the_command(capsys):
     assert main(["floquet", "logistic", "r=4", "--x0", "0.35", "--period", "2", "--json"]) == 0
     assert_allclose(json.loads(capsys.readouterr().out)["multipliers"], [[-4, 0]], atol=1e-12)

@@ -36,3 +36,9 @@ def test_kaplan_yorke_of_spectra():
     assert_allclose(
         jax.grad(lambda mu: jl.kaplan_yorke(mu).dimension)(jnp.array([1.0, -2])), [0.5, 0.25]
     )
+
+
+@pytest.mark.parametrize("steps", [10, 20, 50])
+def test_an_exponent_with_a_wide_error_is_not_taken_for_zero(steps):
+    found = jl.kaplan_yorke(systems.Henon(), steps=steps, transient=100, weight="uniform")
+    assert found.dimension < 1.6 and abs(found.dimension - 1.258) < 3 * found.error

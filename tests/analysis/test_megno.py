@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -25,3 +26,16 @@ def test_megno_single_sum_equals_the_double_sum(m, n):
 def test_megno_tends_to_its_classical_limits_on_a_circle_with_shear():
     assert abs(jl.megno(systems.Standard(), steps=1e5, m=1, n=-1).indicator - 2) < 0.05
     assert abs(jl.megno(systems.Standard(), steps=1e5).indicator - 0.5) < 0.01
+
+
+@pytest.mark.slow
+def test_megno_of_a_flow_is_its_integral_at_any_dt():
+    """SciPy, with the sums as differential equations, gives 1.98679 for the same first vector."""
+
+    def kepler(t, x):
+        return jnp.append(x[2:], -x[:2] / (x[:2] @ x[:2]) ** 1.5)
+
+    for steps_per_period in (1, 3, 20):
+        step, steps = jl.flow(kepler, 2 * np.pi / steps_per_period), 200 * steps_per_period
+        found = jl.megno(step, [0.5, 0, 0, np.sqrt(3)], steps=steps, m=1, n=-1)
+        assert_allclose(found.indicator, 1.98679, atol=1e-3)

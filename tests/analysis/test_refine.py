@@ -220,6 +220,7 @@ def test_no_slope_by_a_parameter_that_opens_a_jump():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The Jacobian of `f` may jump")
 def test_the_slope_by_the_order_of_a_zero():
     def f(x, s):
         return abs(jnp.cos(2 * np.pi * x[1])) ** s * x[0], (x[1] + (5**0.5 - 1) / 2) % 1

@@ -43,3 +43,18 @@ def test_a_libration_across_the_cut_has_no_rotation_and_a_wild_wrap_is_flagged()
     assert_allclose(rotation(0.5, 0.05).value, 0, atol=1e-10)
     wild = rotation(7.0, 0.3)
     assert wild.status == "ambiguous_wrap" and np.isnan(wild.value[0])
+
+
+@pytest.mark.parametrize(
+    ("gain", "shift", "wraps"),
+    [(2.5, 0, False), (2.8, 0, False), (2.5, 1, True), (2.5, 0.9, True), (2.2, -1, True)],
+)
+def test_a_swing_by_over_half_a_turn_is_no_rotation(gain, shift, wraps):
+    def swing(x, p):
+        lifted = x + p[1] + p[0] * jnp.sin(2 * np.pi * x) / (2 * np.pi)
+        return jnp.where(p[2] > 0, lifted % 1, lifted)
+
+    p = np.array([gain, shift, wraps], float)
+    found = jl.rotation_vector(swing, 0.117, p, steps=5000, transient=500)
+    assert found.ok
+    assert_allclose(found.value, 0, atol=1e-4)

@@ -143,6 +143,7 @@ def test_no_tracer_is_leaked(name):
 
 @pytest.mark.slow
 @pytest.mark.lowest
+@pytest.mark.filterwarnings("ignore:The Jacobian of `f` may jump")
 def test_no_tracer_is_leaked_by_a_closure_a_gradient_or_a_sweep():
     with checking_leaks():
         slope = jax.grad(lambda rate: top(None, lambda x: rate * jax.nn.relu(x), 1.0))(0.8)

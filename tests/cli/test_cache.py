@@ -50,7 +50,8 @@ def test_the_command_keeps_its_programs_for_the_next(tmp_path):
     assert command("r=3.9", "--steps", "5000", **home) == (plain, misses, 0)
     for entry in tmp_path.glob("jaxlyap/*/*-cache"):  # As a full disk would leave them.
         entry.write_bytes(entry.read_bytes()[:99])
-    assert command("r=3.9", "--steps", "5000", **home)[0] == plain
+    assert command("r=3.9", "--steps", "5000", **home) == (plain, 0, misses)
+    assert command("r=3.9", "--steps", "5000", **home) == (plain, misses, 0)
 
 
 @pytest.mark.slow

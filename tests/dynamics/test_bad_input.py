@@ -153,3 +153,9 @@ def test_the_other_analyses(call, message):
 def test_the_analyses_of_tangent_space(call, message):
     with pytest.raises(ValueError, match=message):
         call(systems.Henon())
+
+
+@pytest.mark.parametrize("series", [np.sin(np.arange(100)), [0.1, 0.5, 0.9], jnp.ones((50, 3))])
+def test_a_series_is_told_that_exponents_from_data_are_another_job(series):
+    with pytest.raises(TypeError, match="measured data is another job.*nolds"):
+        jl.spectrum(series, steps=10)

@@ -65,3 +65,31 @@ def test_the_gradient_of_a_hamiltonian_and_too_long_a_step():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def kepler(x):
+    return x[2:] @ x[2:] / 2 - 1 / jnp.sqrt(x[:2] @ x[:2])
+
+
+def from_apocentre(e):
+    return [1 + e, 0, 0, np.sqrt((1 - e) / (1 + e))]
+
+
+@pytest.mark.slow
+def test_chaos_that_symplectic_steps_make_of_keplers_problem_is_flagged():
+    def run(e, dt):
+        return jl.spectrum(jl.hamiltonian(kepler, dt), from_apocentre(e), steps=2e5)
+
+    assert run(0.87, 0.05).status == run(0.95, 0.02).status == "too_coarse"
+    for resolved in (run(0.5, 0.05), run(0.87, 0.005)):
+        assert resolved.ok
+        assert_within(resolved, 0, errors=5)
+
+
+@pytest.mark.slow
+def test_chaos_that_adaptive_steps_make_of_close_encounters_is_flagged():
+    step = jl.flow(lambda t, x: jnp.append(x[2:], -x[:2] / (x[:2] @ x[:2]) ** 1.5), 1.0)
+    for gap in (1e-5, 1e-6):
+        result = jl.spectrum(step, from_apocentre(1 - gap), steps=30_000)
+        assert not result.ok or result.exponents[0] < 3 * result.error[0]
+    assert jl.spectrum(step, from_apocentre(0.99), steps=3000).ok

@@ -70,3 +70,13 @@ def test_a_return_map_in_other_units_and_in_float32():
 def test_an_orbit_that_never_returns():
     section = jl.poincare(lambda t, x: -x, lambda x: x[0] - 2, max_time=5)
     assert jl.spectrum(section, [1, 1], steps=5).status == "no_crossing"
+
+
+def test_an_orbit_that_comes_to_rest_beside_the_section_or_on_it():
+    section = jl.poincare(lambda t, x, p: [x[1], 1 - x[0] - p[0] * x[1]], lambda x, p: x[0] - p[1])
+    for damping, level in ((3, 0), (0.5, 0), (30, 0), (0.5, 1)):
+        result = jl.spectrum(section, [-1, 1], np.array([damping, level], float), steps=300)
+        assert result.status == "no_crossing"
+    over = {"x0[0]": [-1, -2]}
+    data = jl.sweep(section, [-1, 1], np.array([0.5, 1]), over=over, analysis="orbit", steps=300)
+    assert (data.status == "no_crossing").all()

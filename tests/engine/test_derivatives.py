@@ -145,3 +145,15 @@ def test_truncation_against_numpy():
         dx = x * (1 - x) + r * (1 - 2 * x) * dx
     assert_allclose(jax.grad(exponent)(r, cut), weight_values("wba", steps) @ series, rtol=1e-9)
     assert not abs(jax.grad(exponent)(r, None)) < 1e30
+
+
+@pytest.mark.slow
+def test_the_exponents_of_a_complex_pair_share_their_slope():
+    """While the multipliers of Hénon's 2-cycle are complex, both exponents are ln(b) / 2."""
+
+    def exponents(p):
+        return jl.spectrum(jl.systems.Henon(*p), [0.1, 0.1], steps=2000, transient=1000).exponents
+
+    points = np.stack([np.linspace(0.6, 0.67, 16), np.full(16, 0.3)], axis=1)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(exponents)))(points)
+    assert_allclose(slopes, np.broadcast_to([0, 1 / 0.6], slopes.shape), atol=1e-9)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from experiments.random_systems import relations
 from experiments.random_systems.draw import judge
 
 SEEDS = {
@@ -16,3 +17,21 @@ def test_a_random_system_has_the_exponents_that_it_was_built_with(name):
     verdict = judge(SEEDS[name], name)
     assert verdict.status == "ok", verdict
     assert verdict.miss < 8, verdict
+
+
+FAMILIES = {
+    "gradient": ["Ricker's 2-cycle"],
+    "dt, origin and unit": ["rotor"],
+    "lift": ["folded circle map", "forced circle map"],
+    "black box": ["clipped epidemic", "Hénon"],
+    "integrable": ["pendulum"],
+    "another analysis": ["finite_time", "indicators"],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("relation", FAMILIES)
+def test_random_cases_keep_a_relation(relation):
+    verdicts = [relations.judge(s, relation, f) for f in FAMILIES[relation] for s in range(4)]
+    assert all(verdict.miss < 8 for verdict in verdicts if verdict.status == "ok"), verdicts
+    assert sum(verdict.is_sound and verdict.status != "ok" for verdict in verdicts) <= 1, verdicts

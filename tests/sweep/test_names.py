@@ -36,12 +36,34 @@ def test_statuses_compare_with_names_and_codes_whatever_is_done_to_the_dataset(t
         pickle.loads(pickle.dumps(data.copy(deep=True))),
     ):
         assert (same.status == "escaped").sum() == 2
+    for worst in (data.status.max("r"), data.max("r").status, data.status.coarsen(r=3).max()):
+        assert (worst == "escaped").all()
+    assert (data.status.min("r") == "ok").all() and data.status.max() == "escaped"
     with pytest.raises(ValueError, match="Did you mean 'escaped'"):
         data.where(data.status == "escape")
     data.to_netcdf(tmp_path / "copy.nc", engine="h5netcdf")
     plain = xr.load_dataset(tmp_path / "copy.nc")
     xr.testing.assert_identical(plain, data)
     assert repr(jl.Status(plain.status)) == "2 escaped, 4 ok"
+
+
+@pytest.mark.parametrize("name", ["spectrum", "orbit", "mine"])
+def test_a_users_analysis_is_not_taken_for_ours_by_its_name(name):
+    def analysis(f, x0, params):
+        found = jl.spectrum(f, x0, params, steps=100)
+        return {"top": found.exponents[0], "status": found.status}
+
+    analysis.__name__ = name
+    data = jl.sweep(jl.systems.Logistic(), over={"r": [2.5, 5.0]}, analysis=analysis)
+    assert set(data) == {"top", "status", "ok"} and data.status[1] == "escaped"
+
+
+def test_coordinates_are_copies_of_the_callers_arrays():
+    r, starts, states = np.array([2.5, 3.2]), np.array([0.3, 0.4]), np.array([[0.1, 0.1]])
+    linked = jl.sweep(jl.systems.Logistic(), over={"line": {"r": r, "x0": starts}}, steps=300)
+    whole = jl.sweep(jl.systems.Henon(), over={"x0": states}, steps=300)
+    r[:], starts[:], states[:] = 0, 0, 0
+    assert linked.r[0] == 2.5 and linked.x0[0] == 0.3 and (whole.x0_value == 0.1).all()
 
 
 def product(x, p):

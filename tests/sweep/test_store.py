@@ -156,3 +156,21 @@ def test_the_parts_stay_until_the_folder_is_synced(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", fsync)
     run(tmp_path / "s.nc")
     assert seen == [(True, True)]
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda data: data.isel(a=slice(0, 300)),
+        lambda data: data.isel(a=0, drop=True),
+        lambda data: data.isel(a=slice(None, None, -1)),
+        lambda data: data.isel(exponent=[0]),
+        lambda data: data.drop_vars("error"),
+    ],
+    ids=["cut", "one point", "reversed", "one exponent", "no error"],
+)
+def test_a_store_that_was_edited_is_not_returned_as_the_whole(tmp_path, edit):
+    run(path := tmp_path / "s.nc")
+    edit(xr.load_dataset(path, engine="h5netcdf")).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match="has been edited.*left as it is"):
+        run(path)

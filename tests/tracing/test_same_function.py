@@ -253,6 +253,7 @@ def test_a_rule_that_closes_over_a_parameter():
 
 @pytest.mark.slow
 @pytest.mark.lowest
+@pytest.mark.filterwarnings("ignore:The Jacobian of `f` may jump")
 def test_gradients_through_a_function_with_rules():
     def top(a):
         def f(x, b):

@@ -12,10 +12,15 @@ from ..._base.help import with_shared_arguments
 from ..._base.labels import Label, unless_failed
 from ..._dynamics.problem import Problem, pose, run_length
 from ..._engine.compiled import analysis, in_any_units, one_program
+from ..._error_bars.sources import RESOLVED
 from ..._tracing.staged import numpy_or_jit
 from ..result import Result
 from ..weighting import read_weights
 from .evidence import Evidence, gather_evidence
+
+_LESS_THAN_SHEAR = 0.2
+"""A top exponent is the zero of a flow's own motion if, beyond its error, it is under this share of
+what shear would give."""
 
 
 class Regime(Label):
@@ -86,7 +91,10 @@ def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
         # In a plane a bounded regular orbit is closed, unless the plane is a torus of two angles.
         is_planar = (problem.layout.size == 2) & (motion.turning < 2)
         is_cycle = (is_zero[0] & is_negative[second]) | ((is_zero[0] | has_shear) & is_planar)
-        is_periodic |= is_smooth & is_cycle
+        # Only a cycle contracts in all directions but its own, however rough its averages are.
+        is_neutral = (abs(value) - 3 * error - bias)[0] < _LESS_THAN_SHEAR
+        attracts = is_negative[second] & (value[second] < -RESOLVED)
+        is_periodic |= (is_smooth & is_cycle) | (is_neutral & attracts)
         is_torus &= is_zero[second] & (problem.k > 1)
     # Only an orbit that was on an unstable cycle all along may be periodic and yet grow.
     has_grown = (value[0] > 3) & ~is_smooth

@@ -12,11 +12,12 @@ from ..._engine import loop
 from ..._engine.accumulator import Accumulator, Sums, Total, accumulator_for
 from ..._engine.blocks import Blocks
 from ..._engine.series import state_of
-from ..._engine.summing import Observed
 from ..._engine.window import Window
 from ..._error_bars.exponents import Exponents, read_exponents
 from ..._error_bars.solution import solve
 from ..._tracing.staged import numpy_or_jit
+from ..averages import observe_stretches
+from ..drift import timed_if_it_jumps
 from .motion import Motion, Tracker, read_motion
 
 _MOST_COORDINATES = 4
@@ -65,9 +66,9 @@ def _waves(x: Float[Array, " n"]) -> Float[Array, "coordinate 3"]:
 
 
 def _observe(step: loop.Step) -> Any:
-    waves, growth = _waves(state_of(step)), step.growth
-    moments = xp.stack([waves, waves**2])
-    return Observed(growth.logs, growth.noise, moments), growth.logs[0], state_of(step)
+    waves = _waves(state_of(step))
+    observed = observe_stretches(step)._replace(aside=xp.stack([waves, waves**2]))
+    return observed, step.growth.logs[0], state_of(step)
 
 
 @numpy_or_jit
@@ -85,6 +86,7 @@ def _read_phase(accumulator: Accumulator, total: Total) -> tuple[Array, ...]:
 
 
 def gather_evidence(problem: Problem, weights: Any, steps: int, transient: int) -> Evidence:
+    problem = timed_if_it_jumps(problem, steps)
     accumulator = accumulator_for(weights, steps, transient, problem.layout.dtype)
     tracker = Tracker(xp.asarray(steps))
     end = loop.run(problem, _observe, _Watcher(accumulator, tracker), steps, transient)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,7 +11,7 @@ from ..._backend.quarantine import without_derivative
 from ..._base import xp
 from ..._base.labels import Status, unless_failed
 from ..._dynamics.flow import Timed
-from ..._dynamics.problem import Problem
+from ..._dynamics.problem import Problem, steps_differ
 from ..._engine import driver
 from ..._engine.spaces import generic_frame
 from ..._error_bars.exponents import Exponents
@@ -219,18 +218,11 @@ def _first(problem: Problem, weights: Any, has_phase: Array) -> _Carry:
     return _Carry(zero, own[0], own[1], Stage(own[2], own[2], zero, own[3]), *own[4:])
 
 
-def _is_forced_unevenly(problem: Problem, x: Float[Array, " n"]) -> Bool[Array, ""]:
-    """Whether a flow's steps differ, as they do unless `dt` is a period of all its forcing."""
-    first, later = (problem.stepper._slope(x, problem.call(clock=t)) for t in (0, 101))
-    assert first is not None and later is not None
-    return jnp.any(abs(later - first) > np.finfo(x.dtype).eps ** 0.4 * (abs(first) + abs(x)))
-
-
 def search(problem: Problem, settings: Settings) -> Answer:
     has_phase = xp.asarray(False)
-    if isinstance(problem.stepper, Timed) and not problem.inputs:
+    if (isinstance(problem.stepper, Timed) or problem.wraps_a_clock) and not problem.inputs:
         bare, x = xp.stop_gradient((problem.equations_only(), problem.x0))
-        has_phase = xp.to_numpy(call_light(_is_forced_unevenly, bare, x))
+        has_phase = xp.to_numpy(call_light(steps_differ, bare, x))
     return driver.loop(
         lambda now: (now.taken < settings.most) & ~now.history.is_over,
         lambda now: _stage(problem, settings, now),

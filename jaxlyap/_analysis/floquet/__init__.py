@@ -23,6 +23,10 @@ from .cycle import find_cycle
 _PIECES = 12
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 1024, 4096
 """Each step of the search takes the singular values of a square matrix of so many rows."""
+_MAP_OR_ODE = (
+    "`f` must be a map or an ODE: floquet takes neither noise nor a delay. For a stable cycle of a "
+    "delay equation, use jaxlyap.spectrum."
+)
 
 
 class Floquet(Result):
@@ -72,10 +76,7 @@ def _accurate(f: Any) -> Any:
     """A cycle is short, so any flow can afford adaptive steps, which fit any period."""
     stepper = as_stepper(f)
     if stepper._is_random or isinstance(stepper, DelayMap):
-        raise TypeError(
-            "`f` must be a map or an ODE: floquet takes neither noise nor a delay. For a stable "
-            "cycle of a delay equation, use jaxlyap.spectrum."
-        )
+        raise TypeError(_MAP_OR_ODE)
     if isinstance(stepper, HamiltonianMap):
         return flow(HamiltonsEquations(stepper.H), stepper.dt)  # type: ignore[arg-type]
     if isinstance(stepper, Flow) and stepper.substeps is not None:
@@ -120,6 +121,8 @@ def floquet(
     x0 = default_x0(f, x0)
     problem = pose(_accurate(f), x0, params, length=1, check_jacobian=check_jacobian)
     stepper, n, dtype = problem.stepper, problem.layout.size, problem.layout.dtype
+    if stepper._has_noise:  # A map may call a noisy system, which shows only in its trace.
+        raise TypeError(_MAP_OR_ODE)
     guess, steps = None, None
     if stepper._clock(jnp.zeros(n, dtype), problem.layout, problem.params) != "autonomous":
         steps = count("period", period, 1)

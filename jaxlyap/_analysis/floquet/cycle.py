@@ -12,17 +12,18 @@ from jaxtyping import Array, Complex, Float
 from ..._backend.linalg import dot
 from ..._base import xp
 from ..._base.labels import Status
-from ..._dynamics.flow import Flow
 from ..._dynamics.problem import Problem
 from ..._engine.qr import is_lost, is_singular
 from ..._error_bars.witness import witness
-from .impostors import has_collapsed, is_forced_unevenly, returns_sooner
+from .impostors import has_collapsed, is_forced_unevenly, lacks_a_neutral_multiplier, returns_sooner
 from .multipliers import Multipliers, least, multipliers
 from .search import search
 from .shooting import Piece, Shooting, Unknowns, over, rank_cut
 
 _UNRESOLVED = 0.3
 """A multiplier whose logarithm is in doubt by this much has no digit."""
+_MOST_DOUBT = 0.01
+"""A flow's cycle whose place is in doubt by this share of its length has not been found."""
 
 
 class Cycle(NamedTuple):
@@ -62,7 +63,7 @@ def _polished(shooting: Shooting, z: Unknowns) -> tuple[_Look, _Look]:
     def look(z: Unknowns, stage: Array) -> tuple[Unknowns, _Look]:
         pieces = shooting.pieces(z)
         (gaps, slopes), noise = shooting.gaps(z, pieces), lax.stop_gradient(_noise(pieces))
-        errors = jnp.repeat(noise[:, 0], noise.shape[1])
+        errors = (noise[:, :1] + shooting.rounding).ravel()
         inverse = jnp.linalg.pinv(slopes, rtol=rank_cut(z.dtype))
         onward = z - dot(inverse, gaps + (stage == 2) * errors * _signs(gaps))
         is_twin, eps = stage == 3, np.finfo(z.dtype).eps
@@ -91,28 +92,31 @@ def _blur(shooting: Shooting, own: _Look, twin: _Look) -> Float[Array, " n"]:
     return jnp.where(is_exact, 0, jnp.where(blur < _UNRESOLVED, blur, np.inf))
 
 
-def _status(shooting: Shooting, own: _Look, twin: _Look, steps: int | None) -> Status:
+def _status(shooting: Shooting, own: _Look, twin: _Look, blur: Array, steps: int | None) -> Status:
     z, pieces, eps = own.z, own.pieces, np.finfo(own.z.dtype).eps
     gain = jnp.max(abs(pieces.R)) * jnp.max(abs(pieces.turn))
-    allowed = (100 * eps + 10 * jnp.max(_noise(pieces)[:, 0])) * (1 + gain) * (1 + jnp.max(abs(z)))
+    noise = jnp.max(_noise(pieces)[:, :1] + shooting.rounding)
+    allowed = (100 * eps + 10 * noise) * (1 + gain) * (1 + jnp.max(abs(z)))
     has_closed = own.gap <= jnp.minimum(allowed, eps**0.3)
-    states = shooting.starts(z) * shooting.guess.scale
+    doubt = 10 * jnp.max(abs(twin.z - z)) + eps**0.55
+    if shooting.is_autonomous:
+        has_closed &= doubt < _MOST_DOUBT * shooting.length(z)
+        has_closed &= ~lacks_a_neutral_multiplier(own.multipliers.logs, blur)
+    states = shooting.states(z)
     problem = dataclasses.replace(
         over(shooting.problem, shooting.period(z) / len(states)), x0=states[0]
     )
     is_finite = (
         jnp.isfinite(shooting.factors(pieces)).all() & ~jnp.isnan(own.multipliers.logs).any()
     )
-    is_flow = isinstance(problem.stepper, Flow)
     return Status(jnp.max(pieces.growth.failure))._or(
-        uneven_forcing=steps is not None and is_flow and is_forced_unevenly(shooting, z, steps),
-        rest_point=steps is None and has_collapsed(shooting, z, has_closed),
+        uneven_forcing=is_forced_unevenly(shooting, z),
+        rest_point=has_collapsed(shooting, z, has_closed),
         no_cycle=~has_closed,
         bad_jacobian=~is_finite,
         **witness(problem, states[len(states) // 2], len(states)),
-        shorter_period=returns_sooner(
-            shooting, z, steps, 10 * jnp.max(abs(twin.z - z)) + eps**0.55
-        ),
+        shorter_period=returns_sooner(shooting, z, steps, doubt),
+        ill_conditioned=jnp.any(jnp.isinf(blur)),
     )
 
 
@@ -121,7 +125,7 @@ def find_cycle(problem: Problem, time: Array, steps: int | None, pieces: int) ->
     guess, z = search(problem, time, pieces, is_autonomous := steps is None)
     guess = guess if is_autonomous else guess._replace(time=time)  # With its derivative.
     own, twin = _polished(shooting := Shooting(problem, guess, is_autonomous), z)
-    time, states = shooting.period(own.z), shooting.starts(own.z) * guess.scale
+    time, states = shooting.period(own.z), shooting.states(own.z)
     size = problem.stepper._dimension(problem.layout.size)  # A return map has lost the last.
     fixed: tuple[Shooting, _Look, _Look] = xp.stop_gradient((shooting, own, twin))
     logs, phases, blur = (part[:size] for part in (*own.multipliers[:2], _blur(*fixed)))
@@ -134,5 +138,5 @@ def find_cycle(problem: Problem, time: Array, steps: int | None, pieces: int) ->
         states,
         time,
         lax.stop_gradient(2 * abs(shooting.period(twin.z) - time)),
-        _status(*fixed, steps=steps)._or(ill_conditioned=jnp.any(jnp.isinf(blur))),
+        _status(*fixed, blur, steps),
     )

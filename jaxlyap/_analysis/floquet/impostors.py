@@ -4,19 +4,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..._base.leaves import scattered
 from ..._dynamics.flow import Flow
 from .shooting import Shooting, Unknowns, image_of, over
 
 _PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19])
+_SAMPLES, _SAMPLED_PERIODS, _INTEGRATED_PERIODS = 1024, 16, 4
+_SIGNIFICANT = 100
+"""A logarithm of a multiplier that is so many times its error is not that of the multiplier 1."""
 
 
 def returns_sooner(shooting: Shooting, z: Unknowns, steps: int | None, near: Array) -> Array:
     """`steps` is the period of a map or a forced flow."""
-    starts, scale = shooting.starts(z), shooting.guess.scale
-    problem, count = shooting.problem, len(starts)
+    starts, problem = shooting.states(z), shooting.problem
+    count = len(starts)
     if steps is not None:
         places = [count // steps * d for d in range(1, steps) if steps % d == 0]
         sooner = starts[np.array(places, int)]
@@ -25,33 +28,62 @@ def returns_sooner(shooting: Shooting, z: Unknowns, steps: int | None, near: Arr
         def after(share: Array) -> Array:
             place = jnp.ceil(share * count).astype(int) - 1
             left = over(problem, (share - place.astype(z.dtype) / count) * shooting.period(z))
-            return image_of(left, starts[place] * scale, np.asarray(0)) / scale
+            return image_of(left, starts[place], np.asarray(0))
 
         sooner = lax.map(after, (1 / _PRIMES).astype(z.dtype))
-    return jnp.any(jnp.all(abs(shooting.apart(sooner, starts[:1])) < near, axis=1))
+    apart = abs(shooting.apart(sooner, starts[:1])) / shooting.guess.scale[:1]
+    return jnp.any(jnp.all(apart < near, axis=1))
 
 
 def has_collapsed(shooting: Shooting, z: Unknowns, has_closed: Array) -> Bool[Array, ""]:
-    """A search that heads for rest may stall just short of it."""
-    length, guessed = (
-        jnp.max(abs(shooting.speeds(shooting.starts(y)))) * shooting.period(y)
-        for y in (z, shooting.first)
-    )
-    return (length < np.finfo(z.dtype).eps ** 0.4) | (~has_closed & (length < 0.1 * guessed))
+    """Whether a flow's cycle has shrunk to a point of rest. A search may stall just short of it."""
+    if not shooting.is_autonomous:
+        return jnp.array(False)
+    length, guessed = shooting.length(z), shooting.length(shooting.first)
+    is_point = length < np.finfo(z.dtype).eps ** 0.4 + 100 * jnp.max(shooting.rounding)
+    return is_point | (~has_closed & (length < 0.1 * guessed))
 
 
-def is_forced_unevenly(shooting: Shooting, z: Unknowns, steps: int) -> Bool[Array, ""]:
-    """Whether the equations differ after `steps`, at any of a few times."""
-    flow, call, eps = shooting.problem.stepper, shooting.problem.call(), np.finfo(z.dtype).eps
-    start = shooting.starts(z)[0]
-    # Beside the cycle, which may be a point that the forcing does not move.
-    x = (start + 0.1 * scattered(len(start)).astype(z.dtype)) * shooting.guess.scale
+def lacks_a_neutral_multiplier(logs: Float[Array, " n"], blur: Array) -> Bool[Array, ""]:
+    """A flow's cycle has the multiplier 1. A slow spiral may close to rounding, but has none."""
+    return jnp.all(abs(logs) > _SIGNIFICANT * blur)
+
+
+def _beside(shooting: Shooting, z: Unknowns) -> Array:
+    """A state beside the cycle, which may itself be a point that the forcing does not move."""
+    start = shooting.states(z)[0]
+    return start + 0.1 * scattered(len(start)).astype(z.dtype) * shooting.guess.scale[0]
+
+
+def _equations_differ(shooting: Shooting, z: Unknowns) -> Bool[Array, ""]:
+    """Whether a flow's functions at scattered times differ from those some periods later."""
+    flow, call, x = shooting.problem.stepper, shooting.problem.call(), _beside(shooting, z)
     assert isinstance(flow, Flow)
 
     def equations(share: Array) -> Array:
-        values = jax.tree.leaves(flow._functions(share * steps * flow.dt + flow.t0, x, call))
+        values = jax.tree.leaves(flow._functions(share * shooting.period(z) + flow.t0, x, call))
         return jnp.concatenate([jnp.ravel(value) for value in values])
 
-    shares = np.array([0.137, 0.419, 0.773], x.dtype)
-    now, later = jnp.split(lax.map(equations, np.append(shares, shares + 1)), 2)
-    return jnp.any(abs(later - now) > eps**0.6 * jnp.max(abs(now), axis=0, keepdims=True))
+    numbers = np.arange(_SAMPLES)
+    shares, periods = (numbers + 0.419) / _SAMPLES, 1 + numbers % _SAMPLED_PERIODS
+    now, later = jnp.split(
+        lax.map(equations, np.append(shares, shares + periods).astype(x.dtype)), 2
+    )
+    allowed = np.finfo(z.dtype).eps ** 0.6 * jnp.max(abs(now), axis=0, keepdims=True)
+    return jnp.any(abs(later - now) > allowed * periods[:, None].astype(x.dtype))
+
+
+def is_forced_unevenly(shooting: Shooting, z: Unknowns) -> Bool[Array, ""]:
+    """Whether later periods differ from the first. Taking their steps finds even a brief pulse."""
+    problem, count, x = shooting.problem, len(shooting.guess.states), _beside(shooting, z)
+    is_flow = isinstance(problem.stepper, Flow)
+    if shooting.is_autonomous or not (is_flow or problem.wraps_a_clock):
+        return jnp.array(False)
+    piece, clocks = (
+        over(problem, shooting.period(z) / count),
+        np.arange(_INTEGRATED_PERIODS * count),
+    )
+    images = lax.map(lambda clock: image_of(piece, x, clock), clocks).reshape(-1, count, len(x))
+    sizes = abs(images[:1]) + shooting.guess.scale[None]
+    differ = jnp.any(abs(images - images[:1]) > np.finfo(z.dtype).eps ** 0.4 * sizes)
+    return differ | (is_flow and _equations_differ(shooting, z))

@@ -6,39 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ..._backend.linalg import dot
 from ..._base import xp
-from ..._base.leaves import scattered
-from ..._dynamics.flow import Flow
 from ..._dynamics.problem import Problem
-from ..._dynamics.state import scale_of
-from ..._dynamics.stepper import Map
-from .shooting import Guess, Shooting, Unknowns, image_of, over, rank_cut
+from .guess import Guess, guess_from
+from .impostors import has_collapsed
+from .shooting import Shooting, Unknowns, image_of, over, rank_cut
 
 _MOST_STEPS = 40
 _ATTEMPTS = np.array([[0, 1], [0.31, 1], [0.67, 1.06], [1.13, 0.94]])
 """A head start and a period, as shares of the guess. A start that lies at a reset cannot close."""
-
-
-def _turns(problem: Problem, x: Array, scale: Array) -> Float[Array, " n"]:
-    """For a coordinate that is an angle, its period of 1 or 2π; else 0."""
-    stepper, x = problem.stepper, x + 0.01 * scale * scattered(len(x)).astype(x.dtype)
-    if not (isinstance(stepper, Map) or (isinstance(stepper, Flow) and not stepper.events)):
-        return 0 * x
-    here, shifts = problem.local_rule(x), np.array([1, 2 * np.pi, 0.37], x.dtype)
-
-    def turn(axis: Array) -> Array:
-        moves = shifts[:, None] * axis
-        changes = lax.map(lambda move: problem.local_rule(x + move), moves) - here
-        # A map may leave its angles unwrapped.
-        changes = jnp.stack([changes, changes - moves][: 1 + isinstance(stepper, Map)])
-        is_same = jnp.all(abs(changes) <= np.finfo(x.dtype).eps ** 0.6 * (abs(here) + scale), -1)
-        fits = jnp.any(is_same[:, :2] & ~is_same[:, 2:], axis=0)
-        return jnp.where(fits[0], shifts[0], fits[1] * shifts[1])
-
-    return lax.map(turn, jnp.eye(len(x), dtype=x.dtype))
 
 
 def _guess(problem: Problem, time: Array, pieces: int, head_start: Array, is_early: bool) -> Guess:
@@ -49,9 +28,7 @@ def _guess(problem: Problem, time: Array, pieces: int, head_start: Array, is_ear
         return jnp.where(length > 0, image_of(over(problem, length), x, clock), x), x
 
     last, starts = lax.scan(onward, problem.x0, jnp.arange(-int(is_early), pieces))
-    starts = starts[-pieces:]
-    scale = scale_of(jnp.max(abs(xp.finite(jnp.vstack([starts, last]))), axis=0))
-    return Guess(starts / scale, scale, _turns(problem, starts[0], scale) / scale, time)
+    return guess_from(problem, starts[-pieces:], last, time, is_early)
 
 
 def _dogleg(shooting: Shooting) -> tuple[Unknowns, Bool[Array, ""]]:
@@ -83,7 +60,8 @@ def search(problem: Problem, time: Array, pieces: int, is_autonomous: bool) -> t
     def attempt(number: Array) -> tuple[Guess, Unknowns, Array]:
         head_start, length = jnp.asarray(_ATTEMPTS, time.dtype)[number] * time
         guess = _guess(problem, length, pieces, head_start, is_autonomous)
-        return guess, *_dogleg(Shooting(problem, guess, is_autonomous))
+        z, has_closed = _dogleg(shooting := Shooting(problem, guess, is_autonomous))
+        return guess, z, has_closed & ~has_collapsed(shooting, z, has_closed)
 
     def again(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         """If all fail, the first says why."""

@@ -1,6 +1,6 @@
 """Multiple shooting: a cycle as a chain of short pieces, each of which ends where the next starts.
 
-The unknowns are the starts, in units of each coordinate's scale; and for an autonomous flow the
+The unknowns are the starts, each in coordinates that suit its piece; and for an autonomous flow the
 logarithm of the period over its guess. Nothing fixes that flow's phase: each step is the shortest
 that closes the gaps.
 """
@@ -18,20 +18,25 @@ from ..._backend.linalg import dot
 from ..._base import xp
 from ..._dynamics.flow import Flow
 from ..._dynamics.problem import Problem
+from ..._dynamics.state import less_whole_turns
 from ..._dynamics.stepper import Call, Growth, Map, Point
 from ..._engine.qr import is_lost
 from ..._engine.spaces import generic_frame, space_for
+from .guess import Guess
 
 _FARTHEST = 1.2
 """That the logarithm of the period may move from its guess."""
+_ROUNDINGS = 10
+"""About how many roundings of the state add up over one piece."""
 Unknowns = Float[Array, " unknown"]
 Gaps = Float[Array, " gap"]
 
 
 class Piece(NamedTuple):
-    """Its Jacobian, in scaled coordinates, is `turn` times `R` times the first frame."""
+    """Its Jacobian, in the scale of its start, is `turn` times `R` times the first frame."""
 
     image: Float[Array, " n"]
+    """Where it ends, in the user's coordinates."""
     turn: Float[Array, "n n"]
     R: Float[Array, "n n"]
     growth: Growth
@@ -57,15 +62,6 @@ def image_of(problem: Problem, x: Array, clock: Int[ArrayLike, ""]) -> Array:
     return _stepped(dataclasses.replace(problem, k=0), x, x, clock)[0].x
 
 
-class Guess(NamedTuple):
-    """All but the scale and the time is in units of the scale."""
-
-    starts: Float[Array, "piece n"]
-    scale: Float[Array, " n"]
-    turns: Float[Array, " n"]
-    time: Float[Array, ""]
-
-
 class Shooting(NamedTuple):
     problem: Problem
     guess: Guess
@@ -73,7 +69,8 @@ class Shooting(NamedTuple):
 
     @property
     def first(self) -> Unknowns:
-        return jnp.pad(self.guess.starts.ravel(), (0, int(self.is_autonomous)))
+        starts = (self.guess.states - self.guess.origin[None]) / self.guess.scale
+        return jnp.pad(starts.ravel(), (0, int(self.is_autonomous)))
 
     @property
     def frame(self) -> Float[np.ndarray, "n n"]:
@@ -82,8 +79,21 @@ class Shooting(NamedTuple):
         has_no_R = isinstance(stepper, Map) and not stepper._factors_its_frame
         return (np.eye(n) if has_no_R else generic_frame(n, n)).astype(self.problem.layout.dtype)
 
-    def starts(self, z: Unknowns) -> Float[Array, "piece n"]:
-        return z[: self.guess.starts.size].reshape(self.guess.starts.shape)
+    def states(self, z: Unknowns) -> Float[Array, "piece n"]:
+        """The start of each piece, in the user's coordinates."""
+        scale = self.guess.scale
+        return self.guess.origin[None] + z[: scale.size].reshape(scale.shape) * scale
+
+    @property
+    def rounding(self) -> Float[Array, "piece n"]:
+        """What rounding adds to the error of a piece that is far from zero, in its scale."""
+        distance = abs(self.guess.origin)[None] / self.guess.scale
+        return _ROUNDINGS * np.finfo(distance.dtype).eps * distance
+
+    def length(self, z: Unknowns) -> Float[Array, ""]:
+        """Roughly how far a flow goes round the cycle, in its scale."""
+        velocities = lax.map(self.problem.local_rule, self.states(z))
+        return jnp.max(abs(velocities) / self.guess.scale.max(0)[None]) * self.period(z)
 
     def period(self, z: Unknowns) -> Float[Array, ""]:
         if not self.is_autonomous:
@@ -92,39 +102,44 @@ class Shooting(NamedTuple):
 
     def apart(self, a: Array, b: Array) -> Array:
         """a - b, less any whole turns."""
-        turns = self.guess.turns
-        return a - b - turns * jnp.round((a - b) / jnp.where(turns > 0, turns, np.inf))
+        return less_whole_turns(a - b, self.guess.turns[None])
 
     def pieces(self, z: Unknowns) -> Piece:
-        count, unit = len(self.guess.starts), self.guess.scale
-        problem = over(dataclasses.replace(self.problem, unit=unit), self.period(z) / count)
+        count = len(self.guess.states)
+        problem = over(self.problem, self.period(z) / count)
 
-        def piece(item: tuple[Array, Array]) -> Piece:
-            after, growth = _stepped(problem, item[0] * unit, self.frame * unit, item[1])
+        def piece(item: tuple[Array, Array, Array]) -> Piece:
+            x, unit, clock = item
+            in_units = dataclasses.replace(problem, unit=unit)
+            after, growth = _stepped(in_units, x, self.frame * unit, clock)
             R = jnp.where(is_lost(growth.noise, growth.logs)[:, None], 0, growth.R)  # type: ignore[arg-type]
-            return Piece(after.x / unit, (after.Q / unit).T, R, growth._replace(R=None))
+            return Piece(after.x, (after.Q / unit).T, R, growth._replace(R=None))
 
-        return lax.map(piece, (self.starts(z), jnp.arange(count)))
+        return lax.map(piece, (self.states(z), self.guess.scale, jnp.arange(count)))
+
+    @property
+    def _next_scale(self) -> Float[Array, "piece n"]:
+        return jnp.roll(self.guess.scale, -1, axis=0)
+
+    def _turns(self, pieces: Piece) -> Float[Array, "piece n n"]:
+        """Each piece's `turn`, into the scale of the next piece."""
+        return (self.guess.scale / self._next_scale)[:, :, None] * pieces.turn
 
     def factors(self, pieces: Piece) -> Float[Array, "factor n n"]:
         """Their product, the first acting first, is similar to the Jacobian of the whole cycle."""
-        turns = jax.vmap(dot, (None, 0))(self.frame, pieces.turn)
+        turns = jax.vmap(dot, (None, 0))(self.frame, self._turns(pieces))
         return jnp.stack([pieces.R, turns], axis=1).reshape(-1, *self.frame.shape)
-
-    def speeds(self, states: Float[Array, "piece n"]) -> Float[Array, "piece n"]:
-        unit = self.guess.scale
-        return lax.map(lambda x: self.problem.local_rule(x * unit) / unit, states)
 
     def gaps(self, z: Unknowns, pieces: Piece) -> tuple[Gaps, Float[Array, "gap unknown"]]:
         """What is zero on a cycle, and its Jacobian as a constant."""
-        starts, (count, n) = self.starts(z), self.guess.starts.shape
-        gaps = self.apart(pieces.image, jnp.roll(starts, -1, axis=0)).ravel()
-        blocks = jax.vmap(lambda p: dot(p.turn, dot(p.R, self.frame)))(pieces)
+        (count, n), scale = self.guess.states.shape, self._next_scale
+        gaps = (self.apart(pieces.image, jnp.roll(self.states(z), -1, axis=0)) / scale).ravel()
+        blocks = jax.vmap(lambda Q, R: dot(Q, dot(R, self.frame)))(self._turns(pieces), pieces.R)
         own = np.eye(count, dtype=z.dtype)[:, None, :, None] * blocks[:, :, None, :]
         slopes = own.reshape(count * n, -1) - jnp.roll(jnp.eye(count * n, dtype=z.dtype), n, axis=1)
         if self.is_autonomous:
-            later = self.speeds(pieces.image).reshape(-1, 1) * self.period(z) / count
-            slopes = jnp.hstack([slopes, later])
+            speeds = lax.map(self.problem.local_rule, pieces.image) / scale
+            slopes = jnp.hstack([slopes, speeds.reshape(-1, 1) * self.period(z) / count])
         return gaps, lax.stop_gradient(xp.finite(slopes))
 
 

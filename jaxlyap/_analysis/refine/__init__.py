@@ -93,7 +93,8 @@ def _refine(problem: Problem, weight: Any, budget: int, skipped: int) -> Refined
     def average(problem: Problem, steps: int) -> Ordinary:
         return _ordinary(problem, weight, steps, skipped)
 
-    if budget < _FEWEST_STEPS or problem.is_driven or problem.layout.dtype != np.float64:
+    is_autonomous = not (problem.is_driven or problem.wraps_a_clock)
+    if budget < _FEWEST_STEPS or not is_autonomous or problem.layout.dtype != np.float64:
         return _as_it_is(average(problem, budget))
     leg = min(budget // 16 // LEGS, _LONGEST_LEG)
     seen = _pilot(problem.without_gradient(), leg, skipped)

@@ -128,7 +128,7 @@ def _mean(logs: Float[Array, " t"], steps: Array) -> tuple[Array, Array, Bool[Ar
     zeros = _zeros(logs, steps, rotation, returns.previous)
     window = bump_window(length)
     rows = window.polynomials(t * 1.0) * envelope(BUMP, t * 1.0, length)
-    solution = solve(window, [dot(rows, probe) for probe in window.probes(t * 1.0)])
+    solution = solve(window, [dot(rows, probe) for probe in window.probes(t + 0.5)])
     value, error = solution.average(dot(rows, logs - _singular_part(zeros, rotation, t)))
     # Close to a resonance the angles stay in a few clusters, and no error bar can see between them.
     sweep = abs(rotation.excess) * rotation.denominator * steps / rotation.circles

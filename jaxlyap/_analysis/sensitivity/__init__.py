@@ -30,10 +30,11 @@ from ..._error_bars.exponents import Exponents, by_exponent, read_exponents
 from ..._error_bars.solution import solve
 from ..._tracing.staged import call_compiled, is_staging, numpy_or_jit
 from ..averages import average_stretches, observe_stretches
+from ..drift import may_resonate, timed, timed_if_it_jumps
 from ..result import Result
 from ..weighting import WeightLike, read_weights
 from . import response
-from .blind_spots import has_switches, is_still_settling, may_cross_a_jump
+from .blind_spots import has_switches, is_still_settling, may_cross_a_jump, may_cross_a_kink
 from .family import Carry, Differentiated, Family
 
 
@@ -100,6 +101,7 @@ def _differentiate(
     family: Family, weight: Any, steps: int, transient: int
 ) -> tuple[Exponents, Float[Array, "p k"], Float[Array, "p k"]]:
     problem = family.problem
+    problem = timed(problem) if may_resonate(problem, steps) else timed_if_it_jumps(problem, steps)
     accumulator = accumulator_for([weight], steps, transient, problem.layout.dtype)
     run = loop.Run(problem, observe_stretches, accumulator, steps, transient).prepared()
     carry = driver.follow(Differentiated(run, family.selected), run.tile, counts_as=1)
@@ -153,7 +155,8 @@ def _respond(
         like = (np.zeros((size, problem.k), dtype),) * 2
         found = driver.each(functools.partial(of_group, index, radius), groups, like)
         value, error = (part.reshape(-1, problem.k)[:members] for part in found)
-        return response.regress(value, error, radius, shares_noise=bool(problem.inputs))
+        shares_noise = bool(problem.inputs) or problem.wraps_a_clock
+        return response.regress(value, error, radius, shares_noise=shares_noise)
 
     def along(index: Array) -> response.Response:
         return response.widest_smooth(
@@ -240,6 +243,8 @@ def _of_arrays(
         best, converged = _by_autodiff(
             found, slope, error, scale, time, may_jump=may_jump, is_driven=problem.is_driven
         )
+        if problem.traits.hides_crossings:
+            converged &= ~may_cross_a_kink(problem.equations_only(), found)
     else:
         found, converged = average_stretches(problem, run[0], run[1], *run[1:]), xp.asarray(False)
         one = response.nothing(problem.k, theta.dtype)

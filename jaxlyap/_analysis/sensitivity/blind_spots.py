@@ -8,8 +8,11 @@ from ..._dynamics.flow import Flow
 from ..._dynamics.integrator.flattening import holds_a_switch
 from ..._dynamics.integrator.switches import Switches
 from ..._dynamics.poincare import PoincareMap
+from ..._dynamics.problem import Problem
+from ..._dynamics.stepper import Map
 from ..._error_bars.exponents import Exponents
 from ..._error_bars.sources import CHAOTIC_GROWTH
+from ..._tracing.staged import numpy_or_jit
 from .family import Family
 
 
@@ -29,6 +32,20 @@ def has_switches(family: Family) -> bool:
 
     switches = Switches(equations, xp.zeros(len(theta) + first.layout.size, theta.dtype))
     return switches.found.has_switches or any(map(holds_a_switch, switches.found.rest))
+
+
+@numpy_or_jit
+def may_cross_a_kink(problem: Problem, found: Exponents) -> Bool[Array, ""]:
+    """For a system whose Jacobian jumps: whether states of the orbit may lie right beside that.
+
+    A map's orbit keeps clear if its average has converged to rounding, as that of a cycle does.
+    Steps in time put a state beside every kink that they pass over, however well they converge.
+    """
+    if not isinstance(problem.stepper, Map) or problem.stepper._wrapped is not None:
+        return xp.asarray(True)
+    eps = np.finfo(found.value.dtype).eps
+    scatter = xp.finite(found.error - 3 * found.floor) * problem.duration
+    return xp.any(scatter > eps**0.6)
 
 
 def may_cross_a_jump(found: Exponents, time: Array) -> Bool[Array, ""]:

@@ -18,10 +18,13 @@ from jaxtyping import Array, Float
 from ..._backend.linalg import dot
 from ..._base.checks import count
 from ..._base.internals import lifted
+from ..._base.labels import Status
 from ..._base.leaves import UNDESCRIBED
 from ..field import Field
 from ..stepper import Growth
+from ..timing import Timing, by_powers
 from .jump_detection import JumpDetector
+from .rest import unless_at_rest
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,8 +119,12 @@ def solve(
     section: Section | None = None,
     unit: Any = 1.0,
     is_watched: bool = False,
+    timing: Timing | None = None,
 ) -> Solved:
-    """Advance from time `t` by `span`, or until the section is met. Q is orthonormal in `unit`s."""
+    """Advance from time `t` by `span`, or until the section is met. Q is orthonormal in `unit`s.
+
+    Given a `timing` of the stretches, the growth has the moments of this span alone.
+    """
     from . import diffrax_solve
 
     users_field, users_section = field, section
@@ -130,12 +137,16 @@ def solve(
         solver.method, solver.controller, solver.max_steps, substeps, x.dtype, solver.tightening
     )
     controller, N = settings.controller, jnp.eye(len(Q), dtype=x.dtype) if keeps_R else None
-    y0, unravel = ravel_pytree((x, Q, jnp.zeros(len(Q), x.dtype), N))
+    moments = timing and jnp.zeros_like(timing.moments)
+    y0, unravel = ravel_pytree((x, Q, jnp.zeros(len(Q), x.dtype), N, moments))
     # Counting time from zero keeps its digits.
     origin = 0 * t if diffrax_solve.has_absolute_times(controller) else t
-    rates, rate_values = lifted(
-        lambda s, y: ravel_pytree(_rates(field, origin + s, unravel(y)))[0], t, y0
-    )
+
+    def all_rates(s: Array, y: Array) -> Array:
+        own = _rates(field, origin + s, unravel(y)[:-1])
+        return ravel_pytree((own, timing and by_powers((s - (t - origin)) / span, own[2])))[0]
+
+    rates, rate_values = lifted(all_rates, t, y0)
     height, height_values = lifted(
         lambda s, y: section and _height(section, x, s, unravel(y)[0]), t, y0
     )
@@ -150,6 +161,11 @@ def solve(
         span * is_alive,
         (rate_values, height_values),
     )
+    if section is not None:
+        end = jax.lax.stop_gradient(unravel(y)[0])
+        size = jnp.maximum(abs(x), abs(end))
+        found = unless_at_rest(Status(failure), lambda x: field(t, x), end, size, elapsed, span)
+        failure = jnp.where(is_alive, found.code, failure)
     # The jumps at known times that a controller was told of do not concern the tangents.
     is_told = diffrax_solve.has_absolute_times(controller)
     detector = JumpDetector(lambda s, x: field(t if is_told else origin + s, x), x, is_watched)
@@ -164,10 +180,11 @@ def solve(
             are_fixed=False,
         )
         failure = jnp.where(jump != 0, jump, failure)
-    x, Q, logs, N = unravel(jnp.where(is_alive & (failure == 0), y, jnp.nan))
+    x, Q, logs, N, moments = unravel(jnp.where(is_alive & (failure == 0), y, jnp.nan))
     # Each step may err by the tolerance. Fixed steps have none, and are gauged by a finer twin.
     relative, absolute = (getattr(controller, name, 0.0) for name in ("rtol", "atol"))
     relative += jnp.finfo(x.dtype).eps
     noise = jax.lax.stop_gradient(taken * (absolute + relative * (1 + abs(logs))))
     R = None if N is None else jnp.exp(logs)[:, None] * N
-    return Solved(x * unit, Q * unit, Growth(logs, noise.astype(x.dtype), R, failure), elapsed)
+    growth = Growth(logs, noise.astype(x.dtype), R, failure, timing and Timing(moments, None))
+    return Solved(x * unit, Q * unit, growth, elapsed)

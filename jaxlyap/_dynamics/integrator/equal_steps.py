@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import lax
 
 from ..stepper import Growth, Point, Space
@@ -14,10 +15,31 @@ _MOST_SUBSTEPS_PER_QR = 10
 Carry = tuple[Point, Growth]
 
 
+def _timed(
+    substep: Callable[[Any, Carry], Carry], substeps: int, space: Space, carry: Carry
+) -> Carry:
+    """The same steps, with the frame factored after each, to learn when it grew."""
+
+    def one(index: Any, carry: Carry) -> Carry:
+        point, growth = space.orthonormalise(*substep(index, carry))
+        assert growth.timing is not None
+        if growth.timing.turns is None:
+            change = jnp.asarray(growth.logs) - jnp.asarray(carry[1].logs)
+        else:
+            change = space.state(point) - space.state(carry[0])
+        start = jnp.asarray(index, change.dtype) / substeps
+        timing = growth.timing.with_piece(start, start + 1 / substeps, change)
+        return point, growth._replace(timing=timing)
+
+    return lax.fori_loop(0, substeps, one, carry)
+
+
 def repeat(
     substep: Callable[[Any, Carry], Carry], substeps: int, space: Space, carry: Carry
 ) -> Carry:
     """carry = substep(index, carry). The caller factors the frame after the last."""
+    if carry[1].timing is not None:
+        return _timed(substep, substeps, space, carry)
     group = max(size for size in range(1, _MOST_SUBSTEPS_PER_QR + 1) if substeps % size == 0)
 
     def run_group(first: Any, carry: Carry) -> Carry:

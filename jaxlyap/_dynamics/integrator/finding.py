@@ -54,7 +54,7 @@ def _is_square(eqn: Operation) -> bool:
     return name == "square" or is_product or (name == "integer_pow" and eqn.params["y"] == 2)
 
 
-class _Facts:
+class Facts:
     """What is known of each value, from one pass over the operations."""
 
     def __init__(self, body: Body):
@@ -158,7 +158,7 @@ def _size(atom: Any) -> int:
 
 def find(body: Body, most_kinks: float, follows_bands: bool) -> Found:
     """Stopping on a guard would evaluate the field at the singularity that it keeps away from."""
-    facts, operations, rest, bands = _Facts(body), [], [], []
+    facts, operations, rest, bands = Facts(body), [], [], []
     needed = {atom for atom in body.results if not isinstance(atom, Literal)}
     # A kink matters only where a slope is taken, and so not in the maximum that softmax subtracts.
     sloped, has_switches, has_kinks = set(needed), False, False

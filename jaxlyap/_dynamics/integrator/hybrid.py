@@ -52,6 +52,8 @@ class Region(NamedTuple):
 
 class Crossed(NamedTuple):
     point: Point
+    on_surface: Point
+    """The point just before the jump."""
     shift: Time
     """How far the time moved to reach the surface."""
     region: Region
@@ -150,7 +152,7 @@ class Hybrid:
             slope, gaps, rates = self.motion(region, t + shift, self._space.state(point))
             rate = jnp.where(gap >= 0, rates[gap], -1)
             h = -jnp.where(gap >= 0, gaps[gap], 0) / rate
-            onward, _error = runge_kutta.step_in_a_loop(
+            onward, *_ = runge_kutta.step_in_a_loop(
                 runge_kutta.MIDPOINT,
                 lambda c, y: self.lifted(region, t + shift + c * h, y),
                 point,
@@ -239,6 +241,7 @@ class Hybrid:
         )
         return Crossed(
             self._space.lift(across, point),
+            point,
             shift,
             choose(slides, Region(region.modes, side.modes, gap), Region.of(side.modes)),
             has_fired,

@@ -5,6 +5,7 @@ rounding, chooses other steps, so that the stretches no longer join. So a deriva
 loop to record what it did, and then differentiates a replay of that.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from ..._base.labels import Status
 from ..._base.xp import choose
 from ..stepper import Growth, Point
 from .ivp import IVP, NOTHING, STEP, Action, Place, act, first_place, trial
+from .rest import unless_at_rest
 from .stepping import Progress, step_through
 from .switches import Time
 
@@ -36,9 +38,14 @@ class Arrival(NamedTuple):
 def _arrival(ivp: IVP, place: Place, reached: Place, end: Progress) -> Arrival:
     """The numbers of `place`, with what the loop found out on its way to `reached`."""
     reached_span = reached.elapsed == ivp.span
-    failure = Status(end.failure)._or(
-        solver_failed=~end.is_done, no_crossing=reached_span & (ivp.lead is not None)
-    )
+    failure = Status(end.failure)._or(solver_failed=~end.is_done)
+    if ivp.lead is not None:  # The orbit is to return to a section.
+        x, size = map(ivp.space.state, (reached.point, Point(end.controller.size, ())))
+        field, failure = (
+            functools.partial(ivp.field, ivp.start),
+            failure._or(no_crossing=reached_span),
+        )
+        failure = unless_at_rest(failure, field, x, size, reached.elapsed, ivp.span)
     so_far = reached.growth
     noise = jax.tree.map(lambda noise: noise + end.error, so_far.noise)
     growth = place.growth._replace(noise=noise, failure=so_far.failure).failing(failure.code)
@@ -70,15 +77,15 @@ def integrate(
     """Follow `plan(point, *arguments)`, which may read no array but these."""
     arrays, static = eqx.partition((arguments, point, growth), eqx.is_array)
 
-    def set_out(arrays: PyTree) -> tuple[IVP, Place, Any]:
+    def set_out(arrays: PyTree, is_differentiated: bool = True) -> tuple[IVP, Place, Any]:
         arguments, point, growth = eqx.combine(arrays, static)
-        ivp = plan(point, *arguments)
+        ivp = plan(point, *arguments)._replace(is_differentiated=is_differentiated)
         growth = growth._replace(failure=jnp.asarray(growth.failure, jnp.int8))
         return ivp, first_place(ivp, point._replace(memory=()), growth), point.memory
 
     @jax.custom_jvp
     def run(arrays: PyTree) -> Arrival:
-        ivp, place, known = set_out(arrays)
+        ivp, place, known = set_out(arrays, is_differentiated=False)
         reached, end, *_ = step_through(ivp, place, known)
         return pinned(_arrival(ivp, reached, reached, end), arrays)
 

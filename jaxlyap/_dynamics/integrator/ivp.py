@@ -7,17 +7,22 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..._backend.fence import fenced
+from ..._backend.sums import weighted_sums
 from ..._base.internals import unvmap_any
 from ..._base.xp import choose
-from ..state import Vector
+from ..state import Vector, less_whole_turns
 from ..stepper import Growth, Point, Space
+from ..timing import Change, Moments, lag_of, quadrature_rows, steady_lag
 from . import runge_kutta
-from .hybrid import Hybrid, Region, lead_time
+from .hybrid import Crossed, Hybrid, Region, lead_time
+from .runge_kutta import Tableau, Taken
 from .switches import Time
 
 PATIENCE = 4
@@ -40,6 +45,7 @@ class IVP(NamedTuple):
     tolerance: float
     lead: Time | None = None
     """For a return map, whose span has no end worth landing on: how far past x0 to begin."""
+    is_differentiated: bool = False
 
     @property
     def most_trials(self) -> int:
@@ -58,6 +64,23 @@ class Place(NamedTuple):
     growth: Growth
     elapsed: Time
     region: Region | None
+
+
+class Move(NamedTuple):
+    """Where a step or a crossing leads."""
+
+    point: Point
+    lag: Moments | None
+    """What `timing.lag_of` gives for the way there, if it is timed within the step."""
+
+
+class Error(NamedTuple):
+    """The estimated error of an adaptive step."""
+
+    point: Point
+    """Per unit time."""
+    mean_change: Change | None
+    """Of the mean over the step of what is timed, if the step has a lag."""
 
 
 class Action(NamedTuple):
@@ -83,14 +106,34 @@ def first_place(ivp: IVP, point: Point, growth: Growth) -> Place:
     return Place(point, growth, jnp.zeros_like(ivp.span), region)
 
 
+def _change(space: Space, place: Place, point: Point) -> Change:
+    """How much of what is timed has happened between `place` and `point`."""
+    assert place.growth.timing is not None
+    if place.growth.timing.turns is not None:
+        return space.state(point) - space.state(place.point)
+    return space.log_lengths(point)
+
+
+def _with_lag(ivp: IVP, place: Place, tableau: Tableau, taken: Taken, h: Time) -> tuple[Move, Any]:
+    """The move and its error. The lag is a quadrature over the stages, and so has their order."""
+    errors = tableau.errors or np.zeros(len(tableau.nodes))
+    rows = np.array([*quadrature_rows(tableau.nodes, tableau.weights), errors], h.dtype)
+    used = np.flatnonzero(rows.any(axis=0))
+    stages = jax.tree.map(lambda leaf: jnp.stack([leaf[stage] for stage in used]), taken.stages)
+    changes = jax.vmap(functools.partial(_change, ivp.space, place))(stages)
+    *means, error = weighted_sums(jnp.asarray(rows[:, used]), changes)
+    lag = lag_of(place.elapsed / ivp.span, h / ivp.span, means)
+    return Move(taken.end, lag), Error(taken.error, error)
+
+
 def trial(
     ivp: IVP,
     place: Place,
     share: Time,
     count: Array | None = None,
     is_spelt_out: bool = False,
-) -> tuple[Point, Any, Time]:
-    """The point at `share` of the span, its error per unit time, and the length of the step."""
+) -> tuple[Move, Error, Time]:
+    """The move to `share` of the span, its error, and the length of the step."""
     h = share * ivp.span - place.elapsed
 
     def slope(fraction: Any, y: Point) -> Point:
@@ -106,10 +149,18 @@ def trial(
         return fenced(lambda y: slope(fraction, y), y, count >= 0)
 
     tableau = runge_kutta.RK4 if ivp.substeps else runge_kutta.dopri8()
+    # Jumps and derivatives need what is timed to be followed within each step. The mere values of
+    # a smooth flow can do with the ends of the steps.
+    has_lag = place.growth.timing is not None and (ivp.hybrid is not None or ivp.is_differentiated)
     if ivp.space.is_compact:
-        return *runge_kutta.compact_step(tableau, slope, place.point, h), h
-    step = runge_kutta.step if is_spelt_out else runge_kutta.step_in_a_loop
-    return *step(tableau, apart, place.point, h), h
+        taken = runge_kutta.compact_step(tableau, slope, place.point, h, has_lag)
+    elif is_spelt_out:
+        taken = runge_kutta.step(tableau, apart, place.point, h)
+    else:
+        taken = runge_kutta.step_in_a_loop(tableau, apart, place.point, h, has_lag)
+    if has_lag:
+        return *_with_lag(ivp, place, tableau, taken, h), h
+    return Move(taken.end, None), Error(taken.error, None), h
 
 
 def _across_the_flow(ivp: IVP, place: Place, keep: Array) -> Point:
@@ -123,22 +174,56 @@ def _across_the_flow(ivp: IVP, place: Place, keep: Array) -> Point:
     return ivp.space.lift(lambda y: y - slope * jnp.sum(dual * (y - x)), place.point)
 
 
-def act(ivp: IVP, place: Place, moved: Point, action: Action) -> tuple[Place, Outcome]:
-    """Carry out an action, given the point that its step would reach."""
-    new, no = place._replace(point=moved, elapsed=action.share * ivp.span), jnp.array(False)
-    events, crosses = Outcome(no, no, jnp.int8(0)), action.kind >= 0
+def _timed(ivp: IVP, before: Place, after: Place, lag: Moments | None, laps: Any) -> Place:
+    """`after`, with the way from `before` added to its timing. `laps` do not count as a move."""
+    timing, space = after.growth.timing, ivp.space
+    if timing is None:
+        return after
+    if timing.turns is None:
+        change = jnp.asarray(after.growth.logs) - jnp.asarray(before.growth.logs)
+    else:
+        change = space.state(after.point) - space.state(before.point) - laps
+    timing = timing.with_piece(before.elapsed / ivp.span, after.elapsed / ivp.span, change, lag)
+    return after._replace(growth=after.growth._replace(timing=timing))
 
-    def cross() -> tuple[Place, Outcome]:
+
+def _timing_of_crossing(ivp: IVP, place: Place, crossed: Crossed) -> tuple[Moments | None, Any]:
+    """The lag of the slide onto the surface, and any whole turns that a reset has made.
+
+    The slide is tiny, so to take its rate as steady gets its first two derivatives right.
+    """
+    timing, space = place.growth.timing, ivp.space
+    if timing is None:
+        return None, None
+    slide = _change(space, place, crossed.on_surface)
+    lag = steady_lag(place.elapsed / ivp.span, crossed.shift / ivp.span, slide)
+    if timing.turns is None:
+        return lag, None
+    jump = space.state(crossed.point) - space.state(crossed.on_surface)
+    return lag, jump - less_whole_turns(jump, timing.turns)
+
+
+def act(ivp: IVP, place: Place, moved: Move, action: Action) -> tuple[Place, Outcome]:
+    """Carry out an action, given the move that its step would make."""
+    new, no = place._replace(point=moved.point, elapsed=action.share * ivp.span), jnp.array(False)
+    events, crosses = Outcome(no, no, jnp.int8(0)), action.kind >= 0
+    turns = place.growth.timing and place.growth.timing.turns
+    lag, laps = moved.lag, None if turns is None else jnp.zeros_like(turns)
+
+    def cross() -> tuple[Place, Outcome, Any, Any]:
         assert ivp.hybrid and place.region
         t, gap = ivp.start + place.elapsed, jnp.maximum(action.kind, -1)
-        point, shift, region, *rest = ivp.hybrid.cross(
-            place.region, gap, t, place.point, action.scale
-        )
-        crossed = Place(point, place.growth, place.elapsed + shift, region), Outcome(*rest)
-        return choose(crosses, crossed, (new, events))
+        crossed = ivp.hybrid.cross(place.region, gap, t, place.point, action.scale)
+        beyond = Place(crossed.point, place.growth, place.elapsed + crossed.shift, crossed.region)
+        outcome = Outcome(crossed.has_fired, crossed.is_final, crossed.failure)
+        timed = _timing_of_crossing(ivp, place, crossed)
+        return choose(crosses, (beyond, outcome, *timed), (new, events, lag, laps))
 
     if ivp.hybrid:
-        new, events = lax.cond(unvmap_any(crosses), cross, lambda: (new, events))
+        new, events, lag, laps = lax.cond(
+            unvmap_any(crosses), cross, lambda: (new, events, lag, laps)
+        )
     point = new.point if ivp.lead is None else _across_the_flow(ivp, new, events.is_final)
     point, growth = ivp.space.orthonormalise(point, new.growth, crosses if ivp.hybrid else None)
-    return choose(action.kind != NOTHING, new._replace(point=point, growth=growth), place), events
+    new = _timed(ivp, place, new._replace(point=point, growth=growth), lag, laps)
+    return choose(action.kind != NOTHING, new, place), events

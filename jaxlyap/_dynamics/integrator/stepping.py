@@ -12,16 +12,19 @@ from jaxtyping import Array, Bool, Int
 
 from ..._base.internals import unvmap_any
 from ..._base.labels import Status
-from ..._base.xp import choose
-from ..stepper import Point
+from ..._base.xp import choose, finite
+from ..timing import Change
 from . import controller, root_finding
 from .controller import Controller
 from .hybrid import lead_time
-from .ivp import IVP, NOTHING, STEP, Action, Place, act, trial
+from .ivp import IVP, NOTHING, STEP, Action, Move, Place, act, trial
 from .switches import Time
 
 _MOST_QUICK_CROSSINGS = 30
 """Beyond those of a network whose units all cross at once."""
+_TIMING_SLACK = 10_000
+"""The mean over a step of a vector's log-length may miss by this many times the tolerance. Such a
+miss does not add up from step to step, but second derivatives multiply it by the run's length."""
 
 
 class _Recent(NamedTuple):
@@ -51,7 +54,7 @@ class Progress(NamedTuple):
 
 class _Choice(NamedTuple):
     action: Action
-    moved: Point
+    moved: Move
     verdict: controller.Verdict
     retry: Time
     is_last: Bool[Array, ""]
@@ -68,6 +71,14 @@ def _next_share(ivp: IVP, place: Place, step_size: Time, longest: Time) -> Time:
     return jnp.minimum(share, elapsed + longest / ivp.span)
 
 
+def _error_of_lag(place: Place, error: Change | None, h: Time) -> Time:
+    """The error of the timing of the stretches, as a rate that the controller can judge."""
+    timing = place.growth.timing
+    if error is None or timing is None or timing.turns is not None:
+        return 0 * h
+    return jnp.max(abs(finite(error))) / (abs(h) * _TIMING_SLACK + jnp.finfo(h.dtype).tiny)
+
+
 def _try(
     ivp: IVP, place: Place, now: Progress, longest: Time, count: Array, is_spelt_out: bool
 ) -> _Choice:
@@ -82,12 +93,13 @@ def _try(
     else:
         scale, space = jnp.minimum(ivp.span, 16 * now.controller.step_size), ivp.space
         t, x = ivp.start + place.elapsed, space.state(place.point)
-        beyond = controller.beyond_rounding(space.state(error), ivp.field, t, x)
-        of_frame = controller.largest((0 * h, space.in_units(error.Q)))
+        beyond = controller.beyond_rounding(space.state(error.point), ivp.field, t, x)
+        of_lag = _error_of_lag(place, error.mean_change, h)
+        of_frame = controller.largest((of_lag, space.in_units(error.point.Q)))
         tolerance = jnp.where(
             count < ivp.max_steps, ivp.tolerance, controller.worst_tolerance(h.dtype)
         )
-        seen = controller.Trial(abs(h), moved.x, space.pack(beyond, None).x, of_frame)
+        seen = controller.Trial(abs(h), moved.point.x, space.pack(beyond, None).x, of_frame)
         verdict = controller.judge(now.controller, seen, tolerance.astype(h.dtype))
     action = Action(jnp.where(verdict.is_accurate, STEP, NOTHING), share, scale)
     return _Choice(action, moved, verdict, now.retry, share == 1)
@@ -103,7 +115,7 @@ def _try_among_surfaces(ivp: IVP, place: Place, now: Progress, count: Array) -> 
     longest = jnp.minimum(now.retry, root_finding.longest_step(start, near))
     action, moved, verdict, _, is_last = _try(ivp, place, now, longest, count, False)
     h, lead = action.share * ivp.span - place.elapsed, ivp.end_lead * is_last
-    end = root_finding.end_at(hybrid, region, t + h, space.state(moved))
+    end = root_finding.end_at(hybrid, region, t + h, space.state(moved.point))
     found = root_finding.look_for_roots(hybrid, region, start, end, h, near, lead)
     # A trial that is merely too long says nothing of the surfaces.
     is_telling = verdict.is_accurate | ~jnp.all(jnp.isfinite(end.x))

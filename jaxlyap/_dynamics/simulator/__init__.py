@@ -17,12 +17,13 @@ from ..._base import xp
 from ..._base.checks import accepts, positive
 from ..._base.help import with_shared_arguments
 from ..._base.leaves import restore
-from ..._tracing.traced import trace
 from ..field import check_callable
 from ..state import Layout, scale_of
 from ..stepper import Call, Growth, Map, Point, Usage, VectorMap
+from ..wrapping import trace_step
 from . import differences
 from .host import as_matrix, call_on_host
+from .sizing import Sizing
 
 
 class Simulator(Map):
@@ -31,6 +32,7 @@ class Simulator(Map):
     dt: Float[ArrayLike, ""]
 
     _name: ClassVar = "step"
+    _takes_time: ClassVar = True
 
     @property
     def _duration(self) -> Float[ArrayLike, ""]:
@@ -68,12 +70,14 @@ class _Opaque(Simulator):
         vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         arguments = (vector, *extras, jax.ShapeDtypeStruct((), bool))
         stepped, pushed = (functools.partial(f, layout) for f in (self._stepped, self._pushed))
-        step = trace("step", self.f, arguments, slice(0, 0), stepped)
-        slopes = trace("jacobian", self.f, (*arguments, vector), slice(0, 0), pushed)
+        step = trace_step("step", self.f, arguments, slice(0, 0), stepped)
+        slopes = trace_step("jacobian", self.f, (*arguments, vector), slice(0, 0), pushed, step)
         return dataclasses.replace(self, f=step.with_derivative(slopes))
 
     def _image(self, x: Float[Array, " n"], call: Call, is_probe: bool) -> Float[Array, " n"]:
-        return self.f(x, call.params, call.inputs, np.asarray(is_probe))
+        return self.f(
+            x, *self._clock_argument(call), call.params, call.inputs, np.asarray(is_probe)
+        )
 
     def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return self._image(x, call, is_probe=True)
@@ -143,8 +147,8 @@ class WithDifferences(_Opaque):
         found = differences.slopes(*at, v[None] / scale / length, size)
         return image, found.values[0] * scale * length
 
-    def _first_memory(self, x: PyTree) -> differences.Sizing:
-        return differences.Sizing.first(xp.stop_gradient(xp.stack(x) if type(x) is tuple else x))
+    def _first_memory(self, x: PyTree) -> Sizing:
+        return Sizing.first(xp.stop_gradient(xp.stack(x) if type(x) is tuple else x))
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         space, known = call.space, point.memory
@@ -152,20 +156,24 @@ class WithDifferences(_Opaque):
         image = self._image(x, call, is_probe=False)
         if not len(Q):
             return space.pack(image, Q)._replace(memory=known), growth
-        reach = xp.stop_gradient(jnp.maximum(known.reach, abs(xp.finite(image))))
-        scale = scale_of(reach)
-        each = self._on_rows(functools.partial(self._equations, call=call), scale)
-        at = x / scale, image / scale
-        known = xp.stop_gradient(known._replace(reach=reach).renewed(each, *at))
+        in_units = functools.partial(self._on_rows, functools.partial(self._equations, call=call))
+        known = xp.stop_gradient(known.renewed(in_units, x, image))
+        scale, inward = known.scale, known.inward(xp.stop_gradient(x))
         lengths = xp.stop_gradient(jnp.max(abs(Q / scale), axis=1, keepdims=True))
-        sizes = jnp.full(len(Q), known.choice.size)
-        found = differences.slopes(each, *at, Q / scale / lengths, sizes)
-        after = space.pack(image, found.values * scale * lengths)
+        along = Q / scale / lengths, jnp.full(len(Q), known.choice.size)
+        central = differences.slopes(in_units(scale), x / scale, image / scale, *along)
+        is_on_a_kink = known.choice.is_on_a_kink | known.is_surprised_by(central.bend)
+        is_at_a_bound = is_on_a_kink & jnp.any(inward != 0)
+        inwards = in_units(scale), x / scale, inward, *along, central, jnp.max(known.miss)
+        inside = xp.if_any_orbit(is_at_a_bound, lambda: differences.from_inside(*inwards), central)
+        found = xp.choose(is_at_a_bound, inside, central)
+        values = found.values + (known.dither(len(Q)) if len(Q) < len(x) else 0)
+        after = space.pack(image, values * scale * lengths)
         after, own = space.orthonormalise(after, space.no_growth())
-        # What an error of 1 in every scaled coordinate comes to, along each new vector.
-        weights = jnp.linalg.norm(space.frame(after) * scale / space.units() ** 2, axis=1)
-        own = space.blurred(own, (known.miss + found.bend) * lengths[:, 0] * weights)
-        return after._replace(memory=known.after(jnp.max(found.bend))), space.grown(growth, own)
+        errors = (known.miss[None] + found.bend[:, None]) * scale * lengths
+        along_new = jnp.linalg.norm(space.frame(after) * errors / space.units() ** 2, axis=1)
+        own = space.blurred(own, along_new)
+        return after._replace(memory=known.after(found.bend)), space.grown(growth, own)
 
 
 @with_shared_arguments

@@ -49,6 +49,8 @@ def _meets_a_jump(problem: Problem, last: Vector, taken: Any) -> Bool[Array, ""]
 def _disagrees(problem: Problem, last: Vector, taken: Any, has_rules: bool) -> Seen:
     later = problem.onward(last, None, taken, 1)
     states = xp.asarray(xp.clip(taken // 800, 8, 32))
+    if problem.stepper._tangents == "by hand":
+        states = xp.asarray(xp.clip(taken // 2, 8, xp.clip(taken // 64, 256, 2**16)))
     arguments = later.equations_only(), later.x0, xp.stop_gradient(problem.x0), states
 
     first = compare(*arguments)

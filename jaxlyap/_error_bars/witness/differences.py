@@ -30,7 +30,9 @@ _CLOSE_BY_HAND = 1e-3
 _ALIKE = 0.09
 """How much a displacement may change from step to step, in a map that barely moves."""
 _SHARE = 8
-"""One coordinate must be against the Jacobian at one state in so many."""
+"""One coordinate must be against autodiff's Jacobian at one state in so many."""
+_FEWEST_LIES = 2
+"""That many states are enough against a handwritten Jacobian, which may forget a rare branch."""
 
 
 class Seen(NamedTuple):
@@ -91,13 +93,25 @@ def _against(push: Push, x: Vector, v: Vector, close: float) -> tuple[Vector, Bo
     return images[0], xp.any(stays & twice(is_wide & (all_around | only_here)), axis=0)
 
 
+def _screened(push: Push, x: Vector, v: Vector, close: float) -> tuple[Vector, Bool[Array, " n"]]:
+    """`_against`, if one cheap difference is in doubt. So many more states can be tried."""
+    size = np.finfo(x.dtype).eps ** _POWERS[3]
+    offsets = np.array([[0], [size], [-size]], x.dtype)
+    images, slopes = xp.vmap(lambda y: push(y, v))(x[None] + offsets * v[None])
+    found, claim = (images[1] - images[2]) / (2 * offsets[1]), slopes[0]
+    agrees = abs(found - claim) <= close * xp.minimum(abs(claim), abs(claim - v))
+    none = xp.zeros(len(x), bool)
+    return images[0], xp.if_any_orbit(~xp.all(agrees), lambda: _against(push, x, v, close)[1], none)
+
+
 @probing()
 def compare(
     push: Push, problem: Problem, x: Vector, origin: Vector, states: Int[Array, ""]
 ) -> Seen:
     """A map is tried along its orbit from `x`; a field, on the line back to `origin`."""
     is_map, source = isinstance(problem.stepper, Map), problem.stepper._tangents
-    close = _CLOSE_BY_HAND if source == "by hand" else _CLOSE
+    is_by_hand = source == "by hand"
+    against_jacobian, close = (_screened, _CLOSE_BY_HAND) if is_by_hand else (_against, _CLOSE)
     phases, last = (np.pi * scattered(len(x))).astype(x.dtype), x
 
     def at_one_state(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -108,7 +122,7 @@ def compare(
         if source == "differences":  # It has no other Jacobian to contradict.
             image, lies = push(x, direction)[0], False
         else:
-            image, lies = _against(push, x, direction, close)  # type: ignore[assignment]
+            image, lies = against_jacobian(push, x, direction, close)  # type: ignore[assignment]
         move = image - x
         is_alike = xp.max(abs(move - moved) / unit) < _ALIKE * xp.max(abs(moved) / unit)
         x = image if is_map else x + (origin - last) / (2 * states).astype(x.dtype)
@@ -117,4 +131,5 @@ def compare(
     counts = xp.zeros(len(x), np.int32)
     first = x, abs(origin), 0 * x, counts, counts[0]
     *_, against, alike = xp.repeat_for(states, at_one_state, first)
-    return Seen(xp.max(against) >= xp.maximum(states // _SHARE, 2), 2 * alike >= states)
+    needed = _FEWEST_LIES if is_by_hand else xp.maximum(states // _SHARE, _FEWEST_LIES)
+    return Seen(xp.max(against) >= needed, 2 * alike >= states)

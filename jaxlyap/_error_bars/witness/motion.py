@@ -57,9 +57,12 @@ def _step(push: Push, now: _Carry) -> _Carry:
     after, carried = push(now.x, now.last)
     move, is_carried, eps = after - now.x, now.astray > 0, np.finfo(after.dtype).eps
     miss = abs(move - now.expected)
-    # With no jump, the move lies between what the Jacobians at both ends make of the last.
-    slack = 1.5 * abs(carried - now.expected) + _SLACK * (now.typical + abs(now.expected))
-    slack += 64 * eps * abs(now.x)
+    slack = _SLACK * (now.typical + abs(now.expected)) + 64 * eps * abs(now.x)
+    # With no jump, the move lies among what the Jacobians along the last one make of that.
+    spread = abs(carried - now.expected)
+    if not (xp.is_on_host() and (miss <= slack + spread).all()):
+        spread = xp.maximum(spread, abs(push(now.x - now.last / 2, now.last)[1] - now.expected))
+    slack += 1.5 * spread
     is_close = (miss <= xp.where(is_carried, 4 * now.slack, slack)) | (now.t == 0)
     undriven = xp.where(now.is_drive & is_close, now.before, now.x)
     is_needless = xp.is_on_host() and is_close.all()

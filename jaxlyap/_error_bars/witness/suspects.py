@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._base.internals import Operation, name_of
-from ..._dynamics.field import plain
 from ..._dynamics.integrator.jumps import KINKS
 from ..._dynamics.integrator.switches import Switches
 from ..._dynamics.problem import Problem
 from ..._dynamics.stepper import Map
 from ..._tracing import walk
 from ..._tracing.staged import shapes_of
-from ..._tracing.traced import Traced
+from ..._tracing.traced import plain
 
 _GENTLE = {
     "add", "add_any", "sub", "neg", "mul", "square", "dot_general", "conv_general_dilated",
@@ -36,7 +35,6 @@ class Suspicion:
     may_be_steep: bool
     has_rules: bool
     """Whether the user may have changed the Jacobian on purpose."""
-    may_jump: bool = False
 
 
 def _is_gentle(operation: Operation) -> bool:
@@ -55,12 +53,7 @@ def _of_trace(problem: Problem) -> Suspicion:
     if problem.stepper._tangents != "autodiff":
         return Suspicion(may_lie=True, may_be_steep=True, has_rules=False)
 
-    def is_trace(node: Any) -> bool:
-        return isinstance(node, Traced)
-
-    stepper = jax.tree.map(
-        lambda n: plain(n) if is_trace(n) else n, problem.stepper, is_leaf=is_trace
-    )
+    stepper = plain(problem.stepper)
 
     def equations(_: Array, x: Array) -> tuple[Any, list[Array]]:
         return stepper._equations(x, problem.call()), []
@@ -70,15 +63,8 @@ def _of_trace(problem: Problem) -> Suspicion:
     parts = (part for top in switches.found.rest for part, _ in walk.within(top))
     names = {name_of(part) for part in parts if _is_on_reals(part) and not _is_gentle(part)}
     may_lie = bool(names - _CONTINUOUS) or (is_map and switches.found.has_switches)
-    may_jump = switches.found.has_switches or (switches.found.has_kinks and "div" in names)
-    may_jump |= bool(getattr(stepper, "events", ()))
-    return Suspicion(may_lie, bool(names - set(KINKS)), not names.isdisjoint(RULES), may_jump)
+    return Suspicion(may_lie, bool(names - set(KINKS)), not names.isdisjoint(RULES))
 
 
 def suspicion(problem: Problem) -> Suspicion:
     return shapes_of(_of_trace, problem.equations_only())
-
-
-def has_jumps(problem: Problem) -> bool:
-    """Whether it is a flow with events, or with switches in its field, such as v / |v|."""
-    return not isinstance(problem.stepper, Map) and suspicion(problem).may_jump

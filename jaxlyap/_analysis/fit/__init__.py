@@ -10,24 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._backend.modes import default_promotion
-from .._base.checks import count, unknown
-from .._base.help import with_shared_arguments
-from .._base.leaves import as_arrays, restore
-from .._base.progress import progress_bar
-from .._base.xp import choose
-from .._dynamics.parameters import equations_of, select, split, with_equations
-from .._dynamics.problem import default_x0
-from .._dynamics.state import read_state
-from .._dynamics.stepper import Stepper
-from .sensitivity import sensitivity
-from .spectrum import spectrum
+from ..._backend.modes import default_promotion
+from ..._base.checks import count, unknown
+from ..._base.help import with_shared_arguments
+from ..._base.leaves import as_arrays, restore
+from ..._base.progress import progress_bar
+from ..._base.xp import choose, to_numpy
+from ..._dynamics.parameters import equations_of, select, split, with_equations
+from ..._dynamics.problem import Problem, default_x0
+from ..._dynamics.state import read_state
+from ..._dynamics.stepper import Stepper
+from ..._engine.compiled import DEFERRED
+from ..._engine.spaces import generic_frame
+from ..sensitivity import sensitivity
+from ..spectrum import spectrum
+from .verdict import Iteration, examined, reason_to_stop, shortfall
 
-_EXPLODED = 1e10
-_STUCK = (
-    "The optimizer never moved. A line search fails on a loss as noisy as this one: raise `steps`, "
-    "or use one without, such as optax.adam."
-)
 _ENSEMBLE_SETTINGS = ("key", "radius", "ensemble")
 
 
@@ -40,7 +38,7 @@ class Fit:
     losses: Float[np.ndarray, " iteration"]
     exponents: Float[np.ndarray, "iteration k"]
     message: str
-    """Why it stopped early; empty if it did not."""
+    """Why it stopped early or got nowhere; empty if all went well."""
 
     @property
     def ok(self) -> bool:
@@ -51,19 +49,6 @@ class Fit:
         return f"Fit({len(self.losses)} iterations{path}) {self.message}".strip()
 
 
-def _trouble(status: Any, value: float, gradient_norm: float) -> str:
-    if status._failed:
-        return f"Stopped at parameters whose orbit failed; the last good ones are kept. {status}"
-    if not np.isfinite(value):
-        return "Stopped at a loss that is not finite; look for an exponent of -inf."
-    if not gradient_norm < _EXPLODED:
-        return (
-            "Stopped because the gradient exploded, as it does on a chaotic orbit. Use "
-            'method="sensitivity" for a few parameters, or truncate= for many.'
-        )
-    return ""
-
-
 @jax.custom_jvp
 def _with_slope(parameter: Array, slope: Array) -> Array:
     """Zero, with `slope` as its derivative."""
@@ -71,6 +56,17 @@ def _with_slope(parameter: Array, slope: Array) -> Array:
 
 
 _with_slope.defjvps(lambda dot, _, parameter, slope: jnp.sum(dot * slope), None)
+
+
+def _first_frame_and_clock(problem: Problem) -> dict[str, Array]:
+    """Those that `spectrum` would begin with, as arrays, so that one program serves throughout."""
+    frame = (
+        generic_frame(problem.layout.size, problem.k).T if problem.frame is None else problem.frame
+    )
+    return {
+        "frame": jnp.asarray(frame, problem.layout.dtype),
+        "start": jnp.asarray(problem.start, int),
+    }
 
 
 @with_shared_arguments
@@ -98,12 +94,14 @@ def fit(
         iterations: How many steps of the optimiser to take.
         wrt: Names of the parameters to fit; all by default.
         method: "autodiff" through `spectrum`, or "sensitivity", which is right in chaos too.
-        resume: Start each iteration where the last one's orbit ended, so that it sees new steps.
+        resume: Let each iteration go on where the last one's orbit ended, with its frame, its time
+            and fresh noise.
         **settings: For `spectrum` or `sensitivity`: `steps`, `transient`, `k`, `truncate`, ...
 
     Returns:
         A `Fit`, with the fitted `.f` and `.params`, and the `.losses` and `.exponents` of each
-        iteration. If it stopped early, `.ok` is false and `.message` says why.
+        iteration. `.ok` is true only if the loss fell by more than its error, or ended at its
+        least. Otherwise `.message` says what went wrong.
 
     Example:
         >>> import optax
@@ -137,19 +135,20 @@ def fit(
             return f, whole
         return (with_equations(f, whole) if is_flow else whole), None  # type: ignore[arg-type]
 
-    def analyse(analysis: Any, moving: PyTree, state: PyTree, **more: Any) -> Any:
-        state = x0(restore(eqx.combine(moving, fixed))) if callable(x0) else state
+    def analyse(analysis: Any, moving: PyTree, where: dict[str, Any], **more: Any) -> Any:
+        """`where` holds the state; and to resume, the frame and the clock."""
+        own = {"x0": x0(restore(eqx.combine(moving, fixed)))} if callable(x0) else {}
         current_f, current_params = system(moving)
-        return analysis(current_f, state, current_params, **settings, **more)
+        return analysis(current_f, params=current_params, **(settings | where | own | more))
 
-    def by_autodiff(moving: PyTree, state: PyTree) -> tuple[Array, Any]:
-        result = analyse(spectrum, moving, state)
-        return loss(result.exponents), result
+    def by_autodiff(moving: PyTree, where: dict[str, Any]) -> tuple[Array, Any]:
+        result = analyse(spectrum, moving, where)
+        return loss(result.exponents), (result, result.error)
 
-    def by_sensitivity(moving: PyTree, state: PyTree) -> tuple[Array, Any]:
+    def by_sensitivity(moving: PyTree, where: dict[str, Any]) -> tuple[Array, Any]:
         """With the slope of `sensitivity` as its derivative, for a line search too."""
         result = analyse(
-            sensitivity, *jax.lax.stop_gradient((moving, state)), wrt=wrt, **of_ensemble
+            sensitivity, *jax.lax.stop_gradient((moving, where)), wrt=wrt, **of_ensemble
         )
         value, pull = jax.value_and_grad(loss)(result.exponents)
         pairs = zip(jax.tree.leaves(result.gradient), jax.tree.leaves(moving), strict=True)
@@ -157,35 +156,41 @@ def fit(
             for rows, leaf in pairs:
                 slope = jnp.sum(choose(pull != 0, jnp.moveaxis(rows, 0, -1) * pull, 0), axis=-1)
                 value += _with_slope(leaf, slope)
-        return value, result
+        return value, (result, result.exponents_error)
 
     objective = by_autodiff if method == "autodiff" else by_sensitivity
 
     @jax.jit
-    def iterate(moving: PyTree, memory: PyTree, state: PyTree) -> tuple[PyTree, ...]:
-        (value, result), gradient = jax.value_and_grad(objective, has_aux=True)(moving, state)
-        state = result.state if resume else state
+    def iterate(moving: PyTree, memory: PyTree, where: dict[str, Any]) -> tuple[PyTree, ...]:
+        with_gradient = jax.value_and_grad(objective, has_aux=True)
+        (value, (result, error)), gradient = with_gradient(moving, where)
         updates, memory = optimizer.update(
             gradient, memory, moving, value=value, grad=gradient,
-            value_fn=lambda trial: objective(trial, state)[0],
+            value_fn=lambda trial: objective(trial, where)[0],
         )  # fmt: skip
-        seen = (result.status, value, optax.tree.norm(gradient), result.exponents)
-        return optax.apply_updates(moving, updates), memory, state, seen
+        onward = where
+        if resume:
+            onward = {"x0": result.state, "frame": result.frame, "start": result.stop}
+        with default_promotion():
+            seen = examined(loss, result.status, result.exponents, error, optax.tree.norm(gradient))
+        return optax.apply_updates(moving, updates), memory, onward, seen
 
     first = moving = kept = jax.tree.map(jnp.asarray, moving)
-    memory, state = optimizer.init(moving), layout.unflatten(jnp.asarray(vector))
-    losses, exponents, message = [], [], ""
+    memory, where = optimizer.init(moving), {"x0": layout.unflatten(jnp.asarray(vector))}
+    if resume:
+        where |= _first_frame_and_clock(analyse(spectrum, moving, where, progress=DEFERRED).problem)
+    history: list[Iteration] = []
     with progress_bar(iterations, "iteration", progress) as bar:
         for _ in range(iterations):
-            following, memory, state, seen = iterate(moving, memory, state)
-            status, value, norm, found = seen
-            if message := _trouble(status, float(value), float(norm)):
+            following, memory, where, seen = iterate(moving, memory, where)
+            if message := reason_to_stop(seen := to_numpy(seen)):
                 break
             kept, moving = moving, following
-            losses.append(float(value))
-            exponents.append(np.asarray(found))
-            bar.set_postfix(loss=f"{value:.3g}", refresh=False)
+            history.append(seen)
+            bar.set_postfix(loss=f"{seen.loss:.3g}", refresh=False)
             bar.update()
-    if not message and iterations > 1 and float(norm) > 0 and eqx.tree_equal(moving, first):
-        message = _STUCK
-    return Fit(*system(kept), np.array(losses), np.array(exponents), message)
+    if not message and iterations > 1:
+        follows_chaos = method == "autodiff" and settings.get("truncate") is None
+        message = shortfall(history[0], seen, not eqx.tree_equal(moving, first), follows_chaos)
+    losses = np.array([float(one.loss) for one in history])
+    return Fit(*system(kept), losses, np.array([one.exponents for one in history]), message)

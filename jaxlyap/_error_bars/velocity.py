@@ -1,0 +1,145 @@
+"""Chaos that the integrator made, found without knowing anything that the flow conserves.
+
+The tangent map of an autonomous flow carries its velocity at one time exactly onto its velocity at
+any later time. So the velocity is a tangent vector whose true future is known. It is carried along
+for one *Lyapunov time*, in which the top exponent stretches a vector by e. In true chaos it then
+misses by about the integrator's error. If the chaos comes from that error, it is lost altogether.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base import xp
+from .._dynamics.flow import Flow
+from .._dynamics.hamiltonian import HamiltonianMap
+from .._dynamics.problem import Problem
+from .._dynamics.state import Vector
+from .._dynamics.stepper import Traits
+from .._engine.spaces import space_for
+from .._engine.tangent import tangent_step
+from .._tracing.staged import call_compiled, numpy_or_jit
+from .sources import CHAOTIC_GROWTH
+
+_LEAST_GROWTH = 5
+"""The logarithm of the growth from which an exponent that is two errors above zero is checked."""
+_GLANCE = 0.005
+"""The share of the run that a first look takes, at each of its ends."""
+_HARMLESS = 1e-3
+"""If the first look loses less of the velocity than this in a Lyapunov time, no second is taken."""
+_WINDOWS = 12
+"""How many Lyapunov times the second look takes, at each end of the run."""
+_LOST = 0.1
+"""The mean loss in a Lyapunov time beyond which the chaos is the integrator's."""
+
+
+class _Look(NamedTuple):
+    """A few windows from each of two states. The velocity is set right at the start of each."""
+
+    starts: Float[Array, "2 n"]
+    windows: Int[Array, ""]
+    steps: Int[Array, ""]
+    """The steps in each window."""
+    dt: Float[Array, ""]
+
+
+def _loss_per_window(problem: Problem, look: _Look) -> Float[Array, ""]:
+    """The mean of ln(1 + miss), with the miss of the carried velocity taken in proportion."""
+    substeps = getattr(problem.stepper, "substeps", None) and 1
+    stepper = dataclasses.replace(problem.stepper, dt=look.dt, substeps=substeps)  # type: ignore[call-arg]
+    problem = dataclasses.replace(problem, stepper=stepper)
+    space = space_for(problem, keeps_R=False)
+
+    def length(v: Vector) -> Array:
+        return jnp.linalg.norm(v / space.units())
+
+    def step(_: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        point, *taken = tangent_step(problem, space, carry[0], 0, [])
+        return point, carry[1] + space.with_factors(*taken).logs[0]  # type: ignore[arg-type]
+
+    def window(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        x = jnp.where(index % look.windows == 0, look.starts[index // look.windows], carry[0])
+        first = problem.local_rule(x)
+        point = space.pack(x, first[None] / length(first))
+        point = point._replace(memory=stepper._first_memory(point.x))
+        point, growth = lax.fori_loop(0, look.steps, step, (point, jnp.zeros((), x.dtype)))
+        carried = space.frame(point)[0] * jnp.exp(growth) * length(first)
+        last = problem.local_rule(x := space.state(point))
+        # A factorisation may have changed the vector's sign.
+        miss = jnp.minimum(length(carried - last), length(carried + last))
+        return x, carry[1] + xp.finite(jnp.log1p(miss / jnp.maximum(length(first), length(last))))
+
+    count, first = 2 * look.windows, (look.starts[0], jnp.zeros((), look.dt.dtype))
+    return lax.fori_loop(0, count, window, first)[1] / count.astype(look.dt.dtype)
+
+
+@numpy_or_jit
+def _planned(
+    starts: Array, time: Array, windows: Array, longest: Array, is_wanted: Array, *, is_fixed: bool
+) -> _Look:
+    """For windows of that `time`. Fixed steps stay `longest`; adaptive ones are at most that."""
+    steps = xp.clip(xp.ceil(xp.finite(time / longest)), 1, 2**30)
+    dt = longest if is_fixed else xp.where(is_wanted, time / steps, longest)
+    windows = xp.where(is_wanted, xp.maximum(windows, 1), 1).astype(int)
+    return _Look(starts, windows, (steps * is_wanted).astype(int), dt.astype(starts.dtype))
+
+
+@numpy_or_jit
+def _is_in_doubt(rates: Array, error: Array, time: Array) -> tuple[Array, Array]:
+    """Whether the flow looks chaotic and may be conservative; and its top exponent."""
+    rates, error = (
+        xp.stop_gradient(part).reshape(-1, part.shape[-1])[-1] for part in (rates, error)
+    )
+    top = rates[0]
+    is_chaotic = top * time > xp.where(top > 2 * error[0], _LEAST_GROWTH, 2 * CHAOTIC_GROWTH)
+    return is_chaotic & (xp.sum(rates) > -top / 2), xp.where(is_chaotic, top, 1)
+
+
+def _applies(problem: Problem) -> bool:
+    if not isinstance(problem.stepper, Flow | HamiltonianMap) or problem.inputs:
+        return False
+    # Steps over kinks scatter the velocity even in true chaos, and sliding changes its formula.
+    return problem.layout.size > 1 and problem.traits == Traits(False, False, False)
+
+
+def is_made_chaos(
+    problem: Problem, last: Vector, taken: Any, stretches: Array, error: Array
+) -> Bool[Array, ""]:
+    """For a run of `taken` steps that ended at `last`, with these mean `stretches` per step."""
+    no = xp.asarray(False)
+    if not _applies(problem):
+        return no
+    problem, last = xp.stop_gradient((problem, last))
+    duration, substeps = problem.duration, getattr(problem.stepper, "substeps", None)
+    is_in_doubt, top = _is_in_doubt(stretches, error, xp.asarray(taken, duration.dtype))
+    lyapunov_time, whole = duration / top, duration * xp.asarray(taken, duration.dtype)
+    longest = duration / (problem.every * (substeps or 1))
+    bare = dataclasses.replace(
+        problem.equations_only(), k=1, every=1, timing=None, is_dithered=False, is_compact=True
+    )
+
+    def loss(time: Array, windows: Any, is_wanted: Array) -> Array:
+        """Over a shorter time than a Lyapunov time, it is scaled up as its square would be."""
+        starts, is_fixed = xp.stack([problem.x0, last]), substeps is not None
+        look = _planned(starts, time, xp.asarray(windows), longest, is_wanted, is_fixed=is_fixed)
+        share = xp.maximum(look.steps, 1).astype(time.dtype) * look.dt / lyapunov_time
+        return xp.to_numpy(call_compiled(_loss_per_window, bare, look)) / xp.minimum(share, 1) ** 2
+
+    def checked() -> Array:
+        def look_again(now: tuple[Array, Array]) -> tuple[Array, Array]:
+            is_first, is_open = now[0] == 0, now[1]
+            budget = whole * xp.where(is_first, _GLANCE, 0.5).astype(whole.dtype)
+            time = xp.minimum(lyapunov_time, budget)
+            found = loss(time, xp.minimum(budget // time, _WINDOWS), is_open)
+            return now[0] + 1, is_open & (found > xp.where(is_first, _HARMLESS, _LOST))
+
+        def goes_on(now: tuple[Array, Array]) -> Array:
+            return (now[0] < 2) & xp.in_any_orbit(now[1])
+
+        return xp.while_loop(goes_on, look_again, (np.asarray(0), is_in_doubt))[1]
+
+    return xp.if_any_orbit(is_in_doubt, checked, no)
