@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from ._base import startup as _startup  # noqa: F401
 
 # isort: split
-from . import systems, weights
+from . import core, systems, weights
 from ._analysis.birkhoff_average import BirkhoffAverage, birkhoff_average
 from ._analysis.classify import Classification, Regime, classify
 from ._analysis.convergence import Convergence, convergence
@@ -70,6 +70,7 @@ __all__ = [
     "birkhoff_average",
     "classify",
     "convergence",
+    "core",
     "covariant_vectors",
     "delay",
     "estimate",

@@ -17,7 +17,7 @@ from .reference import (
 
 PUBLIC = {
     f"{module.__name__}.{name}".removeprefix("jaxlyap."): getattr(module, name)
-    for module in (jl, jl.weights, jl.plot, jl.systems)
+    for module in (jl, jl.core, jl.weights, jl.plot, jl.systems)
     for name in module.__all__
 }
 FUNCTIONS = [name for name, member in PUBLIC.items() if inspect.isfunction(member)] + ["Event"]

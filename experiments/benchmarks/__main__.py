@@ -18,6 +18,7 @@ RACES = (
     "flows",
     "adaptive",
     "gradients",
+    "networks",
     "segments",
     "witness",
 )
@@ -30,10 +31,10 @@ def title(suite: ModuleType) -> str:
 
 
 def beside_peers(suite: ModuleType) -> None:
-    if hasattr(suite, "cases"):
-        report.beside_peers(title(suite), suite.cases())
-    else:
+    if hasattr(suite, "main"):
         suite.main(title(suite))
+    else:
+        report.beside_peers(title(suite), suite.cases())
 
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -8,10 +8,11 @@ from jaxtyping import Array, PyTree
 
 from .._base import xp
 from .._base.help import with_shared_arguments
-from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import analysis, one_program
+from .._dynamics.posing import pose, run_length
+from .._dynamics.problem import Problem
+from .._engine.blind_spots import warning_of_jumps
+from .._engine.compiled import answer, one_program
 from .averages import average, read_observable
-from .drift import reading_whole_steps
 from .result import Result
 from .weighting import WeightLike, read_weights
 
@@ -37,15 +38,17 @@ class BirkhoffAverage(Result):
         return jax.tree.map(places, self.error)
 
 
-@analysis
-@reading_whole_steps
 @one_program
-def _birkhoff_average(
+def _averaged(
     problem: Problem, observable: Any, weight: Any, steps: int, transient: int
 ) -> BirkhoffAverage:
     found = average(problem, observable, weight, steps, steps, transient)
     state = problem.layout.unflatten(found.x)
     return BirkhoffAverage(found.value, found.error, state, status=found.status)
+
+
+def _birkhoff_average(problem: Problem, *settings: Any) -> BirkhoffAverage:
+    return warning_of_jumps(_averaged(problem, *settings), problem)
 
 
 @with_shared_arguments
@@ -83,4 +86,4 @@ def birkhoff_average(
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, tangents=False)
     weights = read_weights(weight, length, problem)
     observe = read_observable(observable, problem)
-    return _birkhoff_average(problem, observe, weights, length, skipped, progress=progress)
+    return answer(_birkhoff_average, problem, observe, weights, length, skipped, progress=progress)

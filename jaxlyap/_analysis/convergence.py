@@ -10,11 +10,12 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from .._base import xp
 from .._base.checks import count, is_traced
 from .._base.help import with_shared_arguments
-from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import analysis, in_any_units, one_program
+from .._dynamics.posing import pose, run_length
+from .._dynamics.problem import Problem
+from .._engine.blind_spots import warning_of_jumps
+from .._engine.compiled import answer, one_program
 from ..weights import _name
 from .averages import average, average_stretches, read_observable
-from .drift import reading_whole_steps
 from .result import Result
 from .weighting import WeightLike, read_weights
 
@@ -44,11 +45,8 @@ def _read_horizons(horizons: Any) -> Int[np.ndarray, " horizon"]:
     return np.array([count("horizons", value, 1) for value in np.round(values)])
 
 
-@analysis
-@reading_whole_steps
-@in_any_units
 @one_program
-def _convergence(
+def _averaged(
     problem: Problem,
     observable: Any,
     weights: Any,
@@ -63,6 +61,11 @@ def _convergence(
     else:
         found = average(problem, observable, weights, horizons, steps, transient)
     return Convergence(found.value, found.error, xp.asarray(horizons), names, status=found.status)
+
+
+def _convergence(problem: Problem, observable: Any, *settings: Any) -> Convergence:
+    found = _averaged(problem, observable, *settings)
+    return found if observable is None else warning_of_jumps(found, problem)
 
 
 @with_shared_arguments
@@ -108,7 +111,8 @@ def convergence(
         check_jacobian=check_jacobian,
     )  # fmt: skip
     specs = weights if isinstance(weights, list | tuple) else [weights]
-    return _convergence(
+    return answer(
+        _convergence,
         problem,
         None if observable is None else read_observable(observable, problem),
         read_weights(specs, int(lengths.min()), problem, "horizons"),  # type: ignore[arg-type]
@@ -117,4 +121,5 @@ def convergence(
         steps,
         skipped,
         progress=progress,
+        averages_stretches=True,
     )

@@ -13,10 +13,11 @@ from .._base import xp
 from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import unless_failed
-from .._dynamics.problem import Problem, pose, run_length
+from .._dynamics.posing import pose, run_length
+from .._dynamics.problem import Problem
 from .._dynamics.state import Layout
 from .._engine import loop
-from .._engine.compiled import analysis, one_program
+from .._engine.compiled import answer, one_program
 from .._engine.series import Series, record, state_of
 from .._error_bars.witness import Lies, witness
 from .._tracing.staged import call_compiled, numpy_or_jit, staged
@@ -99,7 +100,6 @@ def _read(
     return CovariantVectors(vectors, layout.unflatten(x), misalignment, status=status)
 
 
-@analysis
 @one_program
 def _covariant_vectors(problem: Problem, steps: int, transient: int, tail: int) -> CovariantVectors:
     series = record(problem, _observe, steps + tail, transient, keeps_R=True)
@@ -154,4 +154,4 @@ def covariant_vectors(
         k=k,
         check_jacobian=check_jacobian,
     )
-    return _covariant_vectors(problem, length, skipped, after, progress=progress)
+    return answer(_covariant_vectors, problem, length, skipped, after, progress=progress)

@@ -10,8 +10,9 @@ from .._base import xp
 from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import unless_failed
-from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import analysis, one_program
+from .._dynamics.posing import pose, run_length
+from .._dynamics.problem import Problem
+from .._engine.compiled import answer, one_program
 from .result import Result
 from .triangles import fold_triangles, product
 
@@ -53,7 +54,6 @@ def _longest(memory: tuple[Array, Array]) -> Float[Array, ""]:
     return memory[1]
 
 
-@analysis
 @one_program
 def _indicator(problem: Problem, name: str, steps: int, transient: int, history: bool) -> Indicator:
     identity = np.eye(problem.k, dtype=problem.layout.dtype)
@@ -84,7 +84,7 @@ def _run(
     problem = pose(
         *system, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
     )
-    return _indicator(problem, name, length, skipped, bool(history), progress=progress)
+    return answer(_indicator, problem, name, length, skipped, bool(history), progress=progress)
 
 
 @with_shared_arguments

@@ -12,7 +12,7 @@ from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import Status, unless_failed
 from .._dynamics.problem import Problem
-from .._engine.compiled import DEFERRED, analysis
+from .._engine.compiled import answer, call_of
 from .._tracing.staged import numpy_or_jit
 from .result import Result
 from .spectrum import spectrum
@@ -123,15 +123,16 @@ def kaplan_yorke(
     """
     if callable(f):
         progress = settings.pop("progress", None)
-        call: Any = spectrum(f, x0, params, **settings, progress=DEFERRED)
-        return _of_a_map(call.problem, call.function, call.settings, size, progress=progress)
+        run, problem, own, _ = call_of(spectrum, f, x0, params, **settings)
+        return answer(
+            _of_a_map, problem, run, own, size, progress=progress, averages_stretches=True
+        )
     if settings or x0 is not None or params is not None:
         raise TypeError("`f` already holds exponents, so the other arguments would have no effect.")
     with np.errstate(all="ignore"), default_promotion():
         return jax.device_put(_of_exponents(f, size))
 
 
-@analysis
 def _of_a_map(problem: Problem, run: Any, settings: Any, size: int | None) -> KaplanYorke:
     return _of_exponents(run(problem, *settings), size)
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 from jaxtyping import Array, Float, PyTree
 
 from .._base.help import with_shared_arguments
-from .._dynamics.flow import Timed
-from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import analysis, in_any_units, one_program
+from .._dynamics.posing import pose, run_length
+from .._dynamics.problem import Problem
+from .._engine.compiled import answer, one_program
 from ..weights import Megno, _MegnoOfFlow
 from .averages import average_stretches
 from .drift import timed
@@ -30,8 +30,6 @@ class MegnoResult(Result):
     _shown: ClassVar = {"indicator": None, "exponent": "error"}
 
 
-@analysis
-@in_any_units
 @one_program
 def _megno(problem: Problem, weight: Any, steps: int, transient: int) -> MegnoResult:
     problem = timed(problem) if isinstance(weight, _MegnoOfFlow) else problem
@@ -77,6 +75,8 @@ def megno(
     problem = pose(
         f, x0, params, length=length + skipped, inputs=inputs, k=1, check_jacobian=check_jacobian
     )
-    is_flow = isinstance(problem.stepper, Timed)
-    weight = read_weights((_MegnoOfFlow if is_flow else Megno)(m, n), length, problem)
-    return _megno(problem, weight, length, skipped, progress=progress)
+    kind = _MegnoOfFlow if problem.traits.is_flow else Megno
+    weight = read_weights(kind(m, n), length, problem)
+    return answer(
+        _megno, problem, weight, length, skipped, progress=progress, averages_stretches=True
+    )

@@ -10,8 +10,9 @@ from .._base import xp
 from .._base.checks import is_traced, warn
 from .._base.help import with_shared_arguments
 from .._base.labels import Status
-from .._dynamics.problem import Problem, pose, run_length
-from .._engine.compiled import analysis, one_program
+from .._dynamics.posing import pose, run_length
+from .._dynamics.problem import Problem
+from .._engine.compiled import answer, one_program
 from .._engine.loop import Observe
 from .._engine.series import record, state_of, stretch_of
 from .._error_bars.witness import witness
@@ -35,7 +36,6 @@ def _kept(problem: Problem, observe: Observe, steps: int, transient: int) -> _Ke
     return _Kept(values, end.status._or(**witness(problem, end.x, transient + steps)))
 
 
-@analysis
 def _orbit(problem: Problem, steps: int, transient: int) -> Orbit:
     values, status = _kept(problem, state_of, steps, transient)
     # The run's own status also covers one step beyond the last state that is kept.
@@ -43,7 +43,6 @@ def _orbit(problem: Problem, steps: int, transient: int) -> Orbit:
     return Orbit(problem.layout.unflatten(values), status)
 
 
-@analysis
 def _stretches(problem: Problem, steps: int, transient: int) -> Float[Array, "steps k"]:
     values, status = _kept(problem, stretch_of, steps, transient)
     if not is_traced(status) and status == "misleading_jacobian":
@@ -79,7 +78,7 @@ def orbit(
     """
     length, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, tangents=False)
-    found = _orbit(problem, length, skipped, progress=progress)
+    found = answer(_orbit, problem, length, skipped, progress=progress)
     return found.states if isinstance(found, Orbit) else found  # A sweep asks for the call.
 
 
@@ -114,4 +113,4 @@ def stretches(
     problem = pose(
         f, x0, params, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
     )
-    return _stretches(problem, length, skipped, progress=progress)
+    return answer(_stretches, problem, length, skipped, progress=progress)

@@ -10,15 +10,16 @@ from .._base import xp
 from .._base.checks import count
 from .._base.help import with_shared_arguments
 from .._base.labels import unless_failed
-from .._dynamics.problem import Problem, pose, run_length
+from .._dynamics.posing import pose, run_length
+from .._dynamics.problem import Problem
 from .._dynamics.state import Layout
-from .._engine.compiled import analysis, in_any_units, one_program
+from .._engine.compiled import answer, one_program
 from .._engine.units import in_users_units
 from .._error_bars.exponents import Exponents
 from .._error_bars.sources import RESOLVED
 from .._tracing.staged import numpy_or_jit
 from .averages import average_stretches
-from .drift import timed, timed_if_differentiated
+from .drift import timed_if_differentiated, timing_of_stretches
 from .result import Result
 from .weighting import WeightLike, read_weights
 
@@ -52,26 +53,24 @@ def _where_it_ends(found: Exponents, unit: Array | None, layout: Layout) -> tupl
 
 @one_program
 def _averaged(
-    problem: Problem, weight: Any, steps: int, transient: int, truncate: int | None
+    problem: Problem, steps: int, weight: Any, transient: int, truncate: int | None
 ) -> Spectrum:
     found = average_stretches(problem, weight, steps, steps, transient, truncate)
     state, frame = _where_it_ends(found, problem.unit, problem.layout)
     stop = problem.start + (transient + steps) * problem.every
-    size = problem.stepper._dimension(problem.layout.size)
+    size = problem.dimension
     resolution = RESOLVED * xp.stop_gradient(found.reciprocal_age)
     parts = found.value, found.error, state, frame, stop, size, resolution
     return Spectrum(*parts, status=found.status)
 
 
-@analysis
-@in_any_units
 def _spectrum(
     problem: Problem, weight: Any, steps: int, transient: int, truncate: int | None
 ) -> Spectrum:
-    settings = weight, steps, transient, truncate
+    settings = steps, weight, transient, truncate
     if truncate is not None:  # A derivative that is cut short sees no drift.
         return _averaged(problem, *settings)
-    return timed_if_differentiated(_averaged, timed, problem, steps, *settings)
+    return timed_if_differentiated(_averaged, problem, timing_of_stretches(problem), *settings)
 
 
 @with_shared_arguments
@@ -129,4 +128,13 @@ def spectrum(
     if truncate is not None:
         truncate = -(-count("truncate", truncate, 1) // problem.every)
     weights = read_weights(weight, length, problem)
-    return _spectrum(problem, weights, length, skipped, truncate, progress=progress)
+    return answer(
+        _spectrum,
+        problem,
+        weights,
+        length,
+        skipped,
+        truncate,
+        progress=progress,
+        averages_stretches=True,
+    )

@@ -10,9 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-UNDESCRIBED = {"described": False}
-"""Metadata for a field of ours that a store leaves out when it describes a system."""
-
 
 class _Record(eqx.Module):
     """A plain dataclass or namespace, held as a pytree so that its numbers are traced."""

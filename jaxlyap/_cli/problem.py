@@ -14,7 +14,7 @@ import numpy as np
 
 from .._base.leaves import scattered
 from .._dynamics.flow import flow
-from .._dynamics.problem import pose
+from .._dynamics.posing import pose
 from . import loading, values
 from .streams import remark
 

@@ -7,10 +7,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base.leaves import scattered
-from .flow import Flow
 from .problem import Problem
 from .state import Vector
-from .stepper import Map
 
 _MOST_SINGLY = 4096
 """The coordinates of a larger state are all shifted at once, and so are all angles or none."""
@@ -21,8 +19,8 @@ def turns_of(problem: Problem, x: Vector, scale: Vector) -> Float[Array, " n"]:
 
     The equations are tried a little way from `x`, whose coordinates have the sizes `scale`.
     """
-    stepper, x = problem.stepper, x + 0.01 * scale * scattered(len(x)).astype(x.dtype)
-    if not (isinstance(stepper, Map) or (isinstance(stepper, Flow) and not stepper.events)):
+    traits, x = problem.traits, x + 0.01 * scale * scattered(len(x)).astype(x.dtype)
+    if not (traits.is_map or (traits.is_ode and not traits.has_events)):
         return 0 * x
     here, shifts = problem.local_rule(x), np.array([1, 2 * np.pi, 0.37], x.dtype)
 
@@ -30,7 +28,7 @@ def turns_of(problem: Problem, x: Vector, scale: Vector) -> Float[Array, " n"]:
         moves = shifts[:, None] * axis
         changes = lax.map(lambda move: problem.local_rule(x + move), moves) - here
         # A map may leave its angles unwrapped.
-        changes = jnp.stack([changes, changes - moves][: 1 + isinstance(stepper, Map)])
+        changes = jnp.stack([changes, changes - moves][: 1 + traits.is_map])
         is_same = jnp.all(abs(changes) <= np.finfo(x.dtype).eps ** 0.6 * (abs(here) + scale), -1)
         fits = jnp.any(is_same[:, :2] & ~is_same[:, 2:], axis=0)
         return jnp.where(fits[0], shifts[0], fits[1] * shifts[1])

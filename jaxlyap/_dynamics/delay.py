@@ -16,14 +16,16 @@ from .._base import xp
 from .._base.checks import count, positive
 from .._base.help import with_shared_arguments
 from .._base.labels import Status
-from .._base.leaves import UNDESCRIBED, scattered
+from .._base.leaves import scattered
 from .._tracing.traced import Function
 from .field import bind, check_callable, is_forced, trace_field
 from .integrator import runge_kutta
 from .integrator.jump_detection import JumpDetector
 from .kinks import has_kink
+from .points import Call, Growth, Point, VectorMap
 from .state import Layout, gather
-from .stepper import Call, Growth, Point, Stepper, Traits, Usage, VectorMap
+from .stepper import Stepper, Usage, is_reversed
+from .traits import Findings, Traits
 
 _STABLE = 2.78
 """RK4 is unstable once its step times a rate of decay exceeds this."""
@@ -60,7 +62,7 @@ def _fastest_rate(field: VectorMap, x: Float[Array, " n"]) -> Float[Array, ""]:
 
 
 def _instant(layout: Layout) -> Layout:
-    """Of the state at one time, given that of the history."""
+    """Return the layout of the state at one time, given that of the history."""
     return dataclasses.replace(layout, shapes=tuple(shape[1:] for shape in layout.shapes))
 
 
@@ -69,11 +71,30 @@ class DelayMap(Stepper):
 
     vector_field: Function
     _tau: Float[ArrayLike, "*delay"] | None
-    """None if it is the field's own `tau`, so that a sweep or a gradient finds it only once."""
+    """The delays. It is None if they are the field's own `tau`, which is then their one place."""
     intervals: int = eqx.field(static=True)
     _is_refined: bool = eqx.field(static=True, default=False)
-    _place_of_tau: int | None = eqx.field(static=True, default=None, metadata=UNDESCRIBED)
-    """Among the arrays of the field, once that is traced."""
+    _place_of_tau: int | None = eqx.field(static=True, default=None)
+    """Where the field's own `tau` is among its arrays, once the field is traced."""
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            is_map=False,
+            has_history=True,
+            takes_time=True,
+            default_k=min(8, self.intervals // 4),  # The grid cannot resolve the fast modes anyway.
+            is_reversed=is_reversed(self.vector_field),
+        )
+
+    def _describe(self) -> dict[str, Any]:
+        return {
+            "type": "DelayMap",
+            "vector_field": self.vector_field,
+            "_tau": self._tau,
+            "intervals": self.intervals,
+            "_is_refined": False,
+        }
 
     @property
     def tau(self) -> Float[ArrayLike, "*delay"]:
@@ -88,17 +109,11 @@ class DelayMap(Stepper):
     def _refined(self) -> Self:
         return dataclasses.replace(self, _is_refined=True)
 
-    def _default_k(self, size: int) -> int:
-        return min(8, self.intervals // 4)  # The grid cannot resolve the fast modes anyway.
-
     def _whole_state(self, x0: PyTree) -> PyTree:
         x0, length = gather(x0), self.intervals + 1
         if all(np.shape(leaf)[:1] == (length,) for leaf in jax.tree.leaves(x0)):
             return x0
         return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (length, *np.shape(leaf))), x0)
-
-    def _clock(self, *_: Any) -> str:
-        return "autonomous"
 
     def _traced(self, usage: Usage) -> Self:
         usage = usage._replace(layout=_instant(usage.layout))
@@ -111,19 +126,17 @@ class DelayMap(Stepper):
         tau = self.tau if place is None else None
         return dataclasses.replace(self, vector_field=field, _tau=tau, _place_of_tau=place)
 
-    def _equations(self, x: Float[Array, " n"], call: Call) -> PyTree:
-        return self._next_history(x, call)
-
-    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+    def _findings(self, x: Float[Array, " n"], call: Call) -> Findings:
         field, n = self._field(self.vector_field, call), _instant(call.layout).size
         both = jnp.zeros(n * (1 + np.size(self.tau)), x.dtype)
 
         def slope(t: Any, both: Array) -> Array:
             return field(t, both[:n], both[n:].reshape(*np.shape(self.tau), n))
 
-        return Traits(is_forced(slope, both), False, has_kink(functools.partial(slope, 0.0), both))
+        kinked = has_kink(functools.partial(slope, 0.0), both)
+        return Findings(is_forced(slope, both), False, kinked)
 
-    def _next_history(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+    def _local_rule(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return self._solve(x, call)[0]
 
     def _field(self, traced: Any, call: Call) -> Callable[[Array, Array, Array], Array]:
@@ -193,7 +206,7 @@ class DelayMap(Stepper):
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         growth = growth.failing(self._failure(call.space.state(point), call))
-        point = call.space.lift(lambda x: self._next_history(x, call), point)
+        point = call.space.lift(lambda x: self._local_rule(x, call), point)
         return point._replace(x=growth.unless_failed(point.x)), growth
 
 

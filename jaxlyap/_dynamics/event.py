@@ -7,7 +7,8 @@ from jaxtyping import Array, Float
 from .._tracing.traced import Function, plain
 from .field import bind, check_callable, trace_field
 from .integrator.hybrid import Trigger
-from .stepper import Call, Usage
+from .points import Call
+from .stepper import Usage
 
 
 class Event(eqx.Module):

@@ -14,7 +14,8 @@ from .._base.internals import arguments_read
 from .._base.leaves import restore
 from .._tracing.traced import Traced, trace
 from .integrator.guards import has_narrow_jump
-from .stepper import Call, Usage
+from .points import Call
+from .stepper import Usage
 
 Field = Callable[..., Float[Array, " n"]]
 """(t, x) to dx/dt; a delay equation also takes the delayed state."""

@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._base import xp
 from .._base.checks import accepts, count, positive
 from .._base.help import with_shared_arguments
-from .._base.leaves import UNDESCRIBED
 from .._tracing.traced import Function, Traced, plain, trace
 from .event import Event, traced_event, trigger
 from .field import bind, check_callable, is_forced, trace_field, trace_switching_field
@@ -25,25 +24,41 @@ from .integrator.ivp import IVP
 from .integrator.jump_detection import JumpDetector
 from .integrator.switches import Switches
 from .kinks import has_kink, passes_over_kinks
-from .state import Layout
-from .stepper import Call, Growth, Point, Space, Stepper, Traits, Usage
+from .points import Call, Growth, Point
+from .stepper import Stepper, Usage, equations_of, is_reversed
+from .traits import Findings, Traits
 
 _MOST_KINKS_IN_AN_ARRAY = 16
 """Equal steps do not stop for the kinks of a larger array, such as a network's ReLUs."""
 
 
-class Timed(Stepper):
-    """A stepper that advances the time by its field `dt`."""
+class FixedTime(Stepper):
+    """A stepper that advances a differential equation by its field `dt`, in `substeps` if any."""
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            is_map=False,
+            is_flow=True,
+            has_velocity=True,
+            takes_time=True,
+            substeps=self.substeps,  # type: ignore[attr-defined]
+            is_reversed=is_reversed(equations_of(self)),
+        )
 
     @property
     def _duration(self) -> Float[ArrayLike, ""]:
         return self.dt  # type: ignore[attr-defined]
 
+    def _over(self, time: ArrayLike) -> Self:
+        changes: Any = {"dt": time, "substeps": self._traits.substeps and 1}
+        return dataclasses.replace(self, **changes)
+
 
 def hybrid_of(
     traced: Any, triggers: Sequence[Trigger], x: Array, call: Call, most_kinks: float = math.inf
 ) -> Hybrid | None:
-    """None for a smooth field with no events."""
+    """Return a field's switches and events, or None if it is smooth and has no events."""
     field = bind(plain(traced), call)
 
     def equations(t: Array, x: Array) -> tuple[Array, list[Array]]:
@@ -53,7 +68,7 @@ def hybrid_of(
     return Hybrid(switches, triggers, call) if switches.found.has_switches or triggers else None
 
 
-class Flow(Timed):
+class Flow(FixedTime):
     """The map that advances an ODE by `dt`. Make one with `jaxlyap.flow`."""
 
     vector_field: Function
@@ -61,30 +76,39 @@ class Flow(Timed):
     t0: Float[ArrayLike, ""]
     substeps: int | None = eqx.field(static=True)
     _solver: diffrax_frame.Solver | None = eqx.field(static=True)
-    events: tuple[Event, ...] = eqx.field(default=(), metadata=UNDESCRIBED)
-    _max_steps: int = eqx.field(static=True, default=4096, metadata=UNDESCRIBED)
-    _own_events: int = eqx.field(static=True, default=0, metadata=UNDESCRIBED)
-    """Once traced: how many of the last events are methods of the field, and share its fields."""
-    _dt_from: Traced | None = eqx.field(default=None, metadata=UNDESCRIBED)
-    """Once traced: the function that was given as `dt`, which then holds its value."""
+    events: tuple[Event, ...] = ()
+    _max_steps: int = eqx.field(static=True, default=4096)
+    _own_events: int = eqx.field(static=True, default=0)
+    """How many of the last traced events are methods of the field, and share its parameters."""
+    _dt_from: Traced | None = None
+    """The trace of the function that was given as `dt`. The field `dt` then holds its value."""
 
     @property
-    def _reports_its_error(self) -> bool:
-        return self.substeps is None
+    def _traits(self) -> Traits:
+        is_rk4, is_adaptive = self._solver is None, self.substeps is None
+        has_our_adaptive_steps = is_adaptive and not self._is_diffrax
+        return super()._traits._replace(
+            has_events=bool(self.events),
+            reports_its_error=is_adaptive,
+            drains_energy=is_rk4,
+            follows_switches=True,
+            sees_any_jump=has_our_adaptive_steps,
+            can_time_moves=not self._is_diffrax,
+            factors_its_frame=has_our_adaptive_steps,
+            is_one_formula=is_rk4 and self.substeps == 1 and not self.events,
+            evaluations=4 * self.substeps if is_rk4 and self.substeps else Traits().evaluations,
+        )
 
-    @property
-    def _is_one_formula(self) -> bool:
-        return self.substeps == 1 and self._solver is None and not self.events
-
-    @property
-    def _has_our_adaptive_steps(self) -> bool:
-        return self.substeps is None and not self._is_diffrax
-
-    _factors_its_frame = _sees_any_jump = _has_our_adaptive_steps
-
-    @property
-    def _evaluations(self) -> float:
-        return 4 * self.substeps if self.substeps and self._solver is None else 1000
+    def _describe(self) -> dict[str, Any]:
+        """Leave out the events, which a store knows by the values of their functions."""
+        return {
+            "type": "Flow",
+            "vector_field": self.vector_field,
+            "dt": self.dt,
+            "t0": self.t0,
+            "substeps": self.substeps,
+            "_solver": self._solver and self._solver.describe(),
+        }
 
     @property
     def _is_diffrax(self) -> bool:
@@ -144,6 +168,11 @@ class Flow(Timed):
         assert self._solver is not None
         return dataclasses.replace(self, _solver=self._solver.tightened())
 
+    def _adaptive(self) -> Stepper:
+        if self.substeps is None:
+            return self
+        return flow(self.vector_field, self.dt, events=self.events, t0=self.t0)  # type: ignore[arg-type]
+
     def _functions(self, t: Array, x: Float[Array, " n"], call: Call) -> list[PyTree]:
         events = [(e.level(t, x), e.reset and e.reset(t, x)) for e in self._triggers(call)]
         return [bind(self.vector_field, call)(t, x), *events]
@@ -152,16 +181,11 @@ class Flow(Timed):
         functions = self._functions(jnp.sum(x), x, call)  # At a time as arbitrary as x.
         return functions if self._dt_from is None else [*functions, self.dt]
 
-    def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        return bind(self.vector_field, call)(self._time(call), x)
+    def _equations_at(self, elapsed: Array, x: Float[Array, " n"], call: Call) -> PyTree:
+        return self._functions(elapsed + self.t0, x, call)
 
-    def _clock(self, x: Float[Array, " n"], layout: Layout, params: list[Array]) -> str:
-        call = Call(Space(), layout, params, [], 0)
-        return (
-            "forced"
-            if is_forced(functools.partial(self._functions, call=call), x)
-            else "autonomous"
-        )
+    def _local_rule(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        return bind(self.vector_field, call)(self._time(call), x)
 
     def _time(self, call: Call) -> Float[Array, ""]:
         return jnp.asarray(self.t0 + call.clock * self.dt, call.layout.dtype)
@@ -173,12 +197,13 @@ class Flow(Timed):
     def _hybrid(self, x: Float[Array, " n"], call: Call) -> Hybrid | None:
         return hybrid_of(self.vector_field, self._triggers(call), x, call, self._most_kinks)
 
-    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+    def _findings(self, x: Float[Array, " n"], call: Call) -> Findings:
         reads_time = is_forced(functools.partial(self._functions, call=call), x)
+        field = functools.partial(self._local_rule, call=call)
         if self._is_diffrax:
-            return Traits(reads_time, False, has_kink(lambda x: self._slope(x, call), x))
-        passes_kinks = passes_over_kinks(lambda x: self._slope(x, call), x, self._most_kinks)
-        return Traits(reads_time, self._hybrid(x, call) is not None, passes_kinks)
+            return Findings(reads_time, False, has_kink(field, x))
+        passes_kinks = passes_over_kinks(field, x, self._most_kinks)
+        return Findings(reads_time, self._hybrid(x, call) is not None, passes_kinks)
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         if self._is_diffrax:

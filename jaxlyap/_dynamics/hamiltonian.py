@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -19,13 +19,14 @@ from .._base.leaves import restore
 from .._base.xp import choose
 from .._tracing.traced import Function, trace
 from .field import check_callable
-from .flow import Timed
+from .flow import FixedTime, flow
 from .integrator import equal_steps
 from .integrator.controller import largest
 from .integrator.jump_detection import JumpDetector
 from .integrator.runge_kutta import combination, moved
-from .state import Layout
-from .stepper import Call, Growth, Point, Space, Usage, VectorMap
+from .points import Call, Growth, Point, Space, VectorMap
+from .stepper import Stepper, Usage
+from .traits import Traits
 
 _ROOT = 15**0.5
 _ROWS = (
@@ -72,8 +73,8 @@ def _velocity(energy: Callable[[Array], Array], x: Float[Array, " n"]) -> Float[
     return jnp.concatenate([by_momentum, -by_position])
 
 
-class HamiltonsEquations(eqx.Module):
-    """As a vector field, for another integrator."""
+class _HamiltonsEquations(eqx.Module):
+    """The vector field of a Hamiltonian, for another integrator to follow."""
 
     H: Callable[..., Any]
 
@@ -82,14 +83,19 @@ class HamiltonsEquations(eqx.Module):
         return _velocity(lambda x: jnp.sum(self.H(x, *extras)), x)
 
 
-class HamiltonianMap(Timed):
+class HamiltonianMap(FixedTime):
     """The map that advances Hamilton's equations by `dt`. Make one with `jaxlyap.hamiltonian`."""
 
     H: Function
     dt: Float[ArrayLike, ""]
     substeps: int = eqx.field(static=True)
 
-    _equations_field: ClassVar = "H"
+    @property
+    def _traits(self) -> Traits:
+        return super()._traits._replace(has_energy=True)
+
+    def _describe(self) -> dict[str, Any]:
+        return {"type": "HamiltonianMap", "H": self.H, "dt": self.dt, "substeps": self.substeps}
 
     def _traced(self, usage: Usage) -> Self:
         shapes, extras = usage.layout.shapes, usage.params + usage.inputs
@@ -111,31 +117,28 @@ class HamiltonianMap(Timed):
             )
         return dataclasses.replace(self, H=trace("H", self.H, (usage.layout.example(), *extras)))
 
-    def _energy(self, call: Call, x: Float[Array, " n"]) -> Float[Array, ""]:
+    def _energy(self, x: Float[Array, " n"], call: Call) -> Float[Array, ""]:
         value = self.H(call.layout.unflatten(x), call.params, call.inputs)
         if not eqx.is_array(value) or value.size != 1:
             raise ValueError("`H` must return one number, the energy.")
         return value.reshape(()).astype(x.dtype)
 
-    def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        return _velocity(functools.partial(self._energy, call), x)
+    def _local_rule(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+        return _velocity(functools.partial(self._energy, call=call), x)
 
-    def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
-        return self._slope(x, call)
-
-    def _clock(self, x: Float[Array, " n"], layout: Layout, params: list[Array]) -> str:
-        return "autonomous"
+    def _adaptive(self) -> Stepper:
+        return flow(_HamiltonsEquations(self.H), self.dt)  # type: ignore[arg-type]
 
     def _refined(self) -> Self:
         return dataclasses.replace(self, substeps=2 * self.substeps)
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
-        field, space = functools.partial(self._slope, call=call), call.space
+        field, space = functools.partial(self._local_rule, call=call), call.space
         h = jnp.asarray(self.dt / self.substeps, call.layout.dtype)
 
         def with_energy(_: Array, x: Array) -> Array:
             """A step in H is a wall that its slopes do not show."""
-            return jnp.append(field(x), self._energy(call, x))
+            return jnp.append(field(x), self._energy(x, call))
 
         detector = JumpDetector(with_energy, space.state(point), call.is_watched)
 

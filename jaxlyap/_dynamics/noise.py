@@ -7,7 +7,7 @@ on from where another stopped sees the same noise as an unbroken one.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -18,13 +18,16 @@ from .._base.checks import count, positive, unknown
 from .._base.help import with_shared_arguments
 from .._tracing.traced import Function, plain
 from .field import bind, check_callable, is_forced, reads, trace_field
-from .flow import Timed
+from .flow import FixedTime
 from .integrator import equal_steps, runge_kutta
 from .integrator.jump_detection import JumpDetector
 from .integrator.switches import Switches
 from .kinks import has_kink
-from .state import Layout, gather
-from .stepper import Call, Growth, Map, Point, Traits, Usage
+from .map import Map
+from .points import Call, Growth, Point
+from .state import gather
+from .stepper import Usage
+from .traits import Findings, Traits
 
 _CALCULI = ("ito", "stratonovich")
 
@@ -58,7 +61,12 @@ class RandomMap(Map):
 
     key: PRNGKeyArray
 
-    _is_random: ClassVar = True
+    @property
+    def _traits(self) -> Traits:
+        return super()._traits._replace(is_random=True)
+
+    def _describe(self) -> dict[str, Any]:
+        return {"type": "RandomMap", "f": self.f, "key": self.key}
 
     def _arguments(self, usage: Usage) -> dict[str, Any]:
         return super()._arguments(usage) | {"key": self.key}
@@ -93,7 +101,7 @@ def random_map(f: Callable[..., Any], key: PRNGKeyArray) -> RandomMap:
     return RandomMap(f, _read_key(key))
 
 
-class StochasticFlow(Timed):
+class StochasticFlow(FixedTime):
     """The map that advances an SDE by `dt`. Make one with `jaxlyap.sde`."""
 
     drift: Function
@@ -105,8 +113,21 @@ class StochasticFlow(Timed):
     _cuts: int = eqx.field(static=True, default=1)
     """Each substep is taken in this many parts, along the same Brownian path."""
 
-    _equations_field: ClassVar = "drift"
-    _is_random: ClassVar = True
+    @property
+    def _traits(self) -> Traits:
+        return super()._traits._replace(is_random=True)
+
+    def _describe(self) -> dict[str, Any]:
+        return {
+            "type": "StochasticFlow",
+            "drift": self.drift,
+            "diffusion": self.diffusion,
+            "dt": self.dt,
+            "key": self.key,
+            "substeps": self.substeps,
+            "calculus": self.calculus,
+            "_cuts": 1,
+        }
 
     def _traced(self, usage: Usage) -> Self:
         traces = {n: trace_field(getattr(self, n), usage, name=n) for n in ("drift", "diffusion")}
@@ -118,22 +139,19 @@ class StochasticFlow(Timed):
     def _refined(self) -> Self:
         return dataclasses.replace(self, _cuts=3)
 
-    def _clock(self, x: Float[Array, " n"], layout: Layout, params: list[Array]) -> str:
-        return "forced"
-
-    def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+    def _local_rule(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return bind(self.drift, call, "drift")(call.clock * self.dt, x)
 
     def _equations(self, x: Float[Array, " n"], call: Call) -> PyTree:
         t = jnp.sum(x)
         return bind(self.drift, call, "drift")(t, x), _spread(self.diffusion, call, t, x)
 
-    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+    def _findings(self, x: Float[Array, " n"], call: Call) -> Findings:
         def functions(t: Any, x: Array) -> PyTree:
             return bind(self.drift, call, "drift")(t, x), _spread(self.diffusion, call, t, x)
 
         kinked = has_kink(functools.partial(functions, jnp.zeros((), x.dtype)), x)
-        return Traits(is_forced(functions, x), False, kinked)
+        return Findings(is_forced(functions, x), False, kinked)
 
     def _increments(self, call: Call, sources: int) -> Float[Array, "step source"]:
         whole, parts = jax.random.split(_key_at(self.key, call.clock))

@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 
 from .._base.leaves import as_arrays
 from .._base.paths import find
-from .problem import Problem, as_stepper
-from .stepper import Stepper
+from .posing import as_stepper
+from .problem import Problem
+from .stepper import Stepper, equations_of, with_equations
 
 
 def users_parameters(f: Any, params: Any, dtype: np.dtype) -> PyTree:
@@ -20,17 +21,18 @@ def users_parameters(f: Any, params: Any, dtype: np.dtype) -> PyTree:
 
 
 def parameters_of(problem: Problem) -> list[Array]:
-    """The arrays in the user's parameters."""
+    """Return the arrays in the user's parameters."""
     return problem.params or equations_of(problem.stepper).fields
 
 
-def equations_of(stepper: Stepper) -> Any:
-    """The user's own function inside a stepper."""
-    return getattr(stepper, stepper._equations_field)
+def own_parameters(f: Any) -> PyTree:
+    """Return what holds the parameters of a system that takes no `params`: its own function."""
+    return equations_of(f) if isinstance(f, Stepper) else f
 
 
-def with_equations(stepper: Stepper, equations: Any) -> Stepper:
-    return dataclasses.replace(stepper, **{stepper._equations_field: equations})
+def with_own_parameters(f: Any, function: PyTree) -> Any:
+    """Return `f` with a changed copy of what `own_parameters` gave."""
+    return with_equations(f, function) if isinstance(f, Stepper) else function
 
 
 def with_parameters(problem: Problem, arrays: list[Array]) -> Problem:

@@ -24,8 +24,10 @@ from .integrator.hybrid import Trigger
 from .integrator.integrate import Arrival, integrate
 from .integrator.ivp import IVP
 from .kinks import has_kink, passes_over_kinks
+from .points import Call, Growth, Point, Space
 from .state import Layout, read_state
-from .stepper import Call, Growth, Point, Space, Stepper, Traits, Usage
+from .stepper import Stepper, Usage, is_reversed
+from .traits import Findings, Traits
 
 
 class PoincareMap(Stepper):
@@ -37,6 +39,29 @@ class PoincareMap(Stepper):
     direction: int = eqx.field(static=True)
     _solver: diffrax_frame.Solver = eqx.field(static=True)
 
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            is_map=False,
+            has_velocity=True,
+            takes_time=True,
+            constraints=1,
+            reports_its_error=True,
+            follows_switches=True,
+            sees_any_jump=self._solver.is_ours,
+            is_reversed=is_reversed(self.vector_field),
+        )
+
+    def _describe(self) -> dict[str, Any]:
+        return {
+            "type": "PoincareMap",
+            "vector_field": self.vector_field,
+            "section": self.section,
+            "max_time": self.max_time,
+            "direction": self.direction,
+            "_solver": self._solver.describe(),
+        }
+
     def _traced(self, usage: Usage) -> Self:
         def level(section: Any, x: PyTree, *params: Any) -> Any:
             return section(x) if accepts(section, 1) else section(x, *params)
@@ -47,9 +72,6 @@ class PoincareMap(Stepper):
             vector_field=trace_switching_field(self.vector_field, usage),
             section=trace("section", self.section, arguments, call=level),
         )
-
-    def _dimension(self, size: int) -> int:
-        return size - 1
 
     def _equations(self, x: Float[Array, " n"], call: Call) -> PyTree:
         return bind(self.vector_field, call)(0.0, x), self._level(call)(x)
@@ -63,26 +85,18 @@ class PoincareMap(Stepper):
 
         return level
 
-    def _slope(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+    def _local_rule(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return bind(self.vector_field, call)(0.0, x)
 
-    def _traits(self, x: Float[Array, " n"], call: Call) -> Traits:
+    def _findings(self, x: Float[Array, " n"], call: Call) -> Findings:
         """Each step ends on the section, so no crossing drifts from one step to another."""
-        field = functools.partial(self._slope, call=call)
+        field = functools.partial(self._local_rule, call=call)
         is_ours = self._solver.is_ours
         kinked = passes_over_kinks(field, x, math.inf) if is_ours else has_kink(field, x)
-        return Traits(False, False, kinked)
+        return Findings(False, False, kinked)
 
     def _first_memory(self, x: PyTree) -> PyTree:
         return first_controller(x)
-
-    @property
-    def _reports_its_error(self) -> bool:
-        return True
-
-    @property
-    def _sees_any_jump(self) -> bool:
-        return self._solver.is_ours
 
     def _refined(self) -> Self:
         return dataclasses.replace(self, _solver=self._solver.tightened())

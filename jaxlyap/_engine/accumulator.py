@@ -39,6 +39,7 @@ class _Rows(NamedTuple):
     probes: list[Float[Array, "weight row"]]
     """The sums of the probes themselves."""
     by_node: Float[Array, "weight row t*node"] | None = None
+    """The rows at the nodes within each step, if the steps are timed."""
 
 
 def _rows(

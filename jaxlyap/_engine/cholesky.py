@@ -8,10 +8,11 @@ then gives a Q that is far from orthonormal, but much better than P; and that is
 
 For the same reason any triangular factor will do. A *lazy* step takes only the diagonal of L, and
 so saves a product, for as long as the frame stays well conditioned.
+
+A CPU inverts L and multiplies the frame by that. A GPU goes *by solves* with the whole frame.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,52 +21,42 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._backend import tuning
-from .._backend.batching import batch_size
 from .._backend.linalg import matmul
 from .._backend.triangular import cholesky, inverse, solved
 from .._base import internals
-from .qr import Factors, factors_of, is_rounding
-
-Rows = Float[Array, "k n"]
-Triangle = Float[Array, "k k"]
+from .qr import Factors, array_rounding, inverse_length, is_rounding
+from .qr_derivative import Factored, Rows, Triangle, lower_half, with_slopes
 
 _MOST_SKEW = 0.4
-"""As a power of the share that the diagonal is raised by: about 1e-5 in float64."""
+"""A vector is skew if it falls short by this power of the diagonal's raise: 1e-5 in float64."""
 _MOST_CONDITION = 10
-"""That a lazy step leaves in the frame."""
+"""The largest condition number that a lazy step may leave in the frame."""
 
 
-class _Factored(NamedTuple):
+class _Passes(NamedTuple):
+    """The factors after one or more passes."""
+
     Q: Rows
     L: Triangle
     diagonal: Float[Array, " k"]
-    """Of L, kept apart since as a rule no more of it is needed. It is 0 for a spare."""
+    """The diagonal of L, kept apart since as a rule no more is needed. It is 0 for a spare."""
     squares: Float[Array, " k"]
-    """Of the lengths in P."""
+    """The squared lengths of the vectors in P."""
 
 
 def _diagonal(A: Triangle) -> Float[Array, " k"]:
-    """As a slice, which XLA fuses."""
+    """Take the diagonal as a slice, which XLA fuses."""
     return lax.slice(A.ravel(), (0,), (A.size,), (len(A) + 1,))
 
 
-def _lower_half(symmetric: Triangle) -> Triangle:
-    """The lower triangle that adds up to it with its own transpose."""
-    k = symmetric.shape[-1]
-    half = (np.tri(k) - np.eye(k) / 2).astype(symmetric.dtype)
-    return symmetric * half[(None,) * (symmetric.ndim - 2)]
-
-
-def _one_pass(P: Rows, is_lazy: bool = False) -> tuple[_Factored, Bool[Array, " k"]]:
-    """With the vectors that are still skew, which shows in how short the raising leaves them."""
+def _one_pass(P: Rows, by_solves: bool, is_lazy: bool = False) -> tuple[_Passes, Bool[Array, " k"]]:
+    """Factor once, and say which vectors are still skew: the raised diagonal leaves them short."""
     (k, n), precision = P.shape, np.finfo(P.dtype)
     share = float(precision.eps) * (4 * k + 2 * (n * k) ** 0.5)
     gram = matmul(P, P.T)
     eye, squares = np.eye(k, dtype=P.dtype), _diagonal(gram)
     L = cholesky(gram + eye * (share * gram + precision.tiny))
-    by_inverse = tuning.prefers_inverse()
-    if by_inverse:
+    if not by_solves:
         rows = inverse(L)
         shortfall = jnp.sum((rows * jnp.sqrt(share * squares + precision.tiny)[None]) ** 2, axis=1)
     else:
@@ -78,83 +69,58 @@ def _one_pass(P: Rows, is_lazy: bool = False) -> tuple[_Factored, Bool[Array, " 
         is_due = internals.unvmap_any(jnp.any(shortfall > share * _MOST_CONDITION**2))
         Q = lax.cond(is_due, matmul, lambda rows, P: _diagonal(rows)[:, None] * P, rows, P)
     else:
-        Q = matmul(rows, P) if by_inverse else rows
-    return _Factored(Q, L * lengths[None], _diagonal(L) * lengths, squares), is_skew
+        Q = rows if by_solves else matmul(rows, P)
+    return _Passes(Q, L * lengths[None], _diagonal(L) * lengths, squares), is_skew
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _factored(is_lazy: bool, P: Rows, spare: Rows) -> _Factored:
-    def again(carry: tuple[_Factored, Array]) -> tuple[_Factored, Array]:
+def _passes(P: Rows, spare: Rows, by_solves: bool, is_lazy: bool) -> _Passes:
+    def again(carry: tuple[_Passes, Array]) -> tuple[_Passes, Array]:
         old = carry[0]
-        new, is_skew = _one_pass(old.Q)
+        new, is_skew = _one_pass(old.Q, by_solves)
         diagonal = old.diagonal * new.diagonal
         is_lost = is_skew & is_rounding(diagonal**2, old.squares)
         Q, diagonal = jnp.where(is_lost[:, None], spare, new.Q), jnp.where(is_lost, 0, diagonal)
         # A spare gets one pass, to make it perpendicular to the others.
         goes_on = is_skew & (old.diagonal > 0)
-        return _Factored(Q, matmul(old.L, new.L), diagonal, old.squares), goes_on
+        return _Passes(Q, matmul(old.L, new.L), diagonal, old.squares), goes_on
 
-    if tuning.copies_in_loops():
-        first = _one_pass(P, is_lazy)
+    if not by_solves:  # A CPU's loop would copy the frame, so the first pass stands outside it.
+        first = _one_pass(P, by_solves, is_lazy)
     else:
         squares = jnp.sum(P**2, axis=1)
         ones = 1 + 0 * squares  # A constant would cost a GPU kernels of its own.
-        first = _Factored(P, jnp.eye(len(P), dtype=P.dtype), ones, squares), ones > 0
+        first = _Passes(P, jnp.eye(len(P), dtype=P.dtype), ones, squares), ones > 0
     # Each pass settles a vector or shrinks it a great deal. A failed orbit has none that is skew.
     return lax.while_loop(lambda now: internals.unvmap_any(jnp.any(now[1])), again, first)[0]
 
 
-def _slopes(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
-    """By products alone, since LAPACK must not meet a batch of tangents."""
-    Q, L, undo, diagonal = found = _following.bind(*primals)
-    moved = matmul(undo, internals.instantiated(tangents[0]))
-    overlaps = matmul(moved, Q.mT)
-    growth = primals[1] * _lower_half(overlaps + overlaps.mT)
-    along = diagonal * jnp.diagonal(growth, axis1=-2, axis2=-1)
-    return found, [moved - matmul(growth, Q), matmul(L, growth), -matmul(growth, undo), along]
-
-
-def _batched(arrays: Sequence[Array], axes: Sequence[Any]) -> tuple[list[Array], list[int]]:
-    size, pairs = batch_size(arrays, axes), zip(arrays, axes, strict=True)
-    return _following.bind(*(internals.batch_in_front(*pair, size) for pair in pairs)), [0] * 4
-
-
-# Gives its last four operands, as the factors of its first. Within a loop JAX drops a `custom_jvp`
-# after one derivative, so only a primitive can have a second.
-_following = internals.primitive(
-    "following",
-    lambda P, are_kept, *factors: list(factors),
-    lambda P, are_kept, *factors: (list(factors), frozenset()),
-    batched=_batched,
-    jvp=_slopes,
-    has_many=True,
-)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _factored(by_solves: bool, is_lazy: bool, P: Rows, spare: Rows) -> tuple[Factored, Array]:
+    """Return the factors, and the squared lengths of the vectors in `P`."""
+    Q, L, diagonal, squares = _passes(P, spare, by_solves, is_lazy)
+    return Factored(Q, L, inverse_length(diagonal)), squares
 
 
 @_factored.defjvp
-def _factored_along(is_lazy: bool, primals: Any, tangents: Any) -> tuple[_Factored, _Factored]:
-    Q, L, diagonal, squares = _factored.fun(False, *lax.stop_gradient(primals))
-    is_kept = ~is_rounding(diagonal**2, squares)
-    are_kept = is_kept[:, None] & is_kept[None]
-    undo = inverse(jnp.where(are_kept, L, np.eye(len(L), dtype=L.dtype)))
-    operands = primals[0], are_kept.astype(L.dtype), Q, L, jnp.where(are_kept, undo, 0), diagonal
-    (Q, L, _, diagonal), (dQ, dL, _, along) = _slopes(operands, tangents)
-    return _Factored(Q, L, diagonal, squares), _Factored(dQ, dL, along, jnp.zeros_like(squares))
+def _factored_along(by_solves: bool, is_lazy: bool, primals: Any, tangents: Any) -> Any:
+    Q, L, diagonal, squares = _passes(*lax.stop_gradient(primals), by_solves, is_lazy=False)
+    found, is_kept = Factored(Q, L, inverse_length(diagonal)), ~is_rounding(diagonal**2, squares)
+    found, slopes = with_slopes(primals[0], tangents[0], found, is_kept, inverse)
+    return (found, squares), (slopes, jnp.zeros_like(squares))
 
 
-def by_cholesky(P: Rows, spare: Rows, is_lazy: bool = False) -> tuple[Rows, Factors]:
-    """If it is lazy, only the diagonal of R means anything."""
-    Q, L, diagonal, squares = _factored(is_lazy, P, jnp.asarray(spare))
-    return Q, factors_of(P, L.T, diagonal, squares)
-
-
-lazily_by_cholesky = functools.partial(by_cholesky, is_lazy=True)
+def by_cholesky(
+    P: Rows, spare: Rows, by_solves: bool = False, is_lazy: bool = False
+) -> tuple[Rows, Factors]:
+    """Factor `P`. After a lazy step, only the diagonal of R means anything."""
+    (Q, L, inverses), squares = _factored(by_solves, is_lazy, P, jnp.asarray(spare))
+    return Q, Factors(L.T, inverses, array_rounding(P, squares))
 
 
 def straightened(Q: Float[ArrayLike, "k n"]) -> Any:
-    """A well-conditioned frame made orthonormal to the last digits, with the same spans."""
+    """Make a well-conditioned frame orthonormal to the last digits, with the same spans."""
     if isinstance(Q, np.ndarray):
         columns, R = np.linalg.qr(Q.T)
         return np.where(np.diagonal(R) < 0, -columns, columns).T
-    Q = _factored(False, Q, Q).Q
-    return Q - matmul(_lower_half(matmul(Q, Q.T) - np.eye(len(Q), dtype=Q.dtype)), Q)
+    Q = _factored(False, False, Q, Q)[0].Q
+    return Q - matmul(lower_half(matmul(Q, Q.T) - np.eye(len(Q), dtype=Q.dtype)), Q)

@@ -1,5 +1,6 @@
 """Cutting a run into chunks of equal length, and masking the steps that do not belong to it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,13 +15,36 @@ from .._dynamics.problem import Problem
 
 Update = Callable[["Chunks", PyTree, Array, PyTree], PyTree]
 
+USUAL_LENGTH = 80
+"""The steps in a chunk, unless the sink or the steps are unusually slow."""
+_MOST_NUMBERS = 2**20
+"""A chunk is shortened until its states and frames hold no more than so many numbers."""
+
+
+def chunk_length(size: int, total: int | None, longest: int, per_pass: int) -> int:
+    """Return the steps in a chunk, for points of `size` numbers and a run of `total` if known.
+
+    The ends of the chunks are also the checkpoints of reverse mode.
+    """
+    longest = min(longest, max(_MOST_NUMBERS // size, math.isqrt(total or 0), 1))
+    longest = max(longest // per_pass, 1)
+    if total is None:
+        return longest * per_pass
+    passes = -(-total // per_pass)
+    # A length that divides the run saves masking the steps past its end.
+    for length in range(longest, longest // 2, -1):
+        if passes % length == 0:
+            return length * per_pass
+    chunks = -(-passes // longest)
+    return -(-passes // chunks) * per_pass
+
 
 class Chunks(NamedTuple):
     """Steps are numbered from the start of the transient. The last chunk may overrun `stop`."""
 
     length: int
     per_pass: int
-    """Steps in one pass of the loop; it divides the length."""
+    """How many steps are written out in each pass of the loop. It divides the length."""
     transient: int | Int[Array, ""]
     stop: int | Int[Array, ""]
     are_whole: bool = False
@@ -35,7 +59,7 @@ class Chunks(NamedTuple):
         return not (self.are_whole or (self.is_fixed and self.stop % self.length == 0))
 
     def if_counted(self, t: Int[Array, ""], seen: PyTree) -> PyTree:
-        """`seen`, or zeros during the transient and the overrun."""
+        """Return `seen`, or zeros during the transient and the overrun."""
         is_counted = (t >= self.transient) & (t < self.stop)
         return xp.choose(is_counted, seen, jax.tree.map(jnp.zeros_like, seen))
 
@@ -50,8 +74,9 @@ class Chunks(NamedTuple):
             return fold(self, update, problem, state, t, until)
         # Masks would keep the steps of a pass from fusing, so the last chunks go by themselves.
         least = self.stop if self.is_fixed else -xp.most_of_any_orbit(-self.stop)
-        whole = (min if self.is_fixed else jnp.minimum)(until, least) - t  # type: ignore[operator]
-        whole = t + whole * (whole > 0) // self.length * self.length
+        lower, higher = (min, max) if self.is_fixed else (jnp.minimum, jnp.maximum)
+        full_chunks = higher(lower(until, least) - t, 0) // self.length  # type: ignore[operator]
+        whole = t + full_chunks * self.length
         state = fold(self._replace(are_whole=True), update, problem, state, t, whole)
         return fold(self._replace(per_pass=1), update, problem, state, whole, until)
 

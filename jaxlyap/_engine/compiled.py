@@ -13,7 +13,6 @@ from jaxtyping import Array, PyTree
 
 from .._backend import device, limits, meshes, tuning, xla
 from .._backend.callback import heeding_ctrl_c
-from .._backend.caution import may_be_differentiated, warning_if_differentiated
 from .._backend.modes import default_promotion
 from .._backend.quarantine import quarantined
 from .._backend.tiles import flat_function, tiled
@@ -22,22 +21,17 @@ from .._base.checks import is_traced
 from .._base.progress import check_progress, progress_bar
 from .._dynamics.problem import Problem
 from .._tracing.staged import SMALL, staged
+from .blind_spots import warning_of_kinks
 from .driver import Driver, driven_by, is_driven
+from .form import bytes_per_orbit, widest_tile
 from .survey import surveyed
 
 Output = TypeVar("Output")
 
-DEFERRED: Any = object()
-"""As an analysis's `progress`, it makes that check its arguments and give back its `Call`."""
+_DEFERRED: Any = object()
+"""Given as `progress`, this makes an analysis check its arguments and give back its `Call`."""
 _QUIET = 1.0
-"""Seconds of running before a bar appears."""
-_KINKS_ARE_UNSEEN = (
-    "The Jacobian of `f` may jump at a kink or a switch, such as that of a ReLU. A change of a "
-    "parameter carries some of the orbit's states across it, and autodiff does not see that. So "
-    "unless the orbit is a short cycle, this derivative of the exponents is wrong, and may be "
-    "zero. Use jaxlyap.sensitivity; or round the kink off, as in softplus(x / width) * width for "
-    "relu(x); or give an ODE to jaxlyap.flow directly, with neither `substeps` nor `solver`."
-)
+"""A bar appears after so many seconds of running."""
 
 
 class Call(NamedTuple):
@@ -46,15 +40,23 @@ class Call(NamedTuple):
     function: Callable[..., Any]
     problem: Problem
     settings: tuple[Any, ...]
+    averages_stretches: bool
+    """Whether it gives exponents, which depend on no units and need no orthonormal frame."""
+
+    def compute(self) -> PyTree:
+        if not self.averages_stretches:
+            return self.function(self.problem, *self.settings)
+        problem = dataclasses.replace(surveyed(self.problem), may_skew=True)
+        return warning_of_kinks(self.function(problem, *self.settings), self.problem)
 
     def run(self, driver: Driver | None) -> PyTree:
         call = self if driver is None else xp.to_numpy(self, SMALL)
         with driven_by(driver), default_promotion():
-            return call.function(call.problem, *call.settings)
+            return call.compute()
 
 
 def guarded(compute: Callable[[], Any], tile: int) -> Any:
-    """Under `vmap` it runs in tiles, and a failed orbit spoils no other's derivative."""
+    """Return `compute()`, which `vmap` runs in tiles. A failed orbit spoils no other's slope."""
 
     def with_failure() -> tuple[Any, Array]:
         result = compute()
@@ -70,7 +72,7 @@ def one_program(function: Callable[..., Output]) -> Callable[..., Output]:
     @staged
     @functools.wraps(function)
     def whole(problem: Problem, *settings: Any) -> Output:
-        tile = tuning.tile(problem.layout.size, problem.k)
+        tile = widest_tile(problem.layout.size, problem.k)
         return guarded(lambda: function(problem, *settings), tile)
 
     return functools.wraps(function)(lambda *all_: (function if is_driven() else whole)(*all_))
@@ -83,7 +85,7 @@ def _must_be_whole(problem: Problem, sizes: tuple[int, ...], arrays: list[Any]) 
         return True
     if is_traced(arrays) or any(meshes.is_spread(array) for array in arrays):
         return True
-    carry = tuning.carry_bytes(problem.layout.size, problem.k)
+    carry = bytes_per_orbit(problem.layout.size, problem.k)
     return bool(sizes) and tuning.prefers_one_program(math.prod(sizes), problem.work, carry)
 
 
@@ -106,9 +108,7 @@ def _showing(progress: bool | None) -> Iterator[Driver]:
         yield Driver(report)
 
 
-def answer(call: Call, progress: bool | None) -> Any:
-    if progress is DEFERRED:
-        return call
+def _carry_out(call: Call, progress: bool | None) -> Any:
     check_progress(progress)
     xla.warn_once()
     sizes, leaves = internals.batch_sizes(), jax.tree.leaves(call)
@@ -121,29 +121,25 @@ def answer(call: Call, progress: bool | None) -> Any:
     with (
         contextlib.nullcontext() if is_traced(leaves) else internals.eval_context(),
         contextlib.nullcontext() if place is None else jax.default_device(place),
-        heeding_ctrl_c() if call.problem.stepper._is_on_host else contextlib.nullcontext(),
+        heeding_ctrl_c() if call.problem.traits.is_on_host else contextlib.nullcontext(),
         _showing(progress) as driver,
     ):
         arrays, rest = eqx.partition(call.run(driver), lambda leaf: not is_traced(leaf))
         return eqx.combine(jax.device_put(jax.tree.map(xp.asarray, arrays), place), rest)
 
 
-def analysis(function: Callable[..., Output]) -> Callable[..., Output]:
-    """For a function of a `Problem`, and of more. It gains the argument `progress`."""
+def answer(
+    function: Callable[..., Output],
+    problem: Problem,
+    *settings: Any,
+    progress: bool | None,
+    averages_stretches: bool = False,
+) -> Output:
+    """Return `function(problem, *settings)`: driven from Python if it can be, or else traced."""
+    call: Any = Call(function, problem, settings, averages_stretches)
+    return call if progress is _DEFERRED else _carry_out(call, progress)
 
-    def call(problem: Problem, *settings: Any, progress: bool | None) -> Output:
-        return answer(Call(function, problem, settings), progress)
 
-    return call
-
-
-def in_any_units(function: Callable[..., Output]) -> Callable[..., Output]:
-    """For an analysis that averages the stretches, so that the units of length do not matter."""
-
-    def call(problem: Problem, *rest: Any) -> Output:
-        result = function(dataclasses.replace(surveyed(problem), may_skew=True), *rest)
-        if problem.k and may_be_differentiated(result) and problem.traits.hides_crossings:
-            return warning_if_differentiated(result, _KINKS_ARE_UNSEEN)
-        return result
-
-    return functools.wraps(function)(call)
+def call_of(analysis: Callable[..., Any], *arguments: Any, **settings: Any) -> Call:
+    """Check the arguments of one of our public analyses, and return what it would then run."""
+    return analysis(*arguments, **settings, progress=_DEFERRED)

@@ -19,7 +19,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._backend.fence import computed_once
 from .._backend.linalg import dot
 from .._backend.log import log
+from .._backend.triangular import inverse_in_a_loop
 from .._base import xp
+from .qr_derivative import Factored, Rows, with_slopes
 
 Vector = tuple[Float[Array, ""], ...]
 
@@ -47,7 +49,12 @@ def is_lost(noise: PyTree, stretch: PyTree) -> Bool[Array, " k"]:
 
 def is_unresolved(total: Float[Array, " k"], steps: Array, value: Float[Array, " k"]) -> Array:
     """Whether a run lost it beyond repair, or in more than about one step in a hundred."""
-    return (total >= _UNRESOLVED / 2) | is_lost(50 * total / steps, 50 * value)
+    return has_vanished(total) | is_lost(50 * total / steps, 50 * value)
+
+
+def has_vanished(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether a vector was lost beyond repair, so that not even a guess of its stretch holds."""
+    return noise >= _UNRESOLVED / 2
 
 
 def is_singular(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
@@ -90,13 +97,13 @@ def _inverse_root(square: Array, before: Array) -> Array:
 
 
 @jax.custom_jvp
-def _inverse(length: Array) -> Array:
+def inverse_length(length: Array) -> Array:
     """1 / length, or 0 for no length."""
     return 1 / _unless_below(length, 0.0)
 
 
 _inverse_root.defjvps(lambda dot, out, *_: -0.5 * out * (out * (out * dot)), None)
-_inverse.defjvps(lambda dot, out, _: -out * (out * dot))
+inverse_length.defjvps(lambda dot, out, _: -out * (out * dot))
 
 
 def grade(factors: Factors) -> tuple[PyTree, PyTree]:
@@ -177,7 +184,7 @@ def scalar_gram_schmidt(P: Sequence[Vector], spare: Sequence[Vector]) -> tuple[P
             Q.append(complete(Q) if Q else (zero + 1,))
             for i, q in enumerate(Q):
                 R[i][j] = _dot(q, z)
-            inverses.append(_inverse(abs(R[j][j])))
+            inverses.append(inverse_length(abs(R[j][j])))
             continue
         for i, q in enumerate(Q):
             R[i][j] = jnp.where(inverses[i] == 0, 0, _dot(q, z))
@@ -191,14 +198,10 @@ def scalar_gram_schmidt(P: Sequence[Vector], spare: Sequence[Vector]) -> tuple[P
     return tuple(Q), Factors(jnp.array(R), tuple(inverses), rounding)
 
 
-def _array_rounding(P: Float[Array, "k n"], squares: Float[Array, " k"]) -> Float[Array, ""]:
+def array_rounding(P: Float[Array, "k n"], squares: Float[Array, " k"]) -> Float[Array, ""]:
     # With fewer vectors than coordinates, one zero row does not lower the rank.
     has_zero_row = jnp.any(jnp.all(P == 0, 0)) if len(P) == P.shape[1] else jnp.all(P[0] == 0)
     return _rounding(jnp.sqrt(jnp.sum(squares)), 1, has_zero_row)
-
-
-def factors_of(P: Float[Array, "k n"], R: Array, diagonal: Array, squares: Array) -> Factors:
-    return Factors(R, _inverse(diagonal), _array_rounding(P, squares))
 
 
 def _project_out(Z: Float[Array, "rest n"], squares: Array, count: int) -> tuple[Array, Any]:
@@ -218,9 +221,9 @@ def _project_out(Z: Float[Array, "rest n"], squares: Array, count: int) -> tuple
     return Z, rows
 
 
-def array_gram_schmidt(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> tuple[Array, Factors]:
-    """Modified Gram-Schmidt as loops over vectors, which stay inside XLA's one kernel."""
-    Z, squares, parts = P, jnp.sum(lax.stop_gradient(P) ** 2, axis=1), []
+@jax.custom_jvp
+def _gram_schmidt(P: Rows, spare: Rows, squares: Float[Array, " k"]) -> Factored:
+    Z, parts = P, []
     # A loop cannot shrink its array, so a large frame sheds its finished vectors between loops.
     for block in np.array_split(np.arange(len(P)), min(-(-len(P) // 12), 4)):
         first, count = block[0], len(block)
@@ -229,7 +232,20 @@ def array_gram_schmidt(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> tu
         Z = Z[count:]
     Z, R, inverses = map(jnp.concatenate, zip(*parts, strict=True))
     Q = jnp.where(inverses[:, None] == 0, spare, Z * inverses[:, None])
-    return Q, Factors(jnp.triu(R), inverses, _array_rounding(P, squares))
+    return Factored(Q, jnp.triu(R).T, inverses)
+
+
+@_gram_schmidt.defjvp
+def _gram_schmidt_along(primals: Any, tangents: Any) -> tuple[Factored, Factored]:
+    found = _gram_schmidt.fun(*lax.stop_gradient(primals))
+    return with_slopes(primals[0], tangents[0], found, found.inverses != 0, inverse_in_a_loop)
+
+
+def array_gram_schmidt(P: Rows, spare: Rows) -> tuple[Rows, Factors]:
+    """Factor by modified Gram-Schmidt, as loops over vectors that stay inside XLA's one kernel."""
+    squares = jnp.sum(lax.stop_gradient(P) ** 2, axis=1)
+    Q, L, inverses = _gram_schmidt(P, jnp.asarray(spare), squares)
+    return Q, Factors(L.T, inverses, array_rounding(P, squares))
 
 
 def lane_gram_schmidt(P: Float[Array, "k n lane"], spare: Any) -> tuple[Array, Factors]:
@@ -262,4 +278,5 @@ def lane_gram_schmidt(P: Float[Array, "k n lane"], spare: Any) -> tuple[Array, F
 def householder(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> tuple[Array, Factors]:
     """LAPACK's QR. Its Q is orthonormal whatever is lost, so it needs no spare."""
     Q, R = jnp.linalg.qr(P.T)
-    return Q.T, factors_of(P, R, abs(jnp.diagonal(R)), jnp.sum(R * R, axis=0))
+    rounding = array_rounding(P, jnp.sum(R * R, axis=0))
+    return Q.T, Factors(R, inverse_length(abs(jnp.diagonal(R))), rounding)

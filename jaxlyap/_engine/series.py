@@ -59,12 +59,12 @@ def _finished(recorder: Recorder, end: loop.End) -> Series:
 def record(
     problem: Problem, observe: loop.Observe, steps: int, transient: Any, **how: Any
 ) -> Series:
-    run = loop.Run(problem, observe, Recorder(steps), steps, transient, **how)
+    run = loop.plan(problem, observe, Recorder(steps), steps, transient, **how)
     if xp.is_on_host():
-        return _by_pages(run.prepared(), steps)
+        return _by_pages(run, steps)
     if sizes := internals.batch_sizes():
         limits.check_batch(math.prod(sizes) * steps // run.chunks().length, run.shapes())
-    return _finished(Recorder(steps), loop.run(*run))
+    return _finished(Recorder(steps), run.finished())
 
 
 def state_of(step: loop.Step) -> Float[Array, " n"]:

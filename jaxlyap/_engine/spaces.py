@@ -11,24 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._backend import lanes, tuning
+from .._backend import lanes
 from .._backend.fence import fenced
 from .._backend.linalg import dot
 from .._backend.log import log
 from .._base import xp
 from .._base.internals import lifted
+from .._dynamics.points import Growth, Point, Space, VectorMap
 from .._dynamics.problem import Problem
-from .._dynamics.stepper import Growth, Point, Space, VectorMap
 from .._dynamics.timing import Timing
 from .._tracing.scalars import entry_by_entry
 from . import qr
-from .cholesky import by_cholesky, lazily_by_cholesky, straightened
+from .cholesky import by_cholesky, straightened
+from .form import MOST_SCALARS, Form
 from .qr import Factors, grade
 from .symmetry import rejoined
 
+_FACTORISATIONS: dict[str, Callable[..., tuple[Any, Factors]]] = {
+    "gram-schmidt": qr.array_gram_schmidt,
+    "householder": qr.householder,
+    "cholesky": by_cholesky,
+    "lazy cholesky": functools.partial(by_cholesky, is_lazy=True),
+    "cholesky by solves": functools.partial(by_cholesky, by_solves=True),
+}
+
 
 class _Guards(NamedTuple):
-    """What a survey found. Each but the last is held as a state is."""
+    """The units and partners that a survey found. Each is held in the same way as a state."""
 
     unit: PyTree
     reciprocal: PyTree
@@ -37,8 +46,8 @@ class _Guards(NamedTuple):
     """Whether they change anything, in any orbit of a batch."""
 
 
-def _static(**settings: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **settings)
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -49,11 +58,16 @@ class ArraySpace(Space):
     n: int = _static()
     k: int = _static()
     dtype: np.dtype = _static()
-    qr: Callable[[Any, Any], tuple[Any, Factors]] = _static()
-    keeps_R: bool = _static(default=False)
-    is_compact: bool = _static(default=False)
+    form: Form = _static()
     timing: Timing | None = None
     guards: _Guards | None = None
+
+    @property
+    def is_compact(self) -> bool:
+        return self.form.is_compact
+
+    def _qr(self, P: PyTree, spare: PyTree) -> tuple[PyTree, Factors]:
+        return _FACTORISATIONS[self.form.factor](P, spare)
 
     def pack(self, x: Any, Q: Any) -> Point:
         return Point(x, Q if self.k else ())
@@ -71,7 +85,7 @@ class ArraySpace(Space):
         return values
 
     def no_growth(self) -> Growth:
-        R = jnp.eye(self.k, dtype=self.dtype) if self.keeps_R else None
+        R = jnp.eye(self.k, dtype=self.dtype) if self.form.keeps_R else None
         zeros = self.per_vector(jnp.zeros(self.k, self.dtype))
         return Growth(zeros, zeros, R, jnp.int8(0), self.timing)
 
@@ -86,7 +100,7 @@ class ArraySpace(Space):
         return 1.0 if self.guards is None else self.state(Point(self.guards.unit, ()))
 
     def _times(self, Q: PyTree, factors: PyTree) -> PyTree:
-        """Skipped where all units are 1: it would add half to the time of a large frame."""
+        """Skip the product where all units are 1, since it adds half to a large frame's time."""
         assert self.guards is not None
         return fenced(lambda Q: Q * factors, Q, self.guards.matters)
 
@@ -94,7 +108,7 @@ class ArraySpace(Space):
         return Q if self.guards is None else self._times(Q, self.guards.reciprocal)
 
     def _guarded(self, point: Point, guards: _Guards) -> tuple[PyTree, PyTree]:
-        """The state with its symmetry restored, and the frame in units."""
+        """Return the state with its symmetry restored, and the frame in units."""
         x = point.x
         if guards.partner is not None:
             x = fenced(lambda x: rejoined(x, x[guards.partner]), x, guards.matters)
@@ -105,20 +119,20 @@ class ArraySpace(Space):
             return point, None
         spare = self.pack(np.zeros(self.n), generic_frame(self.n, self.k).astype(self.dtype)).Q
         if self.guards is None:
-            Q, factors = self.qr(point.Q, spare)
+            Q, factors = self._qr(point.Q, spare)
             return point._replace(Q=Q), factors
         x, Q = self._guarded(point, self.guards)
-        Q, factors = self.qr(Q, spare)
+        Q, factors = self._qr(Q, spare)
         return point._replace(x=x, Q=self._times(Q, self.guards.unit)), factors
 
     def last_frame(self, point: Point) -> Float[Array, "k n"]:
-        """Orthonormal to the last digits."""
+        """Return the frame, made orthonormal to the last digits."""
         frame, unit = self.frame(point), self.units()
-        may_be_skew = self.qr in (by_cholesky, lazily_by_cholesky)
+        may_be_skew = "cholesky" in self.form.factor
         return straightened(frame / unit) * unit if may_be_skew else frame
 
     def completed(self, point: Point) -> Point:
-        """The same orthonormal frame, up to a sign."""
+        """Return the same orthonormal frame, up to a sign."""
         return point
 
     def with_factors(
@@ -138,10 +152,10 @@ class ArraySpace(Space):
         return point, self.with_factors(growth, factors, may_collapse)
 
     def log_lengths(self, point: Point) -> Float[Array, " k"]:
-        """It is mapped over the stages of a step, so it keeps away from LAPACK."""
+        """Keep away from LAPACK, since this is mapped over the stages of a step."""
         P = self.frame(point) / self.units()
         spare: Any = generic_frame(self.n, self.k).astype(self.dtype)
-        if tuning.fits_scalars(self.n, self.k):
+        if self.n <= 8 and self.n * self.k <= MOST_SCALARS:
             factors = qr.scalar_gram_schmidt(tuple(map(tuple, P)), spare)[1]
         else:
             factors = qr.array_gram_schmidt(P, spare)[1]
@@ -158,6 +172,9 @@ class ArraySpace(Space):
 class ScalarSpace(ArraySpace):
     """Every coordinate is a scalar of its own. XLA removes the stacking around a user's map."""
 
+    def _qr(self, P: PyTree, spare: PyTree) -> tuple[PyTree, Factors]:
+        return qr.scalar_gram_schmidt(P, spare)
+
     def pack(self, x: Any, Q: Any) -> Point:
         return Point(tuple(x), () if Q is None else tuple(map(tuple, Q)))
 
@@ -166,7 +183,7 @@ class ScalarSpace(ArraySpace):
 
     def lift(self, function: VectorMap, point: Point) -> Point:
         def on_scalars(x: tuple[Array, ...]) -> tuple[Array, ...]:
-            if tuning.splits_arrays():
+            if self.form.space == "split scalars":
                 return entry_by_entry(function, x)
             return tuple(function(jnp.stack(x)))
 
@@ -240,33 +257,19 @@ class LaneSpace(ArraySpace):
 
         return lanes.either(operator.mul, wide, Q, factors)
 
+    def _qr(self, P: PyTree, spare: PyTree) -> tuple[PyTree, Factors]:
+        def plain(P: Array) -> tuple[Array, Factors]:
+            Q, factors = qr.array_gram_schmidt(P, spare)
+            return Q, factors._replace(inverses=tuple(factors.inverses))
 
-def _gram_schmidt_in_lanes(P: Float[Array, "k n"], spare: Any) -> tuple[Array, Factors]:
-    def plain(P: Array) -> tuple[Array, Factors]:
-        Q, factors = qr.array_gram_schmidt(P, spare)
-        return Q, factors._replace(inverses=tuple(factors.inverses))
-
-    return lanes.either(plain, lambda _, __, P: qr.lane_gram_schmidt(P, spare), P)
+        return lanes.either(plain, lambda _, __, P: qr.lane_gram_schmidt(P, spare), P)
 
 
-def space_for(problem: Problem, keeps_R: bool) -> ArraySpace:
-    """The fastest way to hold and factor the frame of `problem`."""
-    n, k, dtype = problem.layout.size, problem.k, problem.layout.dtype
-    kind: type[ArraySpace] = ScalarSpace
-    method: Any = qr.scalar_gram_schmidt
-    # Scalars go through `jax.linearize`, whose gradient mixes up what `odeint` has saved.
-    needs_arrays = problem.is_compact or problem.stepper._is_reversed
-    if needs_arrays or not tuning.fits_scalars(n, k, problem.stepper._reports_its_error):
-        kind = ArraySpace
-        method = qr.householder if tuning.prefers_library_qr(k) else qr.array_gram_schmidt
-        if problem.is_one_formula and tuning.needs_lanes(n) and not needs_arrays:
-            kind, method = LaneSpace, _gram_schmidt_in_lanes
-        elif problem.may_skew and tuning.prefers_cholesky(n, k):
-            # Integrators and differences lean on a frame that is nearly orthonormal.
-            is_plain = problem.is_one_formula and problem.stepper._tangents == "autodiff"
-            is_lazy = is_plain and not keeps_R and tuning.factors_lazily(n, k)
-            method = lazily_by_cholesky if is_lazy else by_cholesky
-    space = kind(n, k, dtype, method, keeps_R, problem.is_compact, problem.timing)
+def space_for(problem: Problem, form: Form) -> ArraySpace:
+    """Return the space that holds and factors the frame of `problem` in that form."""
+    n = problem.layout.size
+    kind = {"arrays": ArraySpace, "lanes": LaneSpace}.get(form.space, ScalarSpace)
+    space = kind(n, problem.k, problem.layout.dtype, form, problem.timing)
     if problem.unit is None:
         return space
     matters = xp.any(problem.unit != 1)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
+from .._dynamics.points import Call, Growth, Point
 from .._dynamics.problem import Problem
-from .._dynamics.stepper import Call, Growth, Point
 from .cholesky import straightened
 from .qr import Factors
 from .recurrence import dithered
@@ -17,7 +17,7 @@ from .spaces import ArraySpace, generic_frame
 
 
 def factored(problem: Problem, space: ArraySpace, point: Point) -> tuple[Point, Factors | None]:
-    return (point, None) if problem.stepper._factors_its_frame else space.factor(point)
+    return (point, None) if problem.traits.factors_its_frame else space.factor(point)
 
 
 def tangent_step(

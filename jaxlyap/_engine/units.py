@@ -14,7 +14,6 @@ from .._backend.linalg import householder_qr, matmul
 from .._base import xp
 from .._dynamics.problem import Problem
 from .._dynamics.state import Vector
-from .._dynamics.stepper import Map
 from .probing import Push, probing
 
 _ROUNDS = 16
@@ -27,8 +26,7 @@ _HARMLESS = 100
 @probing()
 def balance(push: Push, problem: Problem, x0: Vector) -> tuple[Vector, Vector]:
     """The unit of each coordinate, and roughly the state a few steps after `x0`."""
-    stepper, n, dtype = problem.stepper, problem.layout.size, problem.layout.dtype
-    is_flow = not isinstance(stepper, Map) and stepper._slope(x0, problem.call()) is not None
+    n, dtype, is_flow = problem.layout.size, problem.layout.dtype, problem.traits.has_velocity
     time = problem.duration if is_flow else 1
 
     def improve(carry: Any, index: Any) -> tuple[Any, Array]:

@@ -5,9 +5,21 @@ against a few known series, the *probes*: 1, then powers of 1/t. The error bars 
 """
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._base import xp
+
+
+def reciprocal_powers(
+    t: Float[Array, " t"], steps: ArrayLike, age: ArrayLike, count: int
+) -> list[Float[Array, " t"]]:
+    """Return the first powers of 1 / (age + t), shifted and scaled to differ over the window.
+
+    Here `t` is the time since the window opened, so the middle of the first step is 0.5.
+    """
+    t = xp.where(t > 0, t, 0.5)
+    v = (2 - 4 * t / steps) * (age + steps / 2) / (age + t)
+    return [v**power for power in range(count)]
 
 
 class Window(eqx.Module):
@@ -30,13 +42,7 @@ class Window(eqx.Module):
         return polynomials
 
     def probes(self, t: Float[Array, " t"]) -> list[Float[Array, " t"]]:
-        """Powers of 1/t, shifted and scaled so that they differ over the window.
-
-        Here `t` is the time since the window opened, so the middle of the first step is 0.5.
-        """
-        t = xp.where(t > 0, t, 0.5)
-        v = (2 - 4 * t / self.steps) * self.midlife / (self.age + t)
-        return [v**power for power in range(self.order + 2)]
+        return reciprocal_powers(t, self.steps, self.age, self.order + 2)
 
     @property
     def midlife(self) -> Float[Array, ""]:

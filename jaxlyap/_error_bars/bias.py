@@ -15,9 +15,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._base import xp
 from .._base.leaves import scattered
-from .._dynamics.delay import DelayMap
+from .._dynamics.points import Growth
 from .._dynamics.problem import Problem
-from .._dynamics.stepper import Growth, Map
 from .._engine import loop
 from .._engine.probing import Push, probing
 from .._engine.qr import is_lost
@@ -84,7 +83,7 @@ def _change_by(twin: Problem, step: loop.Step) -> Float[Array, "2 k"]:
 
     change = xp.finite(measured(step.space.with_factors(*taken)) - measured(step.growth))  # type: ignore[arg-type]
     # With noise, most of the change is as often up as down.
-    return change if twin.stepper._is_random else abs(change)
+    return change if twin.traits.is_random else abs(change)
 
 
 @numpy_or_jit
@@ -97,22 +96,20 @@ def _of_changes(total: Array, steps: Any, taken: Any, *, most: float) -> Bias:
 def integrator(problem: Problem, steps: Any, taken: Any) -> Bias:
     twin = dataclasses.replace(problem, stepper=problem.stepper._refined(), inputs=[])  # type: ignore[arg-type]
     end = loop.run(problem, Partial(_change_by, twin.equations_only()), Sum(), steps, is_check=True)
-    is_delay = isinstance(problem.stepper, DelayMap)
-    return _of_changes(
-        end.total, steps, taken, most=_COARSE * problem.every if is_delay else np.inf
-    )
+    most = _COARSE * problem.every if problem.traits.has_history else np.inf
+    return _of_changes(end.total, steps, taken, most=most)
 
 
 def bias(problem: Problem, end: loop.End, taken: Any) -> Bias:
-    """At the end of `taken` steps."""
-    if problem.stepper._reports_its_error:
+    """Gauge the bias of the stretches at the end of a run of `taken` steps."""
+    if problem.traits.reports_its_error:
         return Bias()
     steps = xp.asarray(xp.minimum(taken, xp.clip(taken // 100, 8, _MOST_STEPS)))
-    if isinstance(problem.stepper, Map):
+    if problem.traits.is_map:
         later = problem.onward(end.x, end.frame, taken, steps)
         bare = later.equations_only(0, _MOST_STEPS)
         return rounding_of_state(bare, later.x0, later.frame, steps)
-    steps = steps + (taken // 50 if problem.stepper._is_random and not problem.inputs else 0)
+    steps = steps + (taken // 50 if problem.traits.is_random and not problem.inputs else 0)
     return integrator(problem.onward(end.x, end.frame, taken, steps), steps, taken)
 
 
@@ -138,4 +135,4 @@ def integrator_in_averages(
     coarse = problem.onward(end.x, end.frame, taken, steps)
     fine = dataclasses.replace(coarse, stepper=refined).without_gradient()
     series = (record(p, observe, steps, 0, is_check=True).values for p in (coarse, fine))
-    return _distances(*series, is_random=problem.stepper._is_random)
+    return _distances(*series, is_random=problem.traits.is_random)

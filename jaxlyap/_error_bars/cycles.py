@@ -18,7 +18,6 @@ from .._base.xp import finite
 from .._dynamics.angles import turns_of
 from .._dynamics.problem import Problem
 from .._dynamics.state import less_whole_turns, scale_of
-from .._dynamics.stepper import Map
 from .._engine import loop
 from .._tracing.staged import call_compiled, is_staging
 
@@ -60,15 +59,12 @@ def _examine(problem: Problem, end: loop.End, origin: Array) -> tuple[Array, Arr
 
     The twin starts a little toward `origin`, and so within any subspace that the orbit keeps to.
     """
-    call, eps = problem.call(), jnp.finfo(end.x.dtype).eps
+    image, eps = problem.local_rule, jnp.finfo(end.x.dtype).eps
     vector = (2 + scattered(len(end.x))).astype(end.x.dtype)
     vector = vector * np.pi ** -(np.arange(len(vector), dtype=vector.dtype) % 3)
     unit, nudge = 1 if problem.unit is None else problem.unit, float(eps) ** 0.7
 
     turns = turns_of(problem, end.x, scale_of(abs(end.x) + abs(origin)))
-
-    def image(x: Array) -> Any:
-        return problem.stepper._equations(x, call)
 
     def advance(x: Array) -> tuple[Array, Array]:
         return jax.jvp(image, (x,), (vector * unit,)) if problem.k else (image(x), vector)
@@ -97,12 +93,12 @@ def cycle_of_rounding(
     origin: Array,
     is_unstable: Bool[ArrayLike, ""] | None,
 ) -> Cycle:
-    """After `taken` steps that go back to the user's `origin`."""
-    is_map, dtype = isinstance(problem.stepper, Map), problem.layout.dtype
+    """Judge any cycle that the orbit has closed, `taken` steps after the user's `origin`."""
+    is_map, dtype = problem.traits.is_map, problem.layout.dtype
     is_long = dtype == np.float32 or not isinstance(taken, int) or taken > _TOO_SHORT
     may_close = is_map or (is_long and is_unstable is not None)
     # In one program the loop then need not look for a period. Elsewhere all lengths share theirs.
-    if problem.is_driven or problem.wraps_a_clock or (not may_close and is_staging()):
+    if problem.is_driven or problem.is_forced_map or (not may_close and is_staging()):
         return Cycle(xp.asarray(False), *np.zeros(2, dtype))
     bare, end, origin = xp.stop_gradient(
         (problem.equations_only(), end._replace(total=None), origin)

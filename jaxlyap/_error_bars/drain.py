@@ -19,11 +19,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._base import xp
 from .._base.internals import unvmap_any
-from .._dynamics.flow import Flow
-from .._dynamics.hamiltonian import HamiltonianMap
+from .._dynamics.points import Point
 from .._dynamics.problem import Problem
 from .._dynamics.state import Vector
-from .._dynamics.stepper import Point
 from .._engine import loop
 from .._engine.sink import Sum
 from .._tracing.staged import call_compiled, call_light, is_staging, numpy_or_jit
@@ -69,12 +67,12 @@ def drain(
 
     The run's mean `stretches` and their `bias` may show that it does not, which saves measuring.
     """
-    flow, n, nothing = problem.stepper, problem.layout.size, xp.zeros((), problem.layout.dtype)
-    if isinstance(flow, HamiltonianMap) and not problem.inputs:
+    traits, n, nothing = problem.traits, problem.layout.size, xp.zeros((), problem.layout.dtype)
+    if traits.has_energy and not problem.inputs:
         ends = xp.stop_gradient((problem.equations_only(), xp.stack([problem.x0, last])))
         return xp.to_numpy(call_light(_change_of_energy, *ends))
-    is_rk4 = isinstance(flow, Flow) and flow._solver is None
-    if not is_rk4 or problem.inputs or not 1 < n <= _MOST_COORDINATES:
+    is_measurable = not problem.inputs and 1 < n <= _MOST_COORDINATES
+    if not (traits.drains_energy and is_measurable) or problem.findings.follows_jumps:
         return Drain(nothing)
     is_possible = stretches is None or problem.k != n or _may_keep_volume(stretches, bias, taken)
     plain = dataclasses.replace(problem.without_tangents(), every=1)
@@ -88,8 +86,8 @@ def drain(
 
 
 def _change_of_energy(problem: Problem, ends: Float[Array, "2 n"]) -> Drain:
-    """As a share of the energy that is in play, which depends on no origin and on no unit."""
-    energy = functools.partial(problem.stepper._energy, problem.call())  # type: ignore[attr-defined]
+    """Return the change as a share of the energy in play, which depends on no origin or unit."""
+    energy = functools.partial(problem.stepper._energy, call=problem.call())
     is_position = np.arange(problem.layout.size) < problem.layout.size // 2
 
     def in_play(x: Vector) -> Array:
@@ -108,19 +106,16 @@ def _change_of_energy(problem: Problem, ends: Float[Array, "2 n"]) -> Drain:
 
 
 def _measured(problem: Problem, taken: Any, is_possible: Any) -> Drain:
-    flow, call = problem.stepper, problem.call()
-    assert isinstance(flow, Flow)
-    if flow._hybrid(problem.x0, call):
-        return Drain(xp.zeros((), problem.layout.dtype))
-    assert flow.substeps is not None
+    substeps, call = problem.traits.substeps, problem.call()
+    assert substeps is not None
     # With one substep for a step, determinants stay near 1 and keep their digits.
-    single = dataclasses.replace(flow, dt=flow.dt / flow.substeps, substeps=1)
-    first, length = problem.start * flow.substeps, taken * flow.substeps
-    pilot = dataclasses.replace(problem, stepper=single, start=first)
+    first, length = problem.start * substeps, taken * substeps
+    pilot = dataclasses.replace(problem.over(problem.duration / substeps), start=first)
+    single = pilot.stepper
     steps = xp.minimum(length // 400 + 50, 20_000)
 
     def volumes(step: loop.Step) -> Array:
-        def log_volume(stepper: Flow) -> Array:
+        def log_volume(stepper: Any) -> Array:
             def image(x: Array) -> Array:
                 here = call._replace(clock=first + step.t)
                 return stepper._advance(Point(x, ()), here.space.no_growth(), here)[0].x

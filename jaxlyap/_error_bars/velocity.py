@@ -15,11 +15,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base import xp
-from .._dynamics.flow import Flow
-from .._dynamics.hamiltonian import HamiltonianMap
 from .._dynamics.problem import Problem
 from .._dynamics.state import Vector
-from .._dynamics.stepper import Traits
+from .._engine.form import choose_form
 from .._engine.spaces import space_for
 from .._engine.tangent import tangent_step
 from .._tracing.staged import call_compiled, numpy_or_jit
@@ -49,10 +47,8 @@ class _Look(NamedTuple):
 
 def _loss_per_window(problem: Problem, look: _Look) -> Float[Array, ""]:
     """The mean of ln(1 + miss), with the miss of the carried velocity taken in proportion."""
-    substeps = getattr(problem.stepper, "substeps", None) and 1
-    stepper = dataclasses.replace(problem.stepper, dt=look.dt, substeps=substeps)  # type: ignore[call-arg]
-    problem = dataclasses.replace(problem, stepper=stepper)
-    space = space_for(problem, keeps_R=False)
+    problem = problem.over(look.dt)
+    space = space_for(problem, choose_form(problem, is_brief=True))
 
     def length(v: Vector) -> Array:
         return jnp.linalg.norm(v / space.units())
@@ -65,7 +61,7 @@ def _loss_per_window(problem: Problem, look: _Look) -> Float[Array, ""]:
         x = jnp.where(index % look.windows == 0, look.starts[index // look.windows], carry[0])
         first = problem.local_rule(x)
         point = space.pack(x, first[None] / length(first))
-        point = point._replace(memory=stepper._first_memory(point.x))
+        point = point._replace(memory=problem.stepper._first_memory(point.x))
         point, growth = lax.fori_loop(0, look.steps, step, (point, jnp.zeros((), x.dtype)))
         carried = space.frame(point)[0] * jnp.exp(growth) * length(first)
         last = problem.local_rule(x := space.state(point))
@@ -100,26 +96,26 @@ def _is_in_doubt(rates: Array, error: Array, time: Array) -> tuple[Array, Array]
 
 
 def _applies(problem: Problem) -> bool:
-    if not isinstance(problem.stepper, Flow | HamiltonianMap) or problem.inputs:
+    if not problem.traits.is_ode or problem.inputs:
         return False
     # Steps over kinks scatter the velocity even in true chaos, and sliding changes its formula.
-    return problem.layout.size > 1 and problem.traits == Traits(False, False, False)
+    return problem.layout.size > 1 and problem.findings.is_smooth_and_autonomous
 
 
 def is_made_chaos(
     problem: Problem, last: Vector, taken: Any, stretches: Array, error: Array
 ) -> Bool[Array, ""]:
-    """For a run of `taken` steps that ended at `last`, with these mean `stretches` per step."""
+    """Judge a run of `taken` steps that ended at `last`, with these mean `stretches` per step."""
     no = xp.asarray(False)
     if not _applies(problem):
         return no
     problem, last = xp.stop_gradient((problem, last))
-    duration, substeps = problem.duration, getattr(problem.stepper, "substeps", None)
+    duration, substeps = problem.duration, problem.traits.substeps
     is_in_doubt, top = _is_in_doubt(stretches, error, xp.asarray(taken, duration.dtype))
     lyapunov_time, whole = duration / top, duration * xp.asarray(taken, duration.dtype)
     longest = duration / (problem.every * (substeps or 1))
     bare = dataclasses.replace(
-        problem.equations_only(), k=1, every=1, timing=None, is_dithered=False, is_compact=True
+        problem.equations_only(), k=1, every=1, timing=None, is_dithered=False
     )
 
     def loss(time: Array, windows: Any, is_wanted: Array) -> Array:

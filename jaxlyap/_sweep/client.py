@@ -14,6 +14,7 @@ from .._analysis.refine.subtraction import bytes_held
 from .._analysis.sensitivity import sensitivity
 from .._backend import limits, tuning
 from .._backend.device import tracing_for
+from .._engine.form import Batch, choose_form, widest_tile
 from . import dataset, identity, kernel, schedule
 from .executors import processes
 from .executors.executor import ExecutorWorkers, ask_a_worker
@@ -63,12 +64,14 @@ class Client:
             self.task.system.layout.size,
             self.planned.bytes_per_point,
         )
-        usual = tuning.tile(size, task.settings.get("k") or size)
+        usual = widest_tile(size, task.settings.get("k") or size)
         held = point_bytes + (bytes_held(task.settings["steps"]) if task.analysis is refine else 0)
         widest = max(1, int(min(usual, room / 4 / max(held, 1))))
         call = self.planned.pointwise.call
-        if call is not None and call.problem.goes_singly(self._points, int(call.problem.length)):
-            return 1
+        if call is not None:
+            batch = Batch(self._points, int(call.problem.length))
+            if choose_form(call.problem, batch).is_compact:
+                return 1
         is_costly = self.planned.work * widest * self.grid.slabs > _PADDING_WORK
         is_costly |= widest * held > _PADDING_BYTES
         share = -(-self.grid.slab_size // workers)

@@ -15,7 +15,7 @@ from .. import weights
 from .._base.leaves import restore
 from .._base.sketch import sketch
 from .._base.version import __version__
-from .._dynamics.problem import pose
+from .._dynamics.posing import pose
 from .._dynamics.state import gather
 from .._tracing.signature import bytes_of, digest
 from .._tracing.traced import Traced

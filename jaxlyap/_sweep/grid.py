@@ -15,7 +15,7 @@ from .._backend.limits import check_grid
 from .._base import paths
 from .._base.checks import is_traced, unknown
 from .._base.leaves import as_arrays, restore
-from .._dynamics.problem import default_x0
+from .._dynamics.posing import default_x0
 from .._dynamics.state import Layout, read_state
 
 _TOGETHER = 'over={"line": {"a": values, "b": values}}'

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._base.leaves import restore
+from .._dynamics.stepper import description_of
 from .._tracing.signature import bytes_of, digest
 from .grid import Grid
 from .task import Task
@@ -34,15 +35,16 @@ def plain(value: Any) -> Any:
         return {str(key): plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [plain(entry) for entry in value]
+    if (description := description_of(value)) is not None:
+        return plain(description)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        names = (f.name for f in dataclasses.fields(value) if f.metadata.get("described", True))
-        fields = {name: getattr(value, name) for name in names}
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"type": type(value).__name__} | plain(fields)
     return getattr(value, "__name__", type(value).__name__)
 
 
 def defaults(analysis: Callable[..., Any]) -> dict[str, Any]:
-    """Of the settings, which follow `f`, `x0` and `params`."""
+    """Return the defaults of an analysis's settings, which follow `f`, `x0` and `params`."""
     parameters = inspect.signature(analysis).parameters.values()
     return {
         p.name: plain(p.default)

@@ -34,10 +34,10 @@ class Ledger:
         self._due: dict[int, float] = {}
 
     def fill(self, store: Store) -> None:
-        """With the finished blocks of a store."""
+        """Take in the finished blocks of a store."""
         for first, block in store.blocks():
             if not self.results.keys() <= block.keys():
-                continue
+                continue  # A file that has lost a variable is damaged, and is computed again.
             where = slice(first, first + len(block["ok"]))
             self.done[where] = True
             for name, values in self.results.items():

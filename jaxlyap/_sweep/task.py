@@ -15,7 +15,7 @@ from .._base import xp
 from .._base.checks import is_traced
 from .._base.leaves import restore
 from .._dynamics.state import Layout
-from .._engine.compiled import DEFERRED, Call
+from .._engine.compiled import Call, call_of
 from .._engine.driver import Driver
 from .._tracing import walk
 from .._tracing.staged import call_compiled
@@ -122,7 +122,7 @@ def plan(task: Task, values: Sequence[Any], carried: Any) -> Plan:
         return named(with_arrays(task, arrays)(*point))
 
     def up_to_the_call(arrays: list[Array], *point: Any) -> PyTree:
-        call = with_arrays(task, arrays)(*point, progress=DEFERRED)
+        call = call_of(with_arrays(task, arrays), *point)
         traced, known = eqx.partition(call, is_traced)
         calls.append((known, call.problem.work))
         return traced

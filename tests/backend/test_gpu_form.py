@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import jaxlyap as jl
 from jaxlyap import systems
 from jaxlyap._backend import device, linalg, tuning
+from jaxlyap._engine import loop
+from jaxlyap._engine.form import choose_form, widest_tile
 from jaxlyap._sweep import kernel
 from jaxlyap._tracing.scalars import entry_by_entry
 
@@ -168,19 +170,21 @@ def test_the_form_follows_the_device_that_the_work_runs_on(monkeypatch):
     assert device.platform([np.ones(1), jax.device_put(1.0, cpu)]) == "cpu"
     with jax.default_device(cpu):
         assert device.is_cpu()
-    forms, original = [], tuning.sums_as_it_goes
-    monkeypatch.setattr(tuning, "sums_as_it_goes", lambda: forms.append(original()) or forms[-1])
+    forms = []
+    monkeypatch.setattr(
+        loop, "choose_form", lambda *a, **k: forms.append(choose_form(*a, **k)) or forms[-1]
+    )
     data = jl.sweep(lambda x, r: r * x, 1.0, 1.0, over={"params": [0.5]}, steps=17, devices=[cpu])
     assert_allclose(data.exponents, np.log(0.5))
-    assert forms and not any(forms)
+    assert {form.summing for form in forms} == {"stored"}
     with pytest.raises(ValueError, match="`devices` must list devices of one kind"):
         jl.sweep(systems.Henon(), over={"a": [1]}, steps=10, devices="cpu")
 
 
 def test_a_gpus_tile_fits_the_grid():
     with device.tracing_for("gpu"):
-        widest = tuning.tile(3, 3)
-        assert widest > 65_536 and tuning.tile(1000, 1000) < 100
+        widest = widest_tile(3, 3)
+        assert widest > 65_536 and widest_tile(1000, 1000) < 100
         for is_long in (False, True):
             assert tuning.sweep_tile(widest, 3, is_long, has_ensembles=False) == 3
         assert tuning.sweep_tile(widest, widest + 2, True, False) == widest // 2 + 1 + widest % 2

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxlyap as jl
 from jaxlyap import systems
 from jaxlyap._dynamics.integrator.switches import Switches
-from jaxlyap._dynamics.problem import pose
+from jaxlyap._dynamics.posing import pose
 
 from ..reference import (
     assert_within,

@@ -52,7 +52,7 @@ def assert_same_numbers(found, expected, rtol):
 
 
 def put_down_at_every_stop(call, _):
-    """Stands in for `compiled.answer`. Only a copy of the carries lasts from segment to segment."""
+    """Stands in for `compiled._carry_out`. Only a copy of the carries outlasts a segment."""
 
     def pause(_):
         raise driver.Paused
@@ -74,7 +74,7 @@ def put_down_at_every_stop(call, _):
 @pytest.mark.parametrize("name", ANALYSES)
 def test_a_run_that_is_put_down_after_every_segment_ends_with_the_same_bits(name, monkeypatch):
     expected = ANALYSES[name]()
-    monkeypatch.setattr(compiled, "answer", put_down_at_every_stop)
+    monkeypatch.setattr(compiled, "_carry_out", put_down_at_every_stop)
     assert_same_numbers(ANALYSES[name](), expected, rtol=0)
 
 

@@ -1,3 +1,5 @@
+import dataclasses
+import json
 import shutil
 import warnings
 
@@ -6,6 +8,8 @@ import pytest
 import xarray as xr
 
 import jaxlyap as jl
+from jaxlyap._dynamics.stepper import Stepper
+from jaxlyap._sweep import identity
 
 from ..reference import (
     ROOT,
@@ -32,6 +36,18 @@ def test_format_1_still_opens(tmp_path, monkeypatch, name):
 RELEASED = [path.relative_to(DATA).as_posix() for path in sorted(DATA.glob("*/*.nc"))]
 
 
+@pytest.mark.parametrize("name", sweeps())
+def test_a_store_does_not_know_a_system_by_our_names(name):
+    """A class that is renamed, and has one more field, is described as the release did."""
+    f = sweeps()[name]["f"]
+    if isinstance(f, Stepper):
+        added = {"__annotations__": {"added": int}, "added": 0}
+        fields = (getattr(f, field.name) for field in dataclasses.fields(f))
+        f = type("Renamed", (type(f),), added)(*fields)
+    stored = xr.load_dataset(next(DATA.glob(f"*/{name}.nc")))
+    assert identity.plain(f) == json.loads(stored.identity)["map"]
+
+
 @pytest.mark.parametrize("file", RELEASED)
 @pytest.mark.lowest
 def test_released_stores_of_every_kind_still_open(tmp_path, monkeypatch, file):
@@ -49,8 +65,11 @@ def test_released_stores_of_every_kind_still_open(tmp_path, monkeypatch, file):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*another version of jax")
 @pytest.mark.lowest
-def test_a_released_store_keeps_its_points_and_restarts_its_paused_orbits(tmp_path, monkeypatch):
-    shutil.copytree(DATA / "73d336a", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("release", ["73d336a", "26dbe50"])
+def test_a_released_store_keeps_its_points_and_restarts_its_paused_orbits(
+    tmp_path, monkeypatch, release
+):
+    shutil.copytree(DATA / release, tmp_path, dirs_exist_ok=True)
     with pytest.raises(ValueError, match="different equations"):
         jl.sweep(**PAUSED | {"f": lambda x, p: p * x * (1 - x * x)}, store=tmp_path / "paused.nc")
     tiles = count_tiles(monkeypatch)

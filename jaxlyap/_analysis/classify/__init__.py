@@ -10,8 +10,9 @@ from ..._base import xp
 from ..._base.checks import count
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Label, unless_failed
-from ..._dynamics.problem import Problem, pose, run_length
-from ..._engine.compiled import analysis, in_any_units, one_program
+from ..._dynamics.posing import pose, run_length
+from ..._dynamics.problem import Problem
+from ..._engine.compiled import answer, one_program
 from ..._error_bars.sources import RESOLVED
 from ..._tracing.staged import numpy_or_jit
 from ..result import Result
@@ -19,8 +20,8 @@ from ..weighting import read_weights
 from .evidence import Evidence, gather_evidence
 
 _LESS_THAN_SHEAR = 0.2
-"""A top exponent is the zero of a flow's own motion if, beyond its error, it is under this share of
-what shear would give."""
+"""A flow's top exponent counts as the zero of its own motion if it is under this share of what
+shear would give, once its error is taken off."""
 
 
 class Regime(Label):
@@ -81,9 +82,7 @@ def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
     )
     is_periodic, is_torus = is_negative[0], is_smooth & is_zero[0]
     has_shear = is_smooth & is_shear[0]
-    clock = "forced"
-    if not problem.is_driven:
-        clock = problem.stepper._clock(problem.x0, problem.layout, problem.params)
+    clock = problem.clock
     if clock == "forced":  # The forcing itself may be anything, so only a return is proof.
         is_periodic, is_strange = xp.array(False), is_strange & (not problem.is_driven)
     elif clock == "autonomous":  # One zero exponent belongs to the motion along the orbit.
@@ -125,8 +124,6 @@ def _read(problem: Problem, seen: Evidence, steps: int) -> Classification:
     )
 
 
-@analysis
-@in_any_units
 @one_program
 def _classify(problem: Problem, weights: Any, steps: int, transient: int) -> Classification:
     return _read(problem, gather_evidence(problem, weights, steps, transient), steps)
@@ -164,10 +161,12 @@ def classify(
     problem = pose(
         f, x0, params, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
     )
-    return _classify(
+    return answer(
+        _classify,
         problem,
         read_weights(["wba", "shear"], length, problem),
         length,
         skipped,
         progress=progress,
+        averages_stretches=True,
     )

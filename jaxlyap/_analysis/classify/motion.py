@@ -70,11 +70,10 @@ def read_motion(problem: Problem, tracker: Tracker, total: PyTree) -> Motion:
 
 def _are_angles(problem: Problem, x: Float[Array, " n"], drifts: Bool[Array, " n"]) -> Array:
     """Whether the equations depend on each drifting coordinate, with the period 1 or 2π."""
-    stepper, call = problem.stepper, problem.call()
 
     def shifted(shift: Array) -> Array:
-        slope = stepper._slope(x + shift, call)
-        return stepper._equations(x + shift, call) - shift if slope is None else slope
+        value = problem.local_rule(x + shift)
+        return value if problem.traits.has_velocity else value - shift
 
     tested = jnp.argsort(~drifts)[:_MOST_TESTED]
     turns = np.array([0, 1, 2 * np.pi], x.dtype)[:, None] * drifts

@@ -6,13 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from ..._backend import limits, tuning
+from ..._backend import limits
 from ..._base import xp
 from ..._base.checks import count, positive
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Label
-from ..._dynamics.problem import Problem, length_of, pose, run_length
-from ..._engine.compiled import analysis, in_any_units, one_program
+from ..._dynamics.posing import length_of, pose, run_length
+from ..._dynamics.problem import Problem
+from ..._engine.compiled import answer, one_program
+from ..._engine.form import ensemble_size
 from ..result import Result
 from ..weighting import read_weights
 from .search import Settings, search
@@ -40,12 +42,10 @@ class Estimate(Result):
     _shown: ClassVar = {"exponents": "error", "weight": None, "steps": None, "total_steps": None}
 
 
-@analysis
-@in_any_units
 @one_program
 def _estimate(problem: Problem, settings: Settings) -> Estimate:
     settings = settings._replace(
-        orbits=settings.orbits or tuning.orbits(problem.layout.size, problem.k)
+        orbits=settings.orbits or ensemble_size(problem.layout.size, problem.k)
     )
     value, error, weight, averaged, total, status = search(problem, settings)
     return Estimate(
@@ -111,4 +111,4 @@ def estimate(
     tol = xp.asarray(tol, problem.layout.dtype)
     first, most, skipped = map(xp.asarray, (first, most, skipped))
     settings = Settings(weights, tol, first, most, skipped, int(orbits or 0))  # type: ignore[arg-type]
-    return _estimate(problem, settings, progress=progress)
+    return answer(_estimate, problem, settings, progress=progress, averages_stretches=True)

@@ -14,12 +14,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._backend import tuning
 from ..._backend.batching import pinned
 from ..._backend.tiles import in_tiles
 from ..._base import xp
 from ..._dynamics.problem import Problem
 from ..._engine import driver, loop, summing
+from ..._engine.form import widest_tile
 from ..._engine.summing import Observed
 from ..._error_bars import sources
 from ..._error_bars.samples import Sample, joined, standard_error
@@ -243,5 +243,5 @@ def spread(problem: Problem, request: Request, orbits: int) -> Outcome:
         one = functools.partial(_round, problem, request)
         return driver.loop(lambda now: now.steps > 0, one, first).outcome
 
-    tile = max(1, tuning.tile(problem.layout.size, problem.k) // orbits)
+    tile = max(1, widest_tile(problem.layout.size, problem.k) // orbits)
     return in_tiles(rounds, tile) if is_staging() else rounds()

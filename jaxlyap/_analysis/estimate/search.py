@@ -10,7 +10,6 @@ from ..._backend.batching import pinned
 from ..._backend.quarantine import without_derivative
 from ..._base import xp
 from ..._base.labels import Status, unless_failed
-from ..._dynamics.flow import Timed
 from ..._dynamics.problem import Problem, steps_differ
 from ..._engine import driver
 from ..._engine.spaces import generic_frame
@@ -220,7 +219,7 @@ def _first(problem: Problem, weights: Any, has_phase: Array) -> _Carry:
 
 def search(problem: Problem, settings: Settings) -> Answer:
     has_phase = xp.asarray(False)
-    if (isinstance(problem.stepper, Timed) or problem.wraps_a_clock) and not problem.inputs:
+    if (problem.traits.is_flow or problem.is_forced_map) and not problem.inputs:
         bare, x = xp.stop_gradient((problem.equations_only(), problem.x0))
         has_phase = xp.to_numpy(call_light(steps_differ, bare, x))
     return driver.loop(

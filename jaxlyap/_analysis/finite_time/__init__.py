@@ -13,8 +13,9 @@ from ..._base import xp
 from ..._base.checks import count
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Status, unless_failed
-from ..._dynamics.problem import Problem, pose, run_length
-from ..._engine.compiled import analysis, one_program
+from ..._dynamics.posing import pose, run_length
+from ..._dynamics.problem import Problem
+from ..._engine.compiled import answer, one_program
 from ..._engine.series import record, stretch_of
 from ..._error_bars.witness import Lies, witness
 from ..._tracing.staged import call_compiled, numpy_or_jit
@@ -46,7 +47,6 @@ def _means(
     return FiniteTime(unless_failed(status, sums / (window * duration)), status=status)
 
 
-@analysis
 @one_program
 def _in_windows(
     problem: Problem, steps: int, transient: int, window: int, stride: int
@@ -56,7 +56,6 @@ def _in_windows(
     return _means(series, end.status, lies, problem.duration, window=window, stride=stride)
 
 
-@analysis
 @one_program
 def _from_a_point(problem: Problem, steps: int, transient: int) -> FiniteTime:
     n, dtype = problem.layout.size, problem.layout.dtype
@@ -113,11 +112,11 @@ def finite_time(
     if window is None:
         if stride is not None:
             raise ValueError("`stride` is the spacing of windows. Give `window` too.")
-        if problem.stepper._dimension(problem.layout.size) < problem.layout.size:
+        if problem.dimension < problem.layout.size:
             raise ValueError("A return map has no full Jacobian. Give `window`, or use the flow.")
-        return _from_a_point(problem, length, skipped, progress=progress)
+        return answer(_from_a_point, problem, length, skipped, progress=progress)
     window = count("window", window, 1)
     if window > length:
         raise ValueError(f"`window` must be at most `steps` ({length}), not {window}.")
     stride = window if stride is None else count("stride", stride, 1)
-    return _in_windows(problem, length, skipped, window, stride, progress=progress)
+    return answer(_in_windows, problem, length, skipped, window, stride, progress=progress)

@@ -1,6 +1,7 @@
 """Fitting parameters to a loss on the spectrum, with Optax."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,11 +17,11 @@ from ..._base.help import with_shared_arguments
 from ..._base.leaves import as_arrays, restore
 from ..._base.progress import progress_bar
 from ..._base.xp import choose, to_numpy
-from ..._dynamics.parameters import equations_of, select, split, with_equations
-from ..._dynamics.problem import Problem, default_x0
+from ..._dynamics.parameters import own_parameters, select, split, with_own_parameters
+from ..._dynamics.posing import default_x0
+from ..._dynamics.problem import Problem
 from ..._dynamics.state import read_state
-from ..._dynamics.stepper import Stepper
-from ..._engine.compiled import DEFERRED
+from ..._engine.compiled import call_of
 from ..._engine.spaces import generic_frame
 from ..sensitivity import sensitivity
 from ..spectrum import spectrum
@@ -123,17 +124,14 @@ def fit(
     of_ensemble = {name: settings.pop(name) for name in _ENSEMBLE_SETTINGS if name in settings}
     if of_ensemble and method == "autodiff":
         raise ValueError(f'`{next(iter(of_ensemble))}` needs method="sensitivity".')
-    is_flow = params is None and isinstance(f, Stepper)
-    original = equations_of(f) if is_flow else f if params is None else params  # type: ignore[arg-type]
+    original = own_parameters(f) if params is None else params
     layout, vector = read_state(x0(original) if callable(x0) else default_x0(f, x0))
     original = as_arrays(original, layout.dtype)
     moving, fixed = split(original, select(original, wrt))
 
     def system(moving: PyTree) -> tuple[Any, Any]:
         whole = restore(eqx.combine(moving, fixed))
-        if params is not None:
-            return f, whole
-        return (with_equations(f, whole) if is_flow else whole), None  # type: ignore[arg-type]
+        return (with_own_parameters(f, whole), None) if params is None else (f, whole)
 
     def analyse(analysis: Any, moving: PyTree, where: dict[str, Any], **more: Any) -> Any:
         """`where` holds the state; and to resume, the frame and the clock."""
@@ -178,7 +176,9 @@ def fit(
     first = moving = kept = jax.tree.map(jnp.asarray, moving)
     memory, where = optimizer.init(moving), {"x0": layout.unflatten(jnp.asarray(vector))}
     if resume:
-        where |= _first_frame_and_clock(analyse(spectrum, moving, where, progress=DEFERRED).problem)
+        where |= _first_frame_and_clock(
+            analyse(functools.partial(call_of, spectrum), moving, where).problem
+        )
     history: list[Iteration] = []
     with progress_bar(iterations, "iteration", progress) as bar:
         for _ in range(iterations):

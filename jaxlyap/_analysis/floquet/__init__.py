@@ -4,18 +4,15 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from ..._base import xp
 from ..._base.checks import count, positive
 from ..._base.help import with_shared_arguments
 from ..._base.labels import unless_failed
-from ..._dynamics.delay import DelayMap
-from ..._dynamics.flow import Flow, flow
-from ..._dynamics.hamiltonian import HamiltonianMap, HamiltonsEquations
-from ..._dynamics.problem import Problem, as_stepper, default_x0, pose
-from ..._engine.compiled import analysis, guarded
+from ..._dynamics.posing import as_stepper, default_x0, pose
+from ..._dynamics.problem import Problem
+from ..._engine.compiled import answer, guarded
 from ..._tracing.staged import staged
 from ..result import Result
 from .cycle import find_cycle
@@ -55,12 +52,11 @@ class Continued(NamedTuple):
     earlier: Float[ArrayLike, ""]
 
 
-@analysis
 @staged
 def _floquet(problem: Problem, guess: Any, steps: int | None, pieces: int) -> Floquet:
     def compute() -> Floquet:
         time = guess if steps is None else steps * problem.duration
-        found = find_cycle(dataclasses.replace(problem, is_compact=True), time, steps, pieces)
+        found = find_cycle(problem, time, steps, pieces)
         if steps is not None:
             found = found._replace(period=0 * found.period + steps, period_error=0 * found.period)
         numbers = found._asdict()
@@ -75,13 +71,9 @@ def _floquet(problem: Problem, guess: Any, steps: int | None, pieces: int) -> Fl
 def _accurate(f: Any) -> Any:
     """A cycle is short, so any flow can afford adaptive steps, which fit any period."""
     stepper = as_stepper(f)
-    if stepper._is_random or isinstance(stepper, DelayMap):
+    if stepper._traits.is_random or stepper._traits.has_history:
         raise TypeError(_MAP_OR_ODE)
-    if isinstance(stepper, HamiltonianMap):
-        return flow(HamiltonsEquations(stepper.H), stepper.dt)  # type: ignore[arg-type]
-    if isinstance(stepper, Flow) and stepper.substeps is not None:
-        return flow(stepper.vector_field, stepper.dt, events=stepper.events, t0=stepper.t0)  # type: ignore[arg-type]
-    return stepper
+    return stepper._adaptive()
 
 
 @with_shared_arguments
@@ -120,11 +112,11 @@ def floquet(
     period, earlier = period if isinstance(period, Continued) else (period, None)
     x0 = default_x0(f, x0)
     problem = pose(_accurate(f), x0, params, length=1, check_jacobian=check_jacobian)
-    stepper, n, dtype = problem.stepper, problem.layout.size, problem.layout.dtype
-    if stepper._has_noise:  # A map may call a noisy system, which shows only in its trace.
+    traits, n, dtype = problem.traits, problem.layout.size, problem.layout.dtype
+    if traits.has_noise:  # A map may call a noisy system, which shows only in its trace.
         raise TypeError(_MAP_OR_ODE)
     guess, steps = None, None
-    if stepper._clock(jnp.zeros(n, dtype), problem.layout, problem.params) != "autonomous":
+    if problem.clock != "autonomous":
         steps = count("period", period, 1)
     elif xp.ndim(period) != 0:
         raise TypeError(f"`period` must be one number, not {period!r}. For several, use jax.vmap.")
@@ -132,12 +124,12 @@ def floquet(
         positive("period", period)
         guess = period if earlier is None else xp.where(xp.isfinite(earlier), earlier, period)
         guess = xp.asarray(guess, dtype)
-    if not isinstance(stepper, Flow):
+    if not traits.is_flow:
         if pieces is not None:
             raise ValueError("`pieces` is for flows: each step of a map is one. Leave it out.")
         pieces = 1
     elif pieces is None:
-        pieces = 1 if stepper.events else max(min(_PIECES, _FEW_UNKNOWNS // n), 1)
+        pieces = 1 if traits.has_events else max(min(_PIECES, _FEW_UNKNOWNS // n), 1)
     pieces = -(-count("pieces", pieces, 1) // (steps or 1)) * (steps or 1)
     if pieces * n > _MOST_UNKNOWNS:
         raise ValueError(
@@ -145,4 +137,4 @@ def floquet(
             "can solve for. Lower `pieces` or `period`, with a map that takes several steps as one."
         )
     problem = dataclasses.replace(problem, k=n, length=xp.asarray(_PIECES * pieces))
-    return _floquet(problem, guess, steps, pieces, progress=progress)
+    return answer(_floquet, problem, guess, steps, pieces, progress=progress)

@@ -18,7 +18,7 @@ from ..._error_bars.witness import witness
 from .impostors import has_collapsed, is_forced_unevenly, lacks_a_neutral_multiplier, returns_sooner
 from .multipliers import Multipliers, least, multipliers
 from .search import search
-from .shooting import Piece, Shooting, Unknowns, over, rank_cut
+from .shooting import Piece, Shooting, Unknowns, rank_cut
 
 _UNRESOLVED = 0.3
 """A multiplier whose logarithm is in doubt by this much has no digit."""
@@ -104,7 +104,7 @@ def _status(shooting: Shooting, own: _Look, twin: _Look, blur: Array, steps: int
         has_closed &= ~lacks_a_neutral_multiplier(own.multipliers.logs, blur)
     states = shooting.states(z)
     problem = dataclasses.replace(
-        over(shooting.problem, shooting.period(z) / len(states)), x0=states[0]
+        shooting.problem.over(shooting.period(z) / len(states)), x0=states[0]
     )
     is_finite = (
         jnp.isfinite(shooting.factors(pieces)).all() & ~jnp.isnan(own.multipliers.logs).any()
@@ -126,7 +126,7 @@ def find_cycle(problem: Problem, time: Array, steps: int | None, pieces: int) ->
     guess = guess if is_autonomous else guess._replace(time=time)  # With its derivative.
     own, twin = _polished(shooting := Shooting(problem, guess, is_autonomous), z)
     time, states = shooting.period(own.z), shooting.states(own.z)
-    size = problem.stepper._dimension(problem.layout.size)  # A return map has lost the last.
+    size = problem.dimension  # A return map has lost the last.
     fixed: tuple[Shooting, _Look, _Look] = xp.stop_gradient((shooting, own, twin))
     logs, phases, blur = (part[:size] for part in (*own.multipliers[:2], _blur(*fixed)))
     is_known = jnp.isfinite(blur + logs)

@@ -7,8 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._base.leaves import scattered
-from ..._dynamics.flow import Flow
-from .shooting import Shooting, Unknowns, image_of, over
+from .shooting import Shooting, Unknowns, image_of
 
 _PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19])
 _SAMPLES, _SAMPLED_PERIODS, _INTEGRATED_PERIODS = 1024, 16, 4
@@ -27,7 +26,7 @@ def returns_sooner(shooting: Shooting, z: Unknowns, steps: int | None, near: Arr
 
         def after(share: Array) -> Array:
             place = jnp.ceil(share * count).astype(int) - 1
-            left = over(problem, (share - place.astype(z.dtype) / count) * shooting.period(z))
+            left = problem.over((share - place.astype(z.dtype) / count) * shooting.period(z))
             return image_of(left, starts[place], np.asarray(0))
 
         sooner = lax.map(after, (1 / _PRIMES).astype(z.dtype))
@@ -58,10 +57,9 @@ def _beside(shooting: Shooting, z: Unknowns) -> Array:
 def _equations_differ(shooting: Shooting, z: Unknowns) -> Bool[Array, ""]:
     """Whether a flow's functions at scattered times differ from those some periods later."""
     flow, call, x = shooting.problem.stepper, shooting.problem.call(), _beside(shooting, z)
-    assert isinstance(flow, Flow)
 
     def equations(share: Array) -> Array:
-        values = jax.tree.leaves(flow._functions(share * shooting.period(z) + flow.t0, x, call))
+        values = jax.tree.leaves(flow._equations_at(share * shooting.period(z), x, call))
         return jnp.concatenate([jnp.ravel(value) for value in values])
 
     numbers = np.arange(_SAMPLES)
@@ -76,13 +74,10 @@ def _equations_differ(shooting: Shooting, z: Unknowns) -> Bool[Array, ""]:
 def is_forced_unevenly(shooting: Shooting, z: Unknowns) -> Bool[Array, ""]:
     """Whether later periods differ from the first. Taking their steps finds even a brief pulse."""
     problem, count, x = shooting.problem, len(shooting.guess.states), _beside(shooting, z)
-    is_flow = isinstance(problem.stepper, Flow)
-    if shooting.is_autonomous or not (is_flow or problem.wraps_a_clock):
+    is_flow = problem.traits.is_flow
+    if shooting.is_autonomous or not (is_flow or problem.is_forced_map):
         return jnp.array(False)
-    piece, clocks = (
-        over(problem, shooting.period(z) / count),
-        np.arange(_INTEGRATED_PERIODS * count),
-    )
+    piece, clocks = problem.over(shooting.period(z) / count), np.arange(_INTEGRATED_PERIODS * count)
     images = lax.map(lambda clock: image_of(piece, x, clock), clocks).reshape(-1, count, len(x))
     sizes = abs(images[:1]) + shooting.guess.scale[None]
     differ = jnp.any(abs(images - images[:1]) > np.finfo(z.dtype).eps ** 0.4 * sizes)

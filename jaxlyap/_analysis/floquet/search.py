@@ -13,7 +13,7 @@ from ..._base import xp
 from ..._dynamics.problem import Problem
 from .guess import Guess, guess_from
 from .impostors import has_collapsed
-from .shooting import Shooting, Unknowns, image_of, over, rank_cut
+from .shooting import Shooting, Unknowns, image_of, rank_cut
 
 _MOST_STEPS = 40
 _ATTEMPTS = np.array([[0, 1], [0.31, 1], [0.67, 1.06], [1.13, 0.94]])
@@ -25,7 +25,7 @@ def _guess(problem: Problem, time: Array, pieces: int, head_start: Array, is_ear
 
     def onward(x: Array, clock: Array) -> tuple[Array, Array]:
         length = jnp.where(clock < 0, head_start, time / pieces)
-        return jnp.where(length > 0, image_of(over(problem, length), x, clock), x), x
+        return jnp.where(length > 0, image_of(problem.over(length), x, clock), x), x
 
     last, starts = lax.scan(onward, problem.x0, jnp.arange(-int(is_early), pieces))
     return guess_from(problem, starts[-pieces:], last, time, is_early)

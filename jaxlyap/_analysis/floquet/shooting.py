@@ -16,16 +16,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._backend.linalg import dot
 from ..._base import xp
-from ..._dynamics.flow import Flow
+from ..._dynamics.points import Call, Growth, Point
 from ..._dynamics.problem import Problem
 from ..._dynamics.state import less_whole_turns
-from ..._dynamics.stepper import Call, Growth, Map, Point
+from ..._engine.form import choose_form
 from ..._engine.qr import is_lost
 from ..._engine.spaces import generic_frame, space_for
 from .guess import Guess
 
 _FARTHEST = 1.2
-"""That the logarithm of the period may move from its guess."""
+"""The logarithm of the period may move this far from its guess."""
 _ROUNDINGS = 10
 """About how many roundings of the state add up over one piece."""
 Unknowns = Float[Array, " unknown"]
@@ -42,17 +42,10 @@ class Piece(NamedTuple):
     growth: Growth
 
 
-def over(problem: Problem, time: Array) -> Problem:
-    """With a step of that length, if it is a flow."""
-    if not isinstance(problem.stepper, Flow):
-        return problem
-    return dataclasses.replace(problem, stepper=dataclasses.replace(problem.stepper, dt=time))
-
-
 def _stepped(
     problem: Problem, x: Array, Q: Array, clock: Int[ArrayLike, ""]
 ) -> tuple[Point, Growth]:
-    space = space_for(problem, keeps_R=bool(problem.k))
+    space = space_for(problem, choose_form(problem, is_brief=True, keeps_R=bool(problem.k)))
     point = space.pack(x, Q)._replace(memory=problem.stepper._first_memory(x))
     call = Call(space, problem.layout, problem.params, [], clock)
     return problem.stepper._advance(point, space.no_growth(), call)
@@ -74,9 +67,8 @@ class Shooting(NamedTuple):
 
     @property
     def frame(self) -> Float[np.ndarray, "n n"]:
-        """That each piece starts with. From a generic one, the rows of R come out in order."""
-        stepper, n = self.problem.stepper, self.problem.layout.size
-        has_no_R = isinstance(stepper, Map) and not stepper._factors_its_frame
+        """The frame that each piece starts with. A generic one leaves the rows of R in order."""
+        n, has_no_R = self.problem.layout.size, self.problem.traits.only_multiplies
         return (np.eye(n) if has_no_R else generic_frame(n, n)).astype(self.problem.layout.dtype)
 
     def states(self, z: Unknowns) -> Float[Array, "piece n"]:
@@ -106,7 +98,7 @@ class Shooting(NamedTuple):
 
     def pieces(self, z: Unknowns) -> Piece:
         count = len(self.guess.states)
-        problem = over(self.problem, self.period(z) / count)
+        problem = self.problem.over(self.period(z) / count)
 
         def piece(item: tuple[Array, Array, Array]) -> Piece:
             x, unit, clock = item

@@ -10,8 +10,9 @@ from ..._backend.branching import lazy_cond
 from ..._backend.quarantine import without_derivative_where
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Label
-from ..._dynamics.problem import Problem, pose, run_length
-from ..._engine.compiled import analysis, in_any_units, one_program
+from ..._dynamics.posing import pose, run_length
+from ..._dynamics.problem import Problem
+from ..._engine.compiled import answer, one_program
 from ..._error_bars.exponents import Exponents
 from ..._error_bars.sources import RESOLVED
 from ..._tracing.staged import numpy_or_jit
@@ -85,15 +86,13 @@ def _improved(ordinary: Ordinary, attempt: Attempt, method: str, duration: Array
     return Refined(exponents, error, label, status=ordinary.status)
 
 
-@analysis
-@in_any_units
 def _refine(problem: Problem, weight: Any, budget: int, skipped: int) -> Refined:
     """Each part is a program of its own, so that outside `jit` only those it needs are compiled."""
 
     def average(problem: Problem, steps: int) -> Ordinary:
         return _ordinary(problem, weight, steps, skipped)
 
-    is_autonomous = not (problem.is_driven or problem.wraps_a_clock)
+    is_autonomous = not (problem.is_driven or problem.is_forced_map)
     if budget < _FEWEST_STEPS or not is_autonomous or problem.layout.dtype != np.float64:
         return _as_it_is(average(problem, budget))
     leg = min(budget // 16 // LEGS, _LONGEST_LEG)
@@ -155,6 +154,12 @@ def refine(
     """
     budget, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=budget + skipped, k=k, check_jacobian=check_jacobian)
-    return _refine(
-        problem, read_weights("wba", budget, problem), budget, skipped, progress=progress
+    return answer(
+        _refine,
+        problem,
+        read_weights("wba", budget, problem),
+        budget,
+        skipped,
+        progress=progress,
+        averages_stretches=True,
     )

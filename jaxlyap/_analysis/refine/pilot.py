@@ -12,6 +12,7 @@ from ..._base import xp
 from ..._base.labels import Status
 from ..._dynamics.problem import Problem
 from ..._engine import driver
+from ..._engine.form import choose_form
 from ..._engine.series import record, stretch_of
 from ..._engine.spaces import space_for
 from ..._engine.tangent import first_point
@@ -62,7 +63,7 @@ def _expands_uniformly(logs: Float[Array, " t"]) -> Bool[Array, ""]:
 
 
 def pilot(problem: Problem, leg: int, transient: int) -> Pilot:
-    dimension = problem.stepper._dimension(problem.layout.size)
+    dimension = problem.dimension
     wider = dataclasses.replace(problem, k=max(problem.k, min(2, dimension)))
 
     def one_leg(now: tuple[Array, Seeds, Any]) -> tuple[Array, Seeds, Any]:
@@ -78,7 +79,7 @@ def pilot(problem: Problem, leg: int, transient: int) -> Pilot:
 
 @numpy_or_jit
 def _first_leg(problem: Problem, *, leg: int) -> tuple[Any, Seeds, Any]:
-    space = space_for(problem, keeps_R=False)
+    space = space_for(problem, choose_form(problem))
     x, frame = pinned((problem.x0, space.frame(first_point(problem, space)).T), problem)
     seed = Seeds(x, frame, problem.start)
     one = seed, np.zeros((leg, problem.k), x.dtype), Status._first("ok")

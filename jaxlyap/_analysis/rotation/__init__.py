@@ -12,17 +12,17 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from ..._base import xp
 from ..._base.checks import is_traced
 from ..._base.help import with_shared_arguments
-from ..._dynamics.problem import Problem, pose, run_length
+from ..._dynamics.posing import pose, run_length
+from ..._dynamics.problem import Problem
 from ..._dynamics.state import Layout
-from ..._dynamics.stepper import Map
 from ..._dynamics.timing import Timing
 from ..._engine import loop
-from ..._engine.compiled import analysis, one_program
+from ..._engine.compiled import answer, one_program
 from ..._engine.series import record, state_of
 from ..._tracing.staged import call_light, numpy_or_jit
 from ..averages import Averages, average
 from ..birkhoff_average import BirkhoffAverage
-from ..drift import follows_jumps, timed_if_differentiated
+from ..drift import timed_if_differentiated
 from ..weighting import WeightLike, read_weights
 from .unwrapping import Wrapping, displacement, lift_of, telling_states, wrapping_of
 
@@ -39,26 +39,22 @@ def _move_of_flow(step: loop.Step) -> Float[Array, " n"]:
     return displacement(step) if timing is None else timing.moments[0]
 
 
-def _with_timed_moves(problem: Problem, period: Float[Array, " n"], *_: Any) -> Problem:
-    return dataclasses.replace(problem, timing=Timing.of_moves(period))
-
-
-@analysis
 def _rotation_vector(
     problem: Problem, period: Float[Array, " n"], weight: Any, steps: int, transient: int
 ) -> BirkhoffAverage:
-    settings = period, weight, steps, transient
-    if getattr(problem.stepper, "_is_diffrax", False):  # It can time only the stretches.
+    settings = steps, period, weight, transient
+    if not problem.traits.can_time_moves:
         return _mean_move(problem, *settings)
-    return timed_if_differentiated(_mean_move, _with_timed_moves, problem, steps, *settings)
+    return timed_if_differentiated(_mean_move, problem, Timing.of_moves(period), *settings)
 
 
 @one_program
 def _mean_move(
-    problem: Problem, period: Float[Array, " n"], weight: Any, steps: int, transient: int
+    problem: Problem, steps: int, period: Float[Array, " n"], weight: Any, transient: int
 ) -> BirkhoffAverage:
-    if not isinstance(problem.stepper, Map):
-        problem = _with_timed_moves(problem, period) if follows_jumps(problem) else problem
+    if not problem.traits.is_map:
+        if problem.follows_jumps:
+            problem = dataclasses.replace(problem, timing=Timing.of_moves(period))
         found = average(problem, _move_of_flow, weight, steps, steps, transient)
         return _per_unit_time(found, problem.x0, problem.duration, problem.layout)
     pilot = record(problem, _with_displacement, min(steps, _PILOT_STEPS), transient)
@@ -95,7 +91,7 @@ def _read_period(period: Any, problem: Problem) -> Float[Array, " n"]:
     if any(layout.is_complex):
         raise TypeError("A rotation vector needs a real `x0`. Write the map in terms of angles.")
     if period is None:
-        period = 1.0 if isinstance(problem.stepper, Map) else 0.0
+        period = 1.0 if problem.traits.is_map else 0.0
     if not is_traced(period) and any(np.any(np.asarray(p) < 0) for p in jax.tree.leaves(period)):
         raise ValueError(f"`period` must be positive, or 0 for no wrapping, not {period!r}.")
     if isinstance(period, int | float) or getattr(period, "shape", None) == ():
@@ -140,4 +136,4 @@ def rotation_vector(
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, tangents=False)
     weights = read_weights(weight, length, problem)
     period = _read_period(period, problem)
-    return _rotation_vector(problem, period, weights, length, skipped, progress=progress)
+    return answer(_rotation_vector, problem, period, weights, length, skipped, progress=progress)

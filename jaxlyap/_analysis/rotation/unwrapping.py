@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base import xp
 from ..._dynamics.problem import Problem
-from ..._dynamics.state import Vector
+from ..._dynamics.state import Vector, less_whole_turns
 from ..._engine import loop
 from ..._tracing.staged import numpy_or_jit
 
@@ -70,7 +70,7 @@ def lift_of(
         return jnp.diff(moves, axis=0) / turn
 
     # A path may go straight, or the short way round. Only the second suits a libration about 0.
-    paths = jnp.concatenate([apart, apart - is_bounded * turn * jnp.round(apart / turn)])
+    paths = jnp.concatenate([apart, less_whole_turns(apart, (is_bounded * turn)[None])])
     are_round = np.arange(len(paths)) >= len(apart)
     changes = jax.lax.map(lambda both: changes_along(*both), (paths, are_round))
     changes = changes.reshape(2, len(apart), _PIECES, len(first))

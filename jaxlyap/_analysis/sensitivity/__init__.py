@@ -12,7 +12,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from ..._backend import tuning
 from ..._backend.modes import default_promotion
 from ..._backend.tiles import map_in_tiles
 from ..._base import xp
@@ -20,11 +19,13 @@ from ..._base.checks import count, positive, unknown
 from ..._base.help import with_shared_arguments
 from ..._base.labels import Label, unless_failed
 from ..._dynamics.parameters import select, split, users_parameters
-from ..._dynamics.problem import Problem, pose, run_length
+from ..._dynamics.posing import pose, run_length
+from ..._dynamics.problem import Problem
 from ..._engine import driver, loop
 from ..._engine.accumulator import Accumulator, Sums, accumulator_for
 from ..._engine.blocks import Blocks
-from ..._engine.compiled import analysis, in_any_units, one_program
+from ..._engine.compiled import answer, one_program
+from ..._engine.form import widest_tile
 from ..._engine.window import Window
 from ..._error_bars.exponents import Exponents, by_exponent, read_exponents
 from ..._error_bars.solution import solve
@@ -103,8 +104,8 @@ def _differentiate(
     problem = family.problem
     problem = timed(problem) if may_resonate(problem, steps) else timed_if_it_jumps(problem, steps)
     accumulator = accumulator_for([weight], steps, transient, problem.layout.dtype)
-    run = loop.Run(problem, observe_stretches, accumulator, steps, transient).prepared()
-    carry = driver.follow(Differentiated(run, family.selected), run.tile, counts_as=1)
+    run = loop.plan(problem, observe_stretches, accumulator, steps, transient)
+    carry = driver.follow(Differentiated(run, family.selected), run.form.tile, counts_as=1)
     found = read_exponents(
         problem, accumulator, loop.end_of(run, carry.own), transient + steps, is_one=True
     )
@@ -148,14 +149,14 @@ def _respond(
             radius * xp.take(offsets, numbers),
             numbers,
         )
-        tile = tuning.tile(len(x), problem.k)
+        tile = widest_tile(len(x), problem.k)
         return map_in_tiles(member, items, tile) if is_staging() else driver.vmap(member, items)
 
     def respond(index: Array, radius: Array) -> response.Response:
         like = (np.zeros((size, problem.k), dtype),) * 2
         found = driver.each(functools.partial(of_group, index, radius), groups, like)
         value, error = (part.reshape(-1, problem.k)[:members] for part in found)
-        shares_noise = bool(problem.inputs) or problem.wraps_a_clock
+        shares_noise = bool(problem.inputs) or problem.is_forced_map
         return response.regress(value, error, radius, shares_noise=shares_noise)
 
     def along(index: Array) -> response.Response:
@@ -237,13 +238,13 @@ def _of_arrays(
     family = Family(problem, selected)
     theta, packing = family.packed
     scale = xp.where(theta == 0, 1, abs(theta))[:, None]
-    if problem.stepper._has_forward_mode:
+    if problem.traits.has_forward_mode:
         found, slope, error = _differentiate(family, *run)
         time, may_jump = run[1] * problem.duration, has_switches(family)
         best, converged = _by_autodiff(
             found, slope, error, scale, time, may_jump=may_jump, is_driven=problem.is_driven
         )
-        if problem.traits.hides_crossings:
+        if problem.findings.hides_crossings:
             converged &= ~may_cross_a_kink(problem.equations_only(), found)
     else:
         found, converged = average_stretches(problem, run[0], run[1], *run[1:]), xp.asarray(False)
@@ -258,8 +259,6 @@ def _of_arrays(
     return _read(found, best, converged, uses_ensemble, members, packing)
 
 
-@analysis
-@in_any_units
 def _sensitivity(problem: Problem, structure: Any, *settings: Any) -> Sensitivity:
     """`structure` is that of the user's parameters."""
     found = _of_arrays(problem, *settings)
@@ -336,7 +335,7 @@ def sensitivity(
     problem = pose(
         f, x0, params, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
     )
-    if method == "autodiff" and not problem.stepper._has_forward_mode:
+    if method == "autodiff" and not problem.traits.has_forward_mode:
         raise ValueError(
             '`method` "autodiff" needs forward mode, which this map lacks. Use "ensemble".'
         )
@@ -347,8 +346,9 @@ def sensitivity(
     if radius is not None:
         radius = _read_radius(radius, moving)
     default = _GROUP * min(max(round(1e7 / _GROUP / length), 1), 16)
-    default = _FEW if problem.stepper._is_on_host else default
-    return _sensitivity(
+    default = _FEW if problem.traits.is_on_host else default
+    return answer(
+        _sensitivity,
         problem,
         jax.tree.structure(moving),
         tuple(itertools.compress(selected, are_arrays)),
@@ -360,4 +360,5 @@ def sensitivity(
         length,
         skipped,
         progress=progress,
+        averages_stretches=True,
     )

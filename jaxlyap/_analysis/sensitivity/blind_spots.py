@@ -4,12 +4,9 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._base import xp
-from ..._dynamics.flow import Flow
 from ..._dynamics.integrator.flattening import holds_a_switch
 from ..._dynamics.integrator.switches import Switches
-from ..._dynamics.poincare import PoincareMap
 from ..._dynamics.problem import Problem
-from ..._dynamics.stepper import Map
 from ..._error_bars.exponents import Exponents
 from ..._error_bars.sources import CHAOTIC_GROWTH
 from ..._tracing.staged import numpy_or_jit
@@ -22,9 +19,9 @@ def is_still_settling(found: Exponents) -> Bool[Array, ""]:
 
 
 def has_switches(family: Family) -> bool:
-    """That depend on the state or the parameters, and that no integrator follows."""
+    """Say whether any switch on the state or the parameters is left that no integrator follows."""
     at, theta, first = family.at, family.theta, family.problem
-    if isinstance(first.stepper, Flow | PoincareMap):
+    if first.traits.follows_switches:
         return False
 
     def equations(_: Array, both: Array) -> tuple[Array, list[Array]]:
@@ -41,7 +38,7 @@ def may_cross_a_kink(problem: Problem, found: Exponents) -> Bool[Array, ""]:
     A map's orbit keeps clear if its average has converged to rounding, as that of a cycle does.
     Steps in time put a state beside every kink that they pass over, however well they converge.
     """
-    if not isinstance(problem.stepper, Map) or problem.stepper._wrapped is not None:
+    if not problem.traits.is_map or problem.traits.wraps_a_stepper:
         return xp.asarray(True)
     eps = np.finfo(found.value.dtype).eps
     scatter = xp.finite(found.error - 3 * found.floor) * problem.duration

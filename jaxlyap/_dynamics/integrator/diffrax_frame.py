@@ -19,9 +19,8 @@ from ..._backend.linalg import dot
 from ..._base.checks import count
 from ..._base.internals import lifted
 from ..._base.labels import Status
-from ..._base.leaves import UNDESCRIBED
 from ..field import Field
-from ..stepper import Growth
+from ..points import Growth
 from ..timing import Timing, by_powers
 from .jump_detection import JumpDetector
 from .rest import unless_at_rest
@@ -31,12 +30,21 @@ from .rest import unless_at_rest
 class Solver:
     method: Any
     controller: Any
-    """None for the default, which depends on the precision."""
+    """The step-size controller, or None for the default, which depends on the precision."""
     max_steps: int
-    is_ours: bool = dataclasses.field(default=False, metadata=UNDESCRIBED)
+    is_ours: bool = False
     """Whether the user chose nothing, so that our own integrator runs the method."""
-    tightening: float = dataclasses.field(default=1.0, metadata=UNDESCRIBED)
+    tightening: float = 1.0
     """What the tolerances are divided by."""
+
+    def describe(self) -> dict[str, Any]:
+        """Return the settings by which a store knows this solver. The keys must never change."""
+        return {
+            "type": "Solver",
+            "method": self.method,
+            "controller": self.controller,
+            "max_steps": self.max_steps,
+        }
 
     def tightened(self) -> "Solver":
         return dataclasses.replace(self, tightening=10.0, max_steps=2 * self.max_steps)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from ..stepper import Growth, Point, Space
+from ..points import Growth, Point, Space
 
 # A stable step stretches no two directions by a ratio much over 10, so this many keep the frame
 # well within float64.
@@ -18,15 +18,12 @@ Carry = tuple[Point, Growth]
 def _timed(
     substep: Callable[[Any, Carry], Carry], substeps: int, space: Space, carry: Carry
 ) -> Carry:
-    """The same steps, with the frame factored after each, to learn when it grew."""
+    """Take the same steps, but factor the frame after each, to learn when it grew."""
 
     def one(index: Any, carry: Carry) -> Carry:
         point, growth = space.orthonormalise(*substep(index, carry))
         assert growth.timing is not None
-        if growth.timing.turns is None:
-            change = jnp.asarray(growth.logs) - jnp.asarray(carry[1].logs)
-        else:
-            change = space.state(point) - space.state(carry[0])
+        change = space.timed_change(carry, (point, growth))
         start = jnp.asarray(index, change.dtype) / substeps
         timing = growth.timing.with_piece(start, start + 1 / substeps, change)
         return point, growth._replace(timing=timing)

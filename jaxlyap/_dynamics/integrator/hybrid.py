@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base.internals import unvmap_any
 from ..._base.labels import Status
 from ..._base.xp import choose
+from ..points import Call, Growth, Point
 from ..state import Vector
-from ..stepper import Call, Growth, Point
 from . import runge_kutta, ties
 from .jump_detection import JumpDetector
 from .switches import Modes, Switches, Time

@@ -22,7 +22,7 @@ from ..._backend.rules import jvp_by_moving
 from ..._base.internals import bounded_loop
 from ..._base.labels import Status
 from ..._base.xp import choose
-from ..stepper import Growth, Point
+from ..points import Growth, Point
 from .ivp import IVP, NOTHING, STEP, Action, Place, act, first_place, trial
 from .rest import unless_at_rest
 from .stepping import Progress, step_through

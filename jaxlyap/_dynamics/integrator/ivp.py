@@ -17,8 +17,8 @@ from ..._backend.fence import fenced
 from ..._backend.sums import weighted_sums
 from ..._base.internals import unvmap_any
 from ..._base.xp import choose
+from ..points import Growth, Point, Space
 from ..state import Vector, less_whole_turns
-from ..stepper import Growth, Point, Space
 from ..timing import Change, Moments, lag_of, quadrature_rows, steady_lag
 from . import runge_kutta
 from .hybrid import Crossed, Hybrid, Region, lead_time
@@ -46,6 +46,7 @@ class IVP(NamedTuple):
     lead: Time | None = None
     """For a return map, whose span has no end worth landing on: how far past x0 to begin."""
     is_differentiated: bool = False
+    """Whether the steps are being taken for a derivative, which needs their timing in full."""
 
     @property
     def most_trials(self) -> int:
@@ -78,9 +79,9 @@ class Error(NamedTuple):
     """The estimated error of an adaptive step."""
 
     point: Point
-    """Per unit time."""
+    """The error of the state and the frame, per unit time."""
     mean_change: Change | None
-    """Of the mean over the step of what is timed, if the step has a lag."""
+    """The error in the step's mean of what is timed, if the step has a lag."""
 
 
 class Action(NamedTuple):
@@ -175,14 +176,12 @@ def _across_the_flow(ivp: IVP, place: Place, keep: Array) -> Point:
 
 
 def _timed(ivp: IVP, before: Place, after: Place, lag: Moments | None, laps: Any) -> Place:
-    """`after`, with the way from `before` added to its timing. `laps` do not count as a move."""
+    """Add the way from `before` to the timing of `after`. The `laps` do not count as a move."""
     timing, space = after.growth.timing, ivp.space
     if timing is None:
         return after
-    if timing.turns is None:
-        change = jnp.asarray(after.growth.logs) - jnp.asarray(before.growth.logs)
-    else:
-        change = space.state(after.point) - space.state(before.point) - laps
+    change = space.timed_change((before.point, before.growth), (after.point, after.growth))
+    change = change if laps is None else change - laps
     timing = timing.with_piece(before.elapsed / ivp.span, after.elapsed / ivp.span, change, lag)
     return after._replace(growth=after.growth._replace(timing=timing))
 

@@ -18,8 +18,8 @@ from ..._base.internals import unvmap_any
 from ..._base.labels import Status
 from ..._base.leaves import uneven
 from ..._base.xp import choose, finite
+from ..points import Growth
 from ..state import Vector
-from ..stepper import Growth
 from .switches import Switches, Time
 
 _STEEP_HALVINGS, _STEEP_SHARE, _STEEP_SIZE = 4, 0.7, 1e-2

@@ -11,8 +11,8 @@ from .controller import largest
 from .switches import Time
 
 _STILL = 0.01
-"""A solver has failed on a resting orbit if that would go under this share of its size in
-`max_time`, at its present speed."""
+"""An orbit is at rest if its present speed would move it by under this share of its size in
+`max_time`."""
 _SOLVERS_NOISE, _UNDERFLOW = 0.68, 0.4
 """A return is made of the solver's error if it is shorter than eps ** _SOLVERS_NOISE times
 the state, which is 2e-11 in float64, or shorter than tiny ** _UNDERFLOW."""

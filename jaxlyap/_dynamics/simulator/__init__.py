@@ -18,8 +18,11 @@ from ..._base.checks import accepts, positive
 from ..._base.help import with_shared_arguments
 from ..._base.leaves import restore
 from ..field import check_callable
+from ..map import Map
+from ..points import Call, Growth, Point, VectorMap
 from ..state import Layout, scale_of
-from ..stepper import Call, Growth, Map, Point, Usage, VectorMap
+from ..stepper import Usage
+from ..traits import Traits
 from ..wrapping import trace_step
 from . import differences
 from .host import as_matrix, call_on_host
@@ -32,7 +35,13 @@ class Simulator(Map):
     dt: Float[ArrayLike, ""]
 
     _name: ClassVar = "step"
-    _takes_time: ClassVar = True
+
+    @property
+    def _traits(self) -> Traits:
+        return super()._traits._replace(takes_time=True)
+
+    def _describe(self) -> dict[str, Any]:
+        return {"type": "Simulator", "f": self.f, "dt": self.dt}
 
     @property
     def _duration(self) -> Float[ArrayLike, ""]:
@@ -40,17 +49,18 @@ class Simulator(Map):
 
 
 class _Opaque(Simulator):
-    """Its step is never differentiated by the state. Once traced, it maps one real vector."""
+    """A simulator whose step is never differentiated by the state. Its trace maps one vector."""
 
     on_host: bool = eqx.field(static=True)
 
     @property
-    def _is_one_formula(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return super()._traits._replace(
+            is_one_formula=False, evaluations=Traits().evaluations, is_on_host=self.on_host
+        )
 
-    @property
-    def _is_on_host(self) -> bool:
-        return self.on_host
+    def _describe(self) -> dict[str, Any]:
+        return super()._describe() | {"on_host": self.on_host}
 
     def _keeps_whole(self, x0: PyTree, usage: Usage) -> list[bool]:
         return [True] * len(jax.tree.leaves(x0))
@@ -63,7 +73,7 @@ class _Opaque(Simulator):
 
     @abc.abstractmethod
     def _pushed(self, layout: Layout, step: Any, x: Array, *rest: Any) -> tuple[Array, Array]:
-        """`_stepped`, and the Jacobian times a last argument."""
+        """Return the next state, and the Jacobian times the last argument."""
 
     def _traced(self, usage: Usage) -> Self:
         layout, extras = usage.layout, list(self._checked_arguments(usage).values())[1:]
@@ -79,7 +89,7 @@ class _Opaque(Simulator):
             x, *self._clock_argument(call), call.params, call.inputs, np.asarray(is_probe)
         )
 
-    def _equations(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
+    def _local_rule(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return self._image(x, call, is_probe=True)
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
@@ -87,9 +97,16 @@ class _Opaque(Simulator):
 
 
 class WithJacobian(_Opaque):
+    """A simulator whose Jacobian the user has written."""
+
     jacobian: Callable[..., Any] | None
 
-    _tangents: ClassVar = "by hand"
+    @property
+    def _traits(self) -> Traits:
+        return super()._traits._replace(tangents="by hand")
+
+    def _describe(self) -> dict[str, Any]:
+        return super()._describe() | {"type": "WithJacobian", "jacobian": self.jacobian}
 
     def _pushed(self, layout: Layout, step: Any, x: Array, *rest: Any) -> tuple[Array, Array]:
         (*extras, is_probe, v), jacobian = rest, restore(self.jacobian)
@@ -110,19 +127,19 @@ class WithJacobian(_Opaque):
 
 
 class WithDifferences(_Opaque):
-    _tangents: ClassVar = "differences"
+    """A simulator whose tangent vectors are carried by central differences."""
 
     @property
-    def _reports_its_error(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(
+            tangents="differences",
+            reports_its_error=True,
+            only_multiplies=False,
+            factors_its_frame=True,
+        )
 
-    @property
-    def _factors_its_frame(self) -> bool:
-        return True
-
-    @property
-    def _has_forward_mode(self) -> bool:
-        return False
+    def _describe(self) -> dict[str, Any]:
+        return super()._describe() | {"type": "WithDifferences"}
 
     def _on_rows(self, image: VectorMap, scale: Array) -> VectorMap:
         """The host takes all in one visit. Other code may hold a callback that has no `vmap`."""
@@ -133,7 +150,7 @@ class WithDifferences(_Opaque):
         return jax.vmap(scaled) if self.on_host else functools.partial(jax.lax.map, scaled)
 
     def _pushed(self, layout: Layout, step: Any, x: Array, *rest: Any) -> tuple[Array, Array]:
-        """At one size for every model, which is enough for the checks around a run."""
+        """Take the difference at one fixed size, which is enough for the checks around a run."""
 
         def stepped(x: Array) -> Array:
             return self._stepped(layout, step, x, *rest[:-1])
@@ -156,7 +173,7 @@ class WithDifferences(_Opaque):
         image = self._image(x, call, is_probe=False)
         if not len(Q):
             return space.pack(image, Q)._replace(memory=known), growth
-        in_units = functools.partial(self._on_rows, functools.partial(self._equations, call=call))
+        in_units = functools.partial(self._on_rows, functools.partial(self._local_rule, call=call))
         known = xp.stop_gradient(known.renewed(in_units, x, image))
         scale, inward = known.scale, known.inward(xp.stop_gradient(x))
         lengths = xp.stop_gradient(jnp.max(abs(Q / scale), axis=1, keepdims=True))

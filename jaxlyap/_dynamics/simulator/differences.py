@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._base import xp
-from ..stepper import VectorMap
+from ..points import VectorMap
 
 Rows = Float[Array, "m n"]
 
@@ -57,7 +57,7 @@ def from_inside(
     found: Slopes,
     noise: Array,
 ) -> Slopes:
-    """For an `x` on a kink: the slopes on the side that `inward` points to, if they bend less.
+    """Return the slopes on the `inward` side of a kink at `x`, if they bend less than `found`.
 
     That is where an orbit ends up if it nears a bound at which the model clips it. The slopes are
     taken a little way in and twice as far, and extrapolated back to `x`. A bend that is under the

@@ -1,4 +1,4 @@
-"""How large a difference to take: a scale for each coordinate, and one size in those units."""
+"""How large a difference to take, as one size in units of each coordinate's scale."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base import xp
 from ..._base.leaves import scattered
-from ..state import Vector, scale_of
-from ..stepper import VectorMap
+from ..points import VectorMap
+from ..state import Vector
 from .differences import CLEARANCE, Rows, Slopes, largest, slopes
+from .scales import Range
 
 _SIZES = 10.0 ** -np.arange(1, 13)
 _APART = 0.3
@@ -23,15 +24,11 @@ _ALIKE, _MOST_UNLIKE = 0.15, 2
 """A slope beside the state is *like* the wide or the narrow one if it is within this share of the
 gap between them. The fine structure is noise if at most so many are like neither."""
 _ROUGHEST = 0.03
-"""More than this share of a slope is a kink, which shows in the steps that meet it."""
+"""Noise is taken to be at most this share of a slope. Anything larger is put down to a kink."""
 _LOPSIDED = 20
 """A model that strays so many times as far from its slope on one side has a kink there."""
 _FLAT = 0.01
 """A slope is flat if it is under this share of a wider one."""
-_SETTLED = 1e-4
-"""A state that moves by under this share of its size in a step is not dying away."""
-_ABOVE_TOLERANCES = 2e-5
-"""A smaller state that keeps moving may be a solver's jitter, within its absolute tolerance."""
 _TREAD = 5
 """About how many times as wide a tread is as the widest size at which a slope was flat."""
 _POOR = 1e-3
@@ -130,51 +127,6 @@ def choose_size(each: VectorMap, x: Array, image: Array) -> Choice:
     is_on_a_kink = lopsidedness > _ROUGHEST * gains.max() + _SURPRISE * miss
     roughness = jnp.where(is_on_a_kink, 0, _roughness(ladder, chosen + 1, miss))
     return Choice(sizes[chosen], own, roughness, miss / content[chosen], is_on_a_kink)
-
-
-class Range(NamedTuple):
-    """Where each coordinate has been."""
-
-    low: Vector
-    high: Vector
-    recent: Float[Array, "2 n"]
-    """Its largest size between the last two choices, and since the last."""
-    least: Float[Array, ""]
-    """The least scale: the size of the whole state, or 1 if that is dying away or too large."""
-
-    def including(self, x: Vector) -> "Range":
-        x = jnp.where(jnp.isfinite(x), x, self.low)
-        recent = jnp.stack([self.recent[0], jnp.maximum(self.recent[1], abs(x))])
-        return Range(jnp.minimum(self.low, x), jnp.maximum(self.high, x), recent, self.least)
-
-    def at_a_choice(self, x: Vector, image: Vector) -> "Range":
-        size, eps = largest(x), np.finfo(x.dtype).eps
-        has_settled = (largest(image - x) < _SETTLED * size) & (size > eps**0.6)
-        recent = jnp.stack([self.recent[1], abs(xp.finite(image))])
-        is_own_size = has_settled | (recent.max() > _ABOVE_TOLERANCES)
-        least = jnp.where(is_own_size, jnp.minimum(recent.max(), 1), 1)
-        return self._replace(recent=recent, least=least)
-
-    @property
-    def wide_scale(self) -> Vector:
-        """The largest that each coordinate has ever been."""
-        return scale_of(jnp.maximum(-self.low, self.high))
-
-    @property
-    def present_scale(self) -> Vector:
-        """This forgets a distant start, and leaves out an offset.
-
-        It does not follow a coordinate that dies away, down to where a solver's tolerance or the
-        rounding of the other coordinates would hide the slope. It stops at their scale or `least`.
-        """
-        own = jnp.minimum(self.recent.max(axis=0), self.high - self.low)
-        return jnp.maximum(own, jnp.minimum(self.wide_scale, jnp.maximum(own.max(), self.least)))
-
-    def inward(self, x: Vector, reach: Vector) -> Vector:
-        """1 or -1 for a coordinate within `reach` of its lowest or highest value, and else 0."""
-        to_middle = jnp.sign((self.high - x) - (x - self.low))
-        way = jnp.where(self.high > self.low, to_middle, jnp.where(x > 0, -1, 1))
-        return way * (jnp.minimum(self.high - x, x - self.low) <= reach)
 
 
 class Sizing(NamedTuple):

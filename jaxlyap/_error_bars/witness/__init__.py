@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool
 from ..._base import xp
 from ..._dynamics.problem import Problem
 from ..._dynamics.state import Vector
-from ..._dynamics.stepper import Map
 from ..._engine import loop
 from ..._engine.sink import Sum
 from .differences import Seen, compare, plain_rule
@@ -40,7 +39,7 @@ def _nothing(step: loop.Step) -> Array:
 
 
 def _meets_a_jump(problem: Problem, last: Vector, taken: Any) -> Bool[Array, ""]:
-    substeps = problem.every * (getattr(problem.stepper, "substeps", None) or 32)
+    substeps = problem.every * (problem.traits.substeps or 32)
     watched, steps = _watched(problem, last, taken, max(_FLOW_SUBSTEPS // substeps, 32))
     watched = dataclasses.replace(watched, is_watched=True)
     return loop.run(watched, _nothing, Sum(), steps, is_check=True).status == "unfollowed_jump"
@@ -49,7 +48,7 @@ def _meets_a_jump(problem: Problem, last: Vector, taken: Any) -> Bool[Array, ""]
 def _disagrees(problem: Problem, last: Vector, taken: Any, has_rules: bool) -> Seen:
     later = problem.onward(last, None, taken, 1)
     states = xp.asarray(xp.clip(taken // 800, 8, 32))
-    if problem.stepper._tangents == "by hand":
+    if problem.traits.tangents == "by hand":
         states = xp.asarray(xp.clip(taken // 2, 8, xp.clip(taken // 64, 256, 2**16)))
     arguments = later.equations_only(), later.x0, xp.stop_gradient(problem.x0), states
 
@@ -62,15 +61,15 @@ def _disagrees(problem: Problem, last: Vector, taken: Any, has_rules: bool) -> S
 
 
 def witness(problem: Problem, last: Vector, taken: Any) -> Lies:
-    """For a run of `taken` steps that ended at `last`."""
+    """Check the Jacobian after a run of `taken` steps that ended at `last`."""
     if not problem.checks_jacobian:
         return {}
     suspect, found = suspicion(problem), []
     if suspect.may_lie:
         seen = _disagrees(problem, last, taken, suspect.has_rules)
         found.append(seen.disagrees)
-    if not isinstance(problem.stepper, Map):
-        if suspect.may_be_steep and not problem.stepper._sees_any_jump:
+    if not problem.traits.is_map:
+        if suspect.may_be_steep and not problem.traits.sees_any_jump:
             found.append(_meets_a_jump(problem, last, taken))
         return {"unfollowed_jump": xp.any(xp.stack(found))} if found else {}
     if not suspect.may_lie:

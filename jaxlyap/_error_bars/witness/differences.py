@@ -16,7 +16,6 @@ from ..._base import internals, xp
 from ..._base.leaves import scattered
 from ..._dynamics.problem import Problem
 from ..._dynamics.state import Vector, scale_of
-from ..._dynamics.stepper import Map
 from ..._engine.probing import Push, probing
 from ..._tracing import walk
 from ..._tracing.program import rebuilt
@@ -32,7 +31,7 @@ _ALIKE = 0.09
 _SHARE = 8
 """One coordinate must be against autodiff's Jacobian at one state in so many."""
 _FEWEST_LIES = 2
-"""That many states are enough against a handwritten Jacobian, which may forget a rare branch."""
+"""A handwritten Jacobian is flagged once so many states contradict it, since a slip may be rare."""
 
 
 class Seen(NamedTuple):
@@ -94,7 +93,7 @@ def _against(push: Push, x: Vector, v: Vector, close: float) -> tuple[Vector, Bo
 
 
 def _screened(push: Push, x: Vector, v: Vector, close: float) -> tuple[Vector, Bool[Array, " n"]]:
-    """`_against`, if one cheap difference is in doubt. So many more states can be tried."""
+    """Call `_against` only if one cheap difference is in doubt, so that more states are tried."""
     size = np.finfo(x.dtype).eps ** _POWERS[3]
     offsets = np.array([[0], [size], [-size]], x.dtype)
     images, slopes = xp.vmap(lambda y: push(y, v))(x[None] + offsets * v[None])
@@ -109,7 +108,7 @@ def compare(
     push: Push, problem: Problem, x: Vector, origin: Vector, states: Int[Array, ""]
 ) -> Seen:
     """A map is tried along its orbit from `x`; a field, on the line back to `origin`."""
-    is_map, source = isinstance(problem.stepper, Map), problem.stepper._tangents
+    is_map, source = problem.traits.is_map, problem.traits.tangents
     is_by_hand = source == "by hand"
     against_jacobian, close = (_screened, _CLOSE_BY_HAND) if is_by_hand else (_against, _CLOSE)
     phases, last = (np.pi * scattered(len(x))).astype(x.dtype), x

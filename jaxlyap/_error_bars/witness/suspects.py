@@ -11,7 +11,6 @@ from ..._base.internals import Operation, name_of
 from ..._dynamics.integrator.jumps import KINKS
 from ..._dynamics.integrator.switches import Switches
 from ..._dynamics.problem import Problem
-from ..._dynamics.stepper import Map
 from ..._tracing import walk
 from ..._tracing.staged import shapes_of
 from ..._tracing.traced import plain
@@ -50,7 +49,7 @@ def _is_on_reals(operation: Operation) -> bool:
 
 
 def _of_trace(problem: Problem) -> Suspicion:
-    if problem.stepper._tangents != "autodiff":
+    if problem.traits.tangents != "autodiff":
         return Suspicion(may_lie=True, may_be_steep=True, has_rules=False)
 
     stepper = plain(problem.stepper)
@@ -59,7 +58,7 @@ def _of_trace(problem: Problem) -> Suspicion:
         return stepper._equations(x, problem.call()), []
 
     x = jnp.zeros(problem.layout.size, problem.layout.dtype)
-    is_map, switches = isinstance(stepper, Map), Switches(equations, x, most_kinks=0)
+    is_map, switches = problem.traits.is_map, Switches(equations, x, most_kinks=0)
     parts = (part for top in switches.found.rest for part, _ in walk.within(top))
     names = {name_of(part) for part in parts if _is_on_reals(part) and not _is_gentle(part)}
     may_lie = bool(names - _CONTINUOUS) or (is_map and switches.found.has_switches)

@@ -1,0 +1,140 @@
+"""The one choice of how a run is carried out.
+
+Every form gives the numbers of `jaxlyap.core`, up to rounding, and differs only in speed. The
+thresholds here were measured; docs/architecture.md has the reason for each form. A state has n
+numbers and k tangent vectors.
+"""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import jax
+
+from .._backend import device
+from .._dynamics.problem import Problem
+
+_SHORT_VECTOR = 8
+"""A vector of up to so many numbers is too short to fill a CPU's vector lanes."""
+MOST_SCALARS, _MOST_SCALARS_ON_A_GPU = 12, 36
+"""A larger frame is an array, which compiles in half the time. On a GPU an array costs a kernel."""
+_MOST_FUSED, _STEPS_PER_PASS = 9, 5
+"""A GPU fuses so many steps into one kernel, if the frame has no more than so many numbers."""
+_FEWEST_FOR_CHOLESKY = 4
+"""Gram-Schmidt is the faster way to factor fewer vectors than this, on any device."""
+_CHOLESKY_SIZE, _CHOLESKY_WORK = 3000, 50_000
+"""From this n k and this n k², a CPU's work outweighs the calls of the library."""
+_TALL = 8
+"""If n is so many times k, the vectors grow at like rates and stay well conditioned for a while."""
+_MOST_FOR_GRAM_SCHMIDT = 150
+"""On a CPU, LAPACK factors more vectors than this faster. On a GPU it would loop over the batch."""
+_MOST_COMPACT_NUMBERS, _MOST_COMPACT_STEPS = 36, 30_000
+"""A larger adaptive frame, or a batch with more steps in all, repays spelling out its stages."""
+_WIDEST_TILE, _TILE_NUMBERS = 64, 4096
+"""A CPU's tile stays in cache if it has at most so many orbits, and so many coordinates in all."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """How a run holds its frame, factors it, and sums what it observes."""
+
+    space: Literal["scalars", "split scalars", "lanes", "arrays"] = "arrays"
+    """How the state and the frame are held. Split scalars also take apart the user's own arrays."""
+    factor: Literal[
+        "gram-schmidt", "householder", "cholesky", "lazy cholesky", "cholesky by solves"
+    ] = "gram-schmidt"
+    """How a frame of arrays is factored. The other spaces always use Gram-Schmidt."""
+    summing: Literal["stored", "running"] = "stored"
+    """Whether a chunk's series is stored and then summed, or summed as it goes by."""
+    per_pass: int = 1
+    """How many steps are written out in each pass of the loop."""
+    is_compact: bool = False
+    """Whether an integrator loops over its stages, which compiles sooner and runs more slowly."""
+    keeps_R: bool = False
+    """Whether each step gives its whole triangular factor, and not only the diagonal."""
+    tile: int = 1
+    """How many orbits of a batch advance together."""
+
+
+class Batch(NamedTuple):
+    """The size of a run's work, which is known outside `jit`."""
+
+    orbits: int
+    steps: int
+
+
+def choose_form(
+    problem: Problem,
+    batch: Batch | None = None,
+    *,
+    is_brief: bool = False,
+    keeps_R: bool = False,
+    takes_sums: bool = False,
+) -> Form:
+    """Return the fastest form for `problem` on the device that is being compiled for.
+
+    A run `is_brief` if it takes so few steps that only its time to compile matters. Its sink
+    `takes_sums` if it has no need of the series itself.
+    """
+    n, k, traits, is_cpu = problem.layout.size, problem.k, problem.traits, device.is_cpu()
+    is_compact = is_brief or (batch is not None and _goes_singly(problem, batch, is_cpu))
+    is_fused = not is_cpu and problem.is_one_formula and n * max(k, 1) <= _MOST_FUSED
+    form = Form(
+        summing="running" if takes_sums and problem.timing is None and not is_cpu else "stored",
+        per_pass=_STEPS_PER_PASS if is_fused else 1,
+        is_compact=is_compact,
+        keeps_R=keeps_R,
+        tile=1 if is_compact else widest_tile(n, k),
+    )
+    # Scalars go through `jax.linearize`, whose gradient mixes up what `odeint` has saved.
+    if n <= _SHORT_VECTOR and not (is_compact or traits.is_reversed):
+        if _fits_scalars(n, k, is_cpu or traits.reports_its_error):
+            return dataclasses.replace(form, space="scalars" if is_cpu else "split scalars")
+        if is_cpu and problem.is_one_formula:
+            return dataclasses.replace(form, space="lanes")
+    is_large = n * k >= _CHOLESKY_SIZE and n * k * k >= _CHOLESKY_WORK
+    if problem.may_skew and k >= _FEWEST_FOR_CHOLESKY and (is_large or not is_cpu):
+        if not is_cpu:
+            return dataclasses.replace(form, factor="cholesky by solves")
+        # Integrators and differences lean on a frame that is nearly orthonormal.
+        is_plain = problem.is_one_formula and traits.tangents == "autodiff"
+        is_lazy = is_plain and not keeps_R and n >= _TALL * k
+        return dataclasses.replace(form, factor="lazy cholesky" if is_lazy else "cholesky")
+    if is_cpu and k > _MOST_FOR_GRAM_SCHMIDT:
+        return dataclasses.replace(form, factor="householder")
+    return form
+
+
+def _fits_scalars(n: int, k: int, has_low_limit: bool) -> bool:
+    most = MOST_SCALARS if has_low_limit else _MOST_SCALARS_ON_A_GPU
+    return n <= _SHORT_VECTOR and n * k <= most
+
+
+def _goes_singly(problem: Problem, batch: Batch, is_cpu: bool) -> bool:
+    """Say whether the orbits should go one by one, in the form that compiles soonest."""
+    if batch.orbits == 1 and problem.is_heavy:
+        return True
+    is_small = problem.layout.size * problem.k <= _MOST_COMPACT_NUMBERS
+    is_short = batch.orbits == 1 or batch.orbits * batch.steps <= _MOST_COMPACT_STEPS
+    return is_cpu and problem.traits.reports_its_error and is_small and is_short
+
+
+def bytes_per_orbit(n: int, k: int) -> int:
+    """Estimate an orbit's memory in mid-run: two copies of its blocks, and 16 of its frame."""
+    return 8 * (600 * max(k, 1) + 16 * n * (k + 1))
+
+
+def widest_tile(n: int, k: int) -> int:
+    """Return how many orbits may advance together: those that fit in a cache, or in half a GPU."""
+    if not device.is_cpu():
+        return max(1, int(device.memory() / 2) // bytes_per_orbit(n, k))
+    fills_the_lanes_alone = n * k > _WIDEST_TILE
+    return 1 if fills_the_lanes_alone else max(1, min(_WIDEST_TILE, _TILE_NUMBERS // n))
+
+
+def ensemble_size(n: int, k: int) -> int:
+    """Return how many orbits `estimate` spreads over, to fill the lanes and to gauge an error."""
+    is_cpu = device.is_cpu()
+    if not _fits_scalars(n, k, is_cpu):
+        return 20
+    return 40 if is_cpu else 500

@@ -1,0 +1,98 @@
+"""One step of a run: take it, note whether the orbit is still well, and show it to an analysis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._base import xp
+from .._dynamics.points import Growth, Point
+from .._dynamics.problem import Problem
+from . import health
+from .chunks import Chunks
+from .recurrence import Mark
+from .spaces import ArraySpace
+from .tangent import factored, tangent_step
+
+
+class Step(NamedTuple):
+    """One step, as an analysis sees it."""
+
+    space: ArraySpace
+    t: Int[Array, ""]
+    inputs: PyTree
+    before: Point
+    after: Point
+    growth: Growth
+    is_well: Array
+    """Whether the orbit has not failed yet."""
+    every: int
+    """How many of the user's steps this one stands for."""
+
+    @property
+    def unevenness(self) -> Float[Array, "node entry"] | None:
+        """How what is timed was spread over the step; None if nothing is timed."""
+        return None if self.growth.timing is None else self.growth.timing.unevenness(self.every)
+
+
+Observe = Callable[[Step], PyTree]
+"""What an analysis reads of a step. It keys compiled code, so it must not be a closure: use a plain
+function, or a `Partial` of one."""
+
+
+class Orbit(NamedTuple):
+    """What the loop carries from one step to the next."""
+
+    point: Point
+    condition: health.Health
+    period: Int[Array, ""]
+    """The steps after which the state was seen to recur exactly, or 0."""
+
+
+class Stepping(NamedTuple):
+    """The steps of one chunk. Either way of summing scans over `take`, and sums `look`."""
+
+    problem: Problem
+    space: ArraySpace
+    chunks: Chunks
+    mark: Mark
+    observe: Observe
+    truncate: int | None
+
+    def take(self, orbit: Orbit, item: tuple[Array, PyTree]) -> tuple[Orbit, PyTree]:
+        """Take the step whose number and inputs are `item`, and give all that `look` may need."""
+        problem, space, chunks, mark = self.problem, self.space, self.chunks, self.mark
+        (t, inputs), before = item, orbit.point
+        if self.truncate is not None:
+            before = xp.choose(t % self.truncate == 0, lax.stop_gradient(before), before)
+
+        def step() -> tuple[Point, Growth, Any]:
+            return tangent_step(problem, space, before, t, inputs)
+
+        def rest() -> tuple[Point, Growth, Any]:
+            factors = jax.eval_shape(lambda: factored(problem, space, before)[1])
+            return before, space.no_growth(), jax.tree.map(jnp.zeros_like, factors)
+
+        is_within = t < chunks.stop
+        is_cheap = problem.traits.is_one_formula and space.form.space != "arrays"
+        skips = chunks.may_overrun and not chunks.is_fixed and not is_cheap
+        after, growth, factors = lax.cond(is_within, step, rest) if skips else step()
+        condition = health.update(orbit.condition, after.x, growth.failure)
+        kept = after, condition
+        if chunks.may_overrun and not skips:
+            kept = xp.choose(is_within, kept, orbit[:2])
+        period = mark.period(orbit.period, before.x, jnp.where(is_within, t, mark.t))
+        # A map's growth is all in its factors, and zeros are not worth storing.
+        within = None if problem.traits.only_multiplies else growth
+        return Orbit(*kept, period), (before, after, within, factors, condition)
+
+    def look(self, t: Array, inputs: PyTree, taken: PyTree) -> PyTree:
+        """Observe a step that was taken. Whatever this does not read of it is never stored."""
+        before, after, within, factors, condition = taken
+        growth = self.space.with_factors(within or self.space.no_growth(), factors)
+        is_well, every = health.is_well(condition), self.problem.every
+        step = Step(self.space, t, inputs, before, after, growth, is_well, every)
+        return self.chunks.if_counted(t, self.observe(step))

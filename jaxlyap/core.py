@@ -1,0 +1,187 @@
+"""The algorithm of Sander and Meiss, plainly: step, factor, weight, add.
+
+Along an orbit x_t, a frame Q_t of k orthonormal tangent vectors is carried by the Jacobian:
+
+    x_{t+1} = f(x_t)              step the state
+    P = Df(x_t) Q_t               and its tangent vectors;
+    P = Q_{t+1} R                 factor them by Gram-Schmidt, so that vector j grew by r_j = R_jj;
+    w_T(t) = g(t / T) / N_T       weight each of the T steps, where N_T makes the sum 1;
+    mu_j = sum_t w_T(t) ln r_j    and add.
+
+Scan over `step` to observe something new along an orbit, and train with `exponents`. Both work
+under `jit`, `vmap` and either mode of derivative, for any system that an analysis takes. There are
+no error bars here, no checks of the Jacobian and no checkpoints, so for numbers to publish use
+`jaxlyap.spectrum`, whose faster forms are tested against this file.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from ._analysis.drift import timed_for_autodiff
+from ._analysis.weighting import WeightLike, read_weights
+from ._base.help import with_shared_arguments
+from ._base.labels import Status
+from ._dynamics.posing import one_step_of, pose, run_length, untraced
+from ._dynamics.problem import Problem
+from ._dynamics.timing import Timing
+from ._engine import plain
+from ._engine.blind_spots import warning_of_kinks
+from ._tracing.staged import staged
+
+__all__ = ["Info", "State", "exponents", "init", "step"]
+
+
+class State(NamedTuple):
+    """All that is carried from one step to the next."""
+
+    x: PyTree
+    """The state x_t of the system, shaped like `x0`."""
+    frame: Float[Array, "n k"]
+    """The tangent vectors Q_t, as orthonormal columns over the flattened state."""
+    clock: Int[Array, ""]
+    """The number t of steps taken, which sets the time of a forced flow and any noise."""
+    memory: PyTree
+    """What an integrator has learnt, such as the length of its steps. Pass it on as it is."""
+
+
+class Info(NamedTuple):
+    """What happened in one step."""
+
+    stretches: Float[Array, " k"]
+    """The logarithms ln R_jj of how much each vector grew. They are not divided by `dt`."""
+    R: Float[Array, "k k"]
+    """The upper triangle with Df(x_t) Q_t = Q_{t+1} R."""
+    status: Status
+    """This is `ok` unless the step went wrong. If it failed, the stretches and R are NaN."""
+    is_lost: Bool[Array, " k"]
+    """Whether rounding swamped each vector. Its stretch is then a rough guess, or -inf."""
+
+
+# The algorithm. A `Problem` holds the system, its parameters and its start.
+
+
+def _first_state(problem: Problem) -> State:
+    x, Q, memory = plain.start(problem)
+    return jax.tree.map(jnp.asarray, State(x, Q, problem.start, memory))
+
+
+@staged
+def _step(problem: Problem, state: State, input: list[Array]) -> tuple[State, Info, Timing | None]:
+    # x' = f(x) and P = Df(x) Q. A flow's integrator also factors P on the way, `within` the step.
+    x, P, memory, within = plain.push_forward(problem, *state, input)
+    # P = Q' R, and r is the diagonal of R.
+    Q, stretching = plain.gram_schmidt(P, within)
+    is_lost, status = plain.outcome(problem, state.x, x, within, stretching)
+    R, log_r = (plain.nan_if(status._failed, part) for part in (stretching.R, stretching.log_r))
+    return State(x, Q, state.clock + 1, memory), Info(log_r, R, status, is_lost), within.timing
+
+
+@staged
+def _exponents(problem: Problem, steps: int, weight: Any, transient: int) -> Float[Array, "... k"]:
+    def advance(state: State, input: list[Array]) -> tuple[State, Any]:
+        state, info, timing = _step(problem, state, input)
+        return state, (info, timing)
+
+    first = _first_state(problem)
+    _, (info, timing) = jax.lax.scan(advance, first, problem.inputs, length=transient + steps)
+    # mu = the sum of w_T(t) ln r over the steps after the transient.
+    mu = plain.weighted_average(weight, info.stretches, info.is_lost, timing, transient)
+    return plain.nan_if(info.status._failed.any(), -jnp.sort(-mu) / problem.duration)
+
+
+# The public functions check their arguments, and call the above.
+
+
+@with_shared_arguments
+def init(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    k: int | None = None,
+    frame: Float[ArrayLike, "n k"] | None = None,
+    start: Int[ArrayLike, ""] = 0,
+) -> State:
+    """The first state for `step`, with the same frame that `spectrum` starts from.
+
+    Args:
+        k: How many tangent vectors to carry. Defaults to one for each exponent.
+        frame: Tangent vectors to start from, as columns. They are made orthonormal.
+        start: Steps already taken, such as an earlier result's `.stop`.
+
+    Returns:
+        A `State`, with the system's state `.x`, its `.frame` and the `.clock`.
+
+    Example:
+        >>> state = jl.core.init(jl.systems.Henon(), [0.1, 0.2], k=1)
+        >>> print(state.x, state.frame.shape, state.clock)
+        [0.1 0.2] (2, 1) 0
+    """
+    return _first_state(untraced(f, x0, params, length=1, k=k, frame=frame, start=start)[0])
+
+
+@with_shared_arguments
+def step(
+    f: Callable[..., Any], state: State, params: PyTree = None, input: PyTree = None
+) -> tuple[State, Info]:
+    """Advance a state and its frame by one step of `f`, and factor the frame.
+
+    Args:
+        state: A `State`, from `init` or from an earlier step.
+        input: This step's entry of a drive. If it is given, `f` gets it as its last argument.
+
+    Returns:
+        The next `State`; and an `Info`, with the step's `.stretches`, its `.R` and its `.status`.
+
+    Example:
+        >>> henon = jl.systems.Henon(b=0.3)
+        >>> state, info = jl.core.step(henon, jl.core.init(henon))
+        >>> print(f"{jnp.exp(info.stretches.sum()):.6f}", info.status)  # Areas shrink by b.
+        0.300000 ok
+    """
+    if not isinstance(state, State):
+        raise TypeError(
+            f"`state` must be a State, not {type(state).__name__}. Make one with "
+            "jaxlyap.core.init(f, x0), or pass the first of the two results of the step before."
+        )
+    problem = pose(f, state.x, params, length=1, inputs=one_step_of(input), frame=state.frame)
+    state = state._replace(x=problem.layout.unflatten(problem.x0), frame=problem.frame)
+    return _step(problem, state, [leaf[0] for leaf in problem.inputs])[:2]
+
+
+@with_shared_arguments
+def exponents(
+    f: Callable[..., Any],
+    x0: PyTree = None,
+    params: PyTree = None,
+    *,
+    steps: float,
+    transient: float = 0,
+    weight: WeightLike | Sequence[WeightLike] = "wba",
+    k: int | None = None,
+    inputs: PyTree = None,
+) -> Float[Array, "*weight k"]:
+    """The Lyapunov exponents of one orbit, as a bare array that is quick to differentiate.
+
+    Memory grows with `steps`, and each new length is compiled anew. If one orbit of a batch
+    fails, the gradient by any parameters that the batch shares may be NaN.
+
+    Returns:
+        The k exponents, as `spectrum(...).exponents` gives them: descending, in natural logarithms
+        per step, or per unit time for a flow. They are NaN if the orbit failed.
+
+    Example:
+        >>> def top(r):
+        ...     return jl.core.exponents(jl.systems.Logistic(r), 0.3, steps=100, transient=100)[0]
+        >>> print(f"{top(2.5):.6f} {jax.grad(top)(2.5):.6f}")  # ln |2 - r|, and its slope.
+        -0.693147 2.000000
+    """
+    steps, transient = run_length(steps, transient)
+    problem = pose(f, x0, params, length=transient + steps, inputs=inputs, k=k)
+    weight = read_weights(weight, steps, problem)
+    mu = timed_for_autodiff(_exponents, problem, steps, weight, transient)
+    return warning_of_kinks(mu, problem)

@@ -1,0 +1,127 @@
+"""Every form of the loop, on any machine, against the plain core."""
+
+import dataclasses
+import typing
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlyap as jl
+from jaxlyap import systems
+from jaxlyap._backend import device
+from jaxlyap._dynamics.posing import pose
+from jaxlyap._engine import loop
+from jaxlyap._engine.form import Batch, Form, choose_form
+from jaxlyap._tracing import staged
+
+from ..models import coupled_standard, hopf
+
+WEIGHTS = np.random.default_rng(0).normal(size=(24, 24)) / 24**0.5
+
+
+def network(x, gain):
+    """It has a stable point, and it stretches its directions very unevenly."""
+    return jnp.tanh(gain / 2 * WEIGHTS @ x + WEIGHTS[0])
+
+
+# Each is a regular orbit for any parameter near 1.
+SYSTEMS = {
+    "torus": (lambda x, s: systems.DiscreteLorenz(nu2=1.8785 * s)(x), [0, -0.01, 0.0001], None),
+    "four": (lambda x, s: coupled_standard(x * s), [0.1, 0.2, 0.05, 0.02], None),
+    "network": (network, np.zeros(24), 4),
+    "cycle": (jl.flow(lambda t, x, s: hopf(t, x, {"pull": s, "twist": 0.3}), 0.7), [1, 0.1], None),
+}
+RUNNING = {"summing": "running", "tile": 16}
+FORMS = [
+    ("torus", Form("scalars", tile=8)),
+    ("torus", Form("split scalars", per_pass=5, **RUNNING)),
+    ("four", Form("lanes", tile=8)),
+    ("four", Form("split scalars", **RUNNING)),
+    ("network", Form(tile=4)),
+    ("network", Form(factor="householder")),
+    ("network", Form(factor="cholesky")),
+    ("network", Form(factor="lazy cholesky")),
+    ("network", Form(factor="cholesky by solves", **RUNNING)),
+    ("cycle", Form("scalars", tile=8)),
+    ("cycle", Form(is_compact=True)),
+]
+VALUES = np.linspace(0.99, 1, 11)
+
+
+def exponents_by(method, name):
+    f, x0, k = SYSTEMS[name]
+    return lambda s: method(f, x0, s, steps=203, transient=14, k=k)
+
+
+@pytest.fixture
+def in_form(monkeypatch):
+    """Give the runs that an analysis asks for this form. Its checks keep theirs."""
+
+    def force(form):
+        def chosen(problem, *rest, takes_sums, **settings):
+            used.append(takes_sums)
+            return form if takes_sums else choose_form(problem, *rest, **settings)
+
+        monkeypatch.setattr(loop, "choose_form", chosen)
+        staged._jitted.cache_clear()  # A whole program is not keyed by the forms within it.
+
+    used = []
+    yield force
+    staged._jitted.cache_clear()
+    assert any(used)
+
+
+def name_of(value):
+    return value if isinstance(value, str) else "-".join(map(str, dataclasses.astuple(value)[:5]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "form"), FORMS, ids=name_of)
+def test_a_batch_in_each_form_has_the_exponents_of_the_core(name, form, in_form):
+    expected = jax.vmap(exponents_by(jl.core.exponents, name))(VALUES)
+    in_form(form)
+    with device.tracing_for("gpu" if form.summing == "running" else "cpu"):
+        found = jax.vmap(exponents_by(jl.spectrum, name))(VALUES)
+    assert_allclose(found.exponents, expected, atol=1e-10, equal_nan=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "form"), [FORMS[i] for i in (1, 2, 7, 8)], ids=name_of)
+def test_a_gradient_in_each_way_of_summing_and_factoring_is_that_of_the_core(name, form, in_form):
+    expected = jax.grad(lambda s: exponents_by(jl.core.exponents, name)(s)[1])(1.0)
+    in_form(form)
+    found = jax.grad(lambda s: exponents_by(jl.spectrum, name)(s).exponents[1])(1.0)
+    assert_allclose(found, expected, rtol=1e-7, equal_nan=False)
+
+
+def test_no_form_is_left_out():
+    for field in ("space", "factor", "summing"):
+        choices = set(typing.get_args(typing.get_type_hints(Form)[field]))
+        assert {getattr(form, field) for _, form in FORMS} == choices
+
+
+@pytest.mark.parametrize(
+    ("platform", "n", "k", "may_skew", "expected"),
+    [
+        ("cpu", 3, 3, True, "scalars gram-schmidt stored 1"),
+        ("cpu", 6, 6, True, "lanes gram-schmidt stored 1"),
+        ("cpu", 40, 40, True, "arrays gram-schmidt stored 1"),
+        ("cpu", 200, 200, True, "arrays cholesky stored 1"),
+        ("cpu", 200, 200, False, "arrays householder stored 1"),
+        ("cpu", 1000, 16, True, "arrays lazy cholesky stored 1"),
+        ("gpu", 3, 3, True, "split scalars gram-schmidt running 5"),
+        ("gpu", 6, 6, True, "split scalars gram-schmidt running 1"),
+        ("gpu", 12, 12, True, "arrays cholesky by solves running 1"),
+        ("gpu", 200, 200, False, "arrays gram-schmidt running 1"),
+    ],
+)
+def test_each_form_is_chosen_where_the_manual_says(platform, n, k, may_skew, expected):
+    problem = pose(jnp.sin, np.ones(n), None, length=1000, k=k)
+    with device.tracing_for(platform):
+        form = choose_form(
+            dataclasses.replace(problem, may_skew=may_skew), Batch(64, 1000), takes_sums=True
+        )
+    assert f"{form.space} {form.factor} {form.summing} {form.per_pass}" == expected
