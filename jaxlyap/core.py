@@ -14,12 +14,13 @@ no error bars here, no checks of the Jacobian and no checkpoints, so for numbers
 `jaxlyap.spectrum`, whose faster forms are tested against this file.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ._analysis.drift import timed_for_autodiff
 from ._analysis.weighting import WeightLike, read_weights
@@ -27,7 +28,6 @@ from ._base.help import with_shared_arguments
 from ._base.labels import Status
 from ._dynamics.posing import one_step_of, pose, run_length, untraced
 from ._dynamics.problem import Problem
-from ._dynamics.timing import Timing
 from ._engine import plain
 from ._engine.blind_spots import warning_of_kinks
 from ._tracing.staged import staged
@@ -52,13 +52,11 @@ class Info(NamedTuple):
     """What happened in one step."""
 
     stretches: Float[Array, " k"]
-    """The logarithms ln R_jj of how much each vector grew. They are not divided by `dt`."""
+    """How much each vector grew, as ln R_jj, not divided by `dt`. It is -inf if one vanished."""
     R: Float[Array, "k k"]
     """The upper triangle with Df(x_t) Q_t = Q_{t+1} R."""
     status: Status
-    """This is `ok` unless the step went wrong. If it failed, the stretches and R are NaN."""
-    is_lost: Bool[Array, " k"]
-    """Whether rounding swamped each vector. Its stretch is then a rough guess, or -inf."""
+    """This is `ok` unless the step went wrong. If it failed, R and the frame are NaN."""
 
 
 # The algorithm. A `Problem` holds the system, its parameters and its start.
@@ -69,28 +67,29 @@ def _first_state(problem: Problem) -> State:
     return jax.tree.map(jnp.asarray, State(x, Q, problem.start, memory))
 
 
-@staged
-def _step(problem: Problem, state: State, input: list[Array]) -> tuple[State, Info, Timing | None]:
+def _step(
+    problem: Problem, state: State, input: list[Array], keeps_R: bool = False
+) -> tuple[State, plain.Record]:
     # x' = f(x) and P = Df(x) Q. A flow's integrator also factors P on the way, `within` the step.
-    x, P, memory, within = plain.push_forward(problem, *state, input)
+    x, P, memory, within = plain.push_forward(problem, state, input, keeps_R)
     # P = Q' R, and r is the diagonal of R.
-    Q, stretching = plain.gram_schmidt(P, within)
-    is_lost, status = plain.outcome(problem, state.x, x, within, stretching)
-    R, log_r = (plain.nan_if(status._failed, part) for part in (stretching.R, stretching.log_r))
-    return State(x, Q, state.clock + 1, memory), Info(log_r, R, status, is_lost), within.timing
+    Q, R = plain.gram_schmidt(P, keeps_R)
+    return State(x, Q, state.clock + 1, memory), plain.Record(R, within)
 
 
 @staged
 def _exponents(problem: Problem, steps: int, weight: Any, transient: int) -> Float[Array, "... k"]:
-    def advance(state: State, input: list[Array]) -> tuple[State, Any]:
-        state, info, timing = _step(problem, state, input)
-        return state, (info, timing)
+    advance, first = functools.partial(_step, problem), _first_state(problem)
+    _, records = jax.lax.scan(advance, first, problem.inputs, length=transient + steps)
+    # mu is the sum of w_T(t) ln r over the T steps that follow the transient.
+    mu = plain.weighted_average(weight, records, transient)
+    return plain.all_or_nothing(plain.descending(mu) / problem.duration)
 
-    first = _first_state(problem)
-    _, (info, timing) = jax.lax.scan(advance, first, problem.inputs, length=transient + steps)
-    # mu = the sum of w_T(t) ln r over the steps after the transient.
-    mu = plain.weighted_average(weight, info.stretches, info.is_lost, timing, transient)
-    return plain.nan_if(info.status._failed.any(), -jnp.sort(-mu) / problem.duration)
+
+@staged
+def _step_with_info(problem: Problem, state: State, input: list[Array]) -> tuple[State, Info]:
+    after, record = _step(problem, state, input, keeps_R=True)
+    return after, Info(*plain.outcome(record, state.x, after.x))
 
 
 # The public functions check their arguments, and call the above.
@@ -150,7 +149,7 @@ def step(
         )
     problem = pose(f, state.x, params, length=1, inputs=one_step_of(input), frame=state.frame)
     state = state._replace(x=problem.layout.unflatten(problem.x0), frame=problem.frame)
-    return _step(problem, state, [leaf[0] for leaf in problem.inputs])[:2]
+    return _step_with_info(problem, state, [leaf[0] for leaf in problem.inputs])
 
 
 @with_shared_arguments

@@ -27,7 +27,7 @@ def test_a_step_factors_the_product_with_the_jacobian():
     assert_allclose(state.frame.T @ state.frame, np.eye(3), atol=1e-14)
     assert_allclose(info.stretches, qr_stretches([matrix], frame)[0], atol=1e-14)
     assert_allclose(np.tril(info.R), np.diag(np.exp(info.stretches)), atol=1e-14)
-    assert state.clock == 8 and info.status == "ok" and not info.is_lost.any()
+    assert state.clock == 8 and info.status == "ok"
 
 
 def test_weighted_exponents_match_numpy():
@@ -196,7 +196,7 @@ def test_a_lost_vector_is_minus_infinity_and_spoils_no_other(b, status):
     assert_allclose(exponents(0.2), [truth(0.2), -np.inf])
     assert_allclose(jax.grad(lambda a: exponents(a)[0])(0.2), jax.grad(truth)(0.2))
     _, info = core.step(henon, core.init(henon, [0.6, 0.0]), {"a": 0.2, "b": b})
-    assert info.status == status and info.is_lost.tolist() == [False, True]
+    assert info.status == status and np.isneginf(info.stretches).tolist() == [False, True]
 
 
 def test_the_derivative_through_a_relu_warns():

@@ -72,7 +72,7 @@ def _by_hand(network: Network, x0: Any, p: Any, inputs: Any) -> Any:
 
     frame = jl.core.init(network.system, x0, p, k=K).frame
     stretches = jax.lax.scan(advance, (x0, frame), inputs)[1]
-    return jnp.sort(stretches.mean(axis=0))[::-1] / network.dt
+    return stretches.mean(axis=0) / network.dt
 
 
 def _by_core(network: Network, x0: Any, p: Any, inputs: Any) -> Any:

@@ -46,14 +46,3 @@ def cholesky(gram: Square) -> Square:
     # One correction makes that as accurate as a solve, which keeps the rest positive definite.
     corner += matmul(below - matmul(corner, first.T), undo)
     return _joined(first, corner, cholesky(gram[half:, half:] - matmul(corner, corner.T)))
-
-
-def inverse_in_a_loop(L: Square) -> Square:
-    """Invert by substitution, with no call of a library, so that a batch goes all at once."""
-
-    def with_row(rows: Square, j: Array) -> tuple[Square, None]:
-        is_own = jnp.arange(len(L)) == j
-        row = (is_own.astype(L.dtype) - jnp.sum(L[j][:, None] * rows, axis=0)) / L[j, j]
-        return lax.dynamic_update_index_in_dim(rows, row, j, 0), None
-
-    return lax.scan(with_row, jnp.zeros_like(L), jnp.arange(len(L)))[0]

@@ -94,27 +94,31 @@ def _passes(P: Rows, spare: Rows, by_solves: bool, is_lazy: bool) -> _Passes:
     return lax.while_loop(lambda now: internals.unvmap_any(jnp.any(now[1])), again, first)[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _factored(by_solves: bool, is_lazy: bool, P: Rows, spare: Rows) -> tuple[Factored, Array]:
-    """Return the factors, and the squared lengths of the vectors in `P`."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _factored(keeps_R: bool, by_solves: bool, is_lazy: bool, P: Rows, spare: Rows) -> Any:
+    """Return the factors with any spares in Q, and the squared lengths of the vectors in `P`."""
     Q, L, diagonal, squares = _passes(P, spare, by_solves, is_lazy)
-    return Factored(Q, L, inverse_length(diagonal)), squares
+    return Factored(Q, L if keeps_R else None, inverse_length(diagonal)), squares
 
 
 @_factored.defjvp
-def _factored_along(by_solves: bool, is_lazy: bool, primals: Any, tangents: Any) -> Any:
-    Q, L, diagonal, squares = _passes(*lax.stop_gradient(primals), by_solves, is_lazy=False)
-    found, is_kept = Factored(Q, L, inverse_length(diagonal)), ~is_rounding(diagonal**2, squares)
-    found, slopes = with_slopes(primals[0], tangents[0], found, is_kept, inverse)
-    return (found, squares), (slopes, jnp.zeros_like(squares))
+def _factored_along(keeps_R: bool, by_solves: bool, _: bool, primals: Any, tangents: Any) -> Any:
+    P, spare = lax.stop_gradient(primals)
+    Q, L, diagonal, squares = _passes(P, spare, by_solves, is_lazy=False)
+    is_kept = ~is_rounding(diagonal**2, squares)
+    both_are_kept, kept = is_kept[:, None] & is_kept[None], jnp.where(is_kept[:, None], Q, 0)
+    undo = inverse(jnp.where(both_are_kept, L, np.eye(len(L), dtype=L.dtype)))
+    found = Factored(kept, L if keeps_R else None, inverse_length(jnp.where(is_kept, diagonal, 0)))
+    found, slopes = with_slopes(primals[0], tangents[0], found, jnp.where(both_are_kept, undo, 0))
+    return (found._replace(Q=found.Q + (Q - kept)), squares), (slopes, jnp.zeros_like(squares))
 
 
 def by_cholesky(
-    P: Rows, spare: Rows, by_solves: bool = False, is_lazy: bool = False
+    P: Rows, spare: Rows, keeps_R: bool = True, by_solves: bool = False, is_lazy: bool = False
 ) -> tuple[Rows, Factors]:
     """Factor `P`. After a lazy step, only the diagonal of R means anything."""
-    (Q, L, inverses), squares = _factored(by_solves, is_lazy, P, jnp.asarray(spare))
-    return Q, Factors(L.T, inverses, array_rounding(P, squares))
+    (Q, L, inverses), squares = _factored(keeps_R, by_solves, is_lazy, P, jnp.asarray(spare))
+    return Q, Factors(L if L is None else L.T, inverses, array_rounding(P, squares))
 
 
 def straightened(Q: Float[ArrayLike, "k n"]) -> Any:
@@ -122,5 +126,5 @@ def straightened(Q: Float[ArrayLike, "k n"]) -> Any:
     if isinstance(Q, np.ndarray):
         columns, R = np.linalg.qr(Q.T)
         return np.where(np.diagonal(R) < 0, -columns, columns).T
-    Q = _factored(False, False, Q, Q)[0].Q
+    Q = _factored(False, False, False, Q, Q)[0].Q
     return Q - matmul(lower_half(matmul(Q, Q.T) - np.eye(len(Q), dtype=Q.dtype)), Q)

@@ -3,15 +3,16 @@
 Vectors are columns here, as they are for users. Nothing in this file is tuned for a device.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._backend.linalg import dot, matmul
 from .._backend.quarantine import without_derivative_where
+from .._base import xp
 from .._base.labels import Status
 from .._dynamics.points import Call, Growth, Point
 from .._dynamics.problem import Problem
@@ -24,12 +25,21 @@ from .spaces import ArraySpace, generic_frame, space_for
 from .tangent import first_point
 from .window import reciprocal_powers
 
-_MOST_LOST = 0.01
-"""An exponent is unresolved if its vector is lost in a larger share of the steps than this."""
+_SHORT_WINDOW = 4096
+"""NumPy finds the weights of so few steps, which saves compiling them."""
 
 
-def _space(problem: Problem) -> ArraySpace:
-    return space_for(problem, Form(is_compact=problem.traits.reports_its_error, keeps_R=True))
+class Record(NamedTuple):
+    """What a step leaves behind. Its logarithms are taken later, for many steps at once."""
+
+    factors: qr.Factors
+    """The triangle of the factorisation that ended the step."""
+    within: Growth | None
+    """What an integrator had already factored out of the frame, and any failure of its own."""
+
+
+def _space(problem: Problem, keeps_R: bool = False) -> ArraySpace:
+    return space_for(problem, Form(is_compact=problem.traits.reports_its_error, keeps_R=keeps_R))
 
 
 def start(problem: Problem) -> tuple[PyTree, Float[Array, "n k"], PyTree]:
@@ -39,101 +49,112 @@ def start(problem: Problem) -> tuple[PyTree, Float[Array, "n k"], PyTree]:
 
 
 def push_forward(
-    problem: Problem,
-    x: PyTree,
-    Q: Float[Array, "n k"],
-    clock: Int[Array, ""],
-    memory: PyTree,
-    inputs: list[Array],
-) -> tuple[PyTree, Float[Array, "n k"], PyTree, Growth]:
-    """Return f(x), Df(x) Q and the stepper's memory; and what it has factored out on the way."""
-    space, layout = _space(problem), problem.layout
-    point, call = (
-        Point(layout.flatten(x), Q.T, memory),
-        Call(space, layout, problem.params, inputs, clock),
-    )
+    problem: Problem, state: tuple[Any, ...], inputs: list[Array], keeps_R: bool
+) -> tuple[PyTree, Float[Array, "n k"], PyTree, Growth | None]:
+    """Return f(x), Df(x) Q and the stepper's memory; and what it has factored out on the way.
+
+    If the step fails, Df(x) Q is NaN, and so is every frame and every stretch from then on.
+    """
+    (x, Q, clock, memory), space, layout = state, _space(problem, keeps_R), problem.layout
+    point = Point(layout.flatten(x), Q.T, memory)
+    call = Call(space, layout, problem.params, inputs, clock)
     point, within = problem.stepper._advance(point, space.no_growth(), call)
-    return layout.unflatten(point.x), point.Q.T, point.memory, within
+    own = None if problem.traits.only_multiplies else within
+    zero_or_nan = 0 * jax.lax.stop_gradient(within.unless_failed(point.x) if own else point.x)
+    return layout.unflatten(point.x), (point.Q + zero_or_nan[None]).T, point.memory, own
 
 
-class Stretching(NamedTuple):
-    """How a whole step has stretched the frame."""
-
-    R: Float[Array, "k k"]
-    log_r: Float[Array, " k"]
-    """The logarithms of the diagonal of R, with -inf for a vector that has vanished."""
-    noise: Float[Array, " k"]
+def gram_schmidt(P: Float[Array, "n k"], keeps_R: bool) -> tuple[Float[Array, "n k"], qr.Factors]:
+    Q, factors = qr.array_gram_schmidt(P.T, generic_frame(*P.shape).astype(P.dtype), keeps_R)
+    return Q.T, factors
 
 
-def gram_schmidt(P: Float[Array, "n k"], within: Growth) -> tuple[Array, Stretching]:
-    """Factor P = Q R, and put into R what an integrator had already taken out of the frame."""
-    assert within.R is not None
-    Q, factors = qr.array_gram_schmidt(P.T, generic_frame(*P.shape).astype(P.dtype))
-    log_r, noise = qr.grade(factors)
-    log_r, noise = log_r + within.logs, noise + within.noise
-    log_r = jnp.where(qr.has_vanished(noise), -jnp.inf, log_r)
-    return Q.T, Stretching(matmul(factors.R, within.R), log_r, noise)
+def log_r(record: Record) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """Return ln R_jj of a whole step, and its noise. It is a finite guess for a lost vector."""
+    logs, noise = qr.grade(record.factors)
+    within = record.within
+    return (logs, noise) if within is None else (logs + within.logs, noise + within.noise)
 
 
-def outcome(
-    problem: Problem, before: PyTree, after: PyTree, within: Growth, found: Stretching
-) -> tuple[Bool[Array, " k"], Status]:
-    """Say which vectors rounding has swamped in one step, and what became of the step."""
-    before, after = map(problem.layout.flatten, (before, after))
-    status = health.status(health.update(health.initial(before), after, within.failure))
-    is_lost = jnp.isneginf(found.log_r) | qr.is_lost(found.noise, found.log_r)
-    return is_lost, status._or(
-        bad_jacobian=~jnp.all(found.log_r < jnp.inf),
-        ill_conditioned=jnp.any(is_lost & ~qr.is_singular(found.noise)),
+def outcome(record: Record, before: PyTree, after: PyTree) -> tuple[Array, Array, Status]:
+    """Return the stretches of one step, its R and its status, given the states at its ends."""
+    (logs, noise), within = log_r(record), record.within
+    condition = health.update(health.initial(before), after, within.failure if within else 0)
+    status = health.status(condition)._or(
+        bad_jacobian=~jnp.all(jnp.isfinite(logs)),
+        ill_conditioned=jnp.any(qr.is_lost(noise, logs) & ~qr.is_singular(noise)),
     )
+    logs = jnp.where(qr.has_vanished(noise), -jnp.inf, logs)
+    R: Any = record.factors.R
+    R = matmul(R, within.R) if within else R  # type: ignore[arg-type]
+    return _nan_if(status._failed, logs), _nan_if(status._failed, R), status
 
 
 def _normalised(
-    weight: Weight, t: Float[Array, " t"], shares: Array, middles: Array, steps: int, age: int
+    weight: Weight, t: Float[Array, " t"], shares: ArrayLike, middles: Array, steps: int, age: int
 ) -> Float[Array, " t"]:
     """Return the weight at the times `t`, scaled so that its sum against `shares` is 1."""
-    length = jnp.asarray(steps, t.dtype)
+    length = xp.asarray(steps, t.dtype)
     g = envelope(weight, t, length)
     if not weight._order:
-        return g / jnp.sum(g * shares)
+        return g / xp.sum(g * shares)
     # The shear weight is g times the polynomial that cancels the first powers of 1/t.
     count, limit = weight._order + 1, -4 * (age + steps / 2) / steps
-    rows = jnp.stack([g * (2 * t / length - 1) ** power for power in range(count)], axis=1)
-    probes = jnp.stack(reciprocal_powers(middles, length, age, count)) * shares[None]
+    rows = xp.stack([g * (2 * t / length - 1) ** power for power in range(count)], axis=1)
+    probes = (
+        xp.stack(reciprocal_powers(middles, length, age, count))
+        * xp.broadcast_to(shares, t.shape)[None]
+    )
     limits = (limit ** np.arange(count)).astype(t.dtype)
-    return dot(rows, jnp.linalg.solve(matmul(probes, rows), limits))
+    return dot(rows, xp.solve(matmul(probes, rows), limits))
 
 
 def weighted_average(
-    weight: Weight | tuple[Weight, ...],
-    stretches: Float[Array, "t k"],
-    is_lost: Bool[Array, "t k"],
-    timing: Timing | None,
-    transient: int,
+    weight: Weight | tuple[Weight, ...], records: Record, transient: int
 ) -> Float[Array, "*weight k"]:
-    """Return the sum of w(t) times the stretches after the transient, for each weight.
+    """Return the sum of w(t) ln R_jj over the steps after the transient, for each weight.
 
     If the steps were timed, each one's stretch is first shared out over a few times within it. An
     exponent is -inf if its vector ever vanished, or was often lost.
     """
     if isinstance(weight, tuple):
-        series = stretches, is_lost, timing, transient
-        return jnp.stack([weighted_average(one, *series) for one in weight])
-    stretches, is_lost, dtype = stretches[transient:], is_lost[transient:], stretches.dtype
-    steps, has_vanished = len(stretches), jnp.isneginf(stretches)
-    nodes, shares = (np.zeros(1), np.ones(1)) if timing is None else (NODES, NODE_SHARES)
-    parts = shares.astype(dtype)[None, :, None] * jnp.where(has_vanished, 0, stretches)[:, None]
-    if timing is not None:
-        parts += jax.vmap(lambda one: one.unevenness(1))(timing)[transient:]
-    t = (jnp.arange(steps, dtype=dtype)[:, None] + nodes.astype(dtype)[None]).ravel()
-    middles = t + 0.5 if timing is None else t
-    w = _normalised(weight, t, jnp.tile(shares.astype(dtype), steps), middles, steps, transient)
-    counts = jnp.any(w.reshape(steps, -1) != 0, axis=1, keepdims=True)
-    is_unresolved = jnp.any(has_vanished & counts, axis=0)
-    is_unresolved |= jnp.sum(is_lost & counts, axis=0) > _MOST_LOST * steps
-    return jnp.where(is_unresolved, -jnp.inf, dot(w, parts.reshape(len(w), -1)))
+        return jnp.stack([weighted_average(one, records, transient) for one in weight])
+    records = jax.tree.map(lambda series: series[transient:], records)
+    (stretches, noise), timing = (
+        jax.vmap(log_r)(records),
+        records.within.timing if records.within else None,
+    )
+    (steps, k), dtype = stretches.shape, stretches.dtype
+    t: Any = (np if steps <= _SHORT_WINDOW else jnp).arange(steps, dtype=dtype)
+    if timing is None:
+        w = _normalised(weight, t, np.ones((), dtype), t + 0.5, steps, transient)
+        mean, counts = dot(w, stretches), w != 0
+    else:
+        nodes, shares = NODES.astype(dtype)[None], NODE_SHARES.astype(dtype)
+        parts = shares[None, :, None] * stretches[:, None] + jax.vmap(_unevenness)(timing)
+        t = (t[:, None] + nodes).ravel()
+        w = _normalised(weight, t, jnp.tile(shares, steps), t, steps, transient)
+        mean, counts = dot(w, parts.reshape(-1, k)), jnp.any(w.reshape(steps, -1) != 0, axis=1)
+    total_noise = dot(counts.astype(dtype), noise)
+    return jnp.where(qr.is_unresolved(total_noise, steps, mean), -jnp.inf, mean)
 
 
-def nan_if(has_failed: Bool[ArrayLike, ""], values: Array) -> Array:
-    """Return `values`; or for a failed orbit NaN, whose derivative is NaN too."""
+def _unevenness(timing: Timing) -> Float[Array, "node k"]:
+    return timing.unevenness(1)
+
+
+def descending(values: Float[Array, "*weight k"]) -> Float[Array, "*weight k"]:
+    """Sort along the last axis. The derivative of `jnp.sort` takes longer to compile."""
+    order = jnp.argsort(-jax.lax.stop_gradient(values))
+    is_picked = jax.nn.one_hot(order, values.shape[-1], dtype=bool)
+    return jnp.sum(jnp.where(is_picked, values[..., None, :], 0), axis=-1)
+
+
+def all_or_nothing(exponents: Array) -> Array:
+    """Make all of the exponents NaN if any is, since the orbit has then failed."""
+    return _nan_if(jnp.any(jnp.isnan(exponents)), exponents)
+
+
+def _nan_if(has_failed: Bool[ArrayLike, ""], values: Array) -> Array:
+    """Make `values` NaN for a failed orbit, and their derivative too."""
     return without_derivative_where(has_failed, values + jnp.where(has_failed, jnp.nan, 0))

@@ -16,10 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._backend.batching import pinned
 from .._backend.fence import computed_once
 from .._backend.linalg import dot
 from .._backend.log import log
-from .._backend.triangular import inverse_in_a_loop
 from .._base import xp
 from .qr_derivative import Factored, Rows, with_slopes
 
@@ -31,12 +31,18 @@ _UNRESOLVED, _SINGULAR = 1e12, 1e25
 _DOUBTFUL = 18.0
 """The noise of a vector that was lost by ill luck: what its stretch may be off by."""
 _MOST_NOISE = 0.1
+"""A vector is lost if rounding may have changed its length by a larger share than this."""
+_LONG_VECTOR = 2000
+"""Beyond this length, copying a frame costs more than carrying one of its vectors apart."""
+_BLOCK, _MOST_BLOCKS = 12, 4
+"""Gram-Schmidt takes a loop for each so many vectors, up to so many loops."""
 
 
 class Factors(NamedTuple):
     """All of a factorisation but its Q."""
 
-    R: Float[Array, "k k"]
+    R: Float[Array, "k k"] | None
+    """The triangle, which may be None if it was not asked for."""
     inverses: PyTree
     """1 / |R_jj|, or 0 for a vector that had to be replaced: an array, or a tuple of scalars."""
     rounding: Float[Array, ""]
@@ -204,48 +210,73 @@ def array_rounding(P: Float[Array, "k n"], squares: Float[Array, " k"]) -> Float
     return _rounding(jnp.sqrt(jnp.sum(squares)), 1, has_zero_row)
 
 
-def _project_out(Z: Float[Array, "rest n"], squares: Array, count: int) -> tuple[Array, Any]:
-    """Take each of the first `count` vectors out of all later ones; give R's rows and 1 / R_jj."""
+def _project_out(Z: Array, squares: Array, count: int, n: int, keeps_R: bool) -> tuple[Any, ...]:
+    """Take each of the first `count` vectors out of all later ones; give R's rows and 1 / R_jj.
 
-    def one(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Any]:
-        Z, z = carry
-        # Carrying z apart lets XLA update Z in place, which pays only for long vectors.
-        z = z if len(z) > 2000 else Z[j]
-        overlaps = dot(Z, z)
-        inverse = _inverse_root(overlaps[j], squares[j])
-        later = jnp.where(jnp.arange(len(Z)) > j, overlaps, 0)
-        Z = Z - (later / jnp.where(inverse == 0, jnp.inf, overlaps[j]))[:, None] * z
-        return (Z, Z[jnp.minimum(j + 1, count - 1)]), (overlaps * inverse, inverse)
+    The vectors are the first `n` columns of `Z`. Any other columns undergo the same subtractions.
+    """
+    entry = functools.partial(
+        lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    )
+    put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    width, places = Z.shape[1], np.arange(len(Z), dtype=np.int32)
+    is_long = width > _LONG_VECTOR
 
-    (Z, _), rows = lax.scan(one, (Z, Z[0]), jnp.arange(count))
-    return Z, rows
+    def one(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        j, Z, ahead, R, inverses = carry
+        z = ahead if is_long else entry(Z, j)
+        overlaps = dot(Z, z if width == n else z * (np.arange(width) < n).astype(z.dtype))
+        square = entry(overlaps, j)
+        inverse = _inverse_root(square, entry(squares, j))
+        shares = jnp.where(places > j, overlaps, 0) / jnp.where(inverse == 0, jnp.inf, square)
+        Z = Z - shares[:, None] * z[None]
+        # Carrying the next vector apart lets XLA update Z in place.
+        ahead = entry(Z, j + 1) if is_long else None
+        R = put(R, overlaps * inverse, j) if keeps_R else None
+        return j + 1, Z, ahead, R, put(inverses, inverse, j)
+
+    R = jnp.zeros((count, len(Z)), Z.dtype) if keeps_R else None
+    first = np.int32(0), Z, Z[0] if is_long else None, R, squares[:count]
+    # Under a derivative, JAX would split a `scan` in two, and compile both.
+    _, Z, _, R, inverses = lax.while_loop(lambda carry: carry[0] < count, one, first)
+    return Z, R, inverses
 
 
-@jax.custom_jvp
-def _gram_schmidt(P: Rows, spare: Rows, squares: Float[Array, " k"]) -> Factored:
-    Z, parts = P, []
+def _orthonormalised(Z: Array, squares: Array, n: int, keeps_R: bool) -> tuple[Factored, Array]:
+    """Return the factors of the first `n` columns of `Z`, and L⁻¹ times any further columns."""
+    k, finished, rows, inverses = len(Z), [], [], []
     # A loop cannot shrink its array, so a large frame sheds its finished vectors between loops.
-    for block in np.array_split(np.arange(len(P)), min(-(-len(P) // 12), 4)):
+    for block in np.array_split(np.arange(k), min(-(-k // _BLOCK), _MOST_BLOCKS)):
         first, count = block[0], len(block)
-        Z, (R, inverses) = _project_out(Z, squares[first:], count)
-        parts.append((Z[:count], jnp.pad(R, ((0, 0), (first, 0))), inverses))
+        Z, R, found = _project_out(Z, squares[first:], count, n, keeps_R)
+        finished.append(Z[:count] * found[:, None])
+        inverses.append(found)
+        rows += [jnp.pad(R, ((0, 0), (first, 0)))] if keeps_R else []
         Z = Z[count:]
-    Z, R, inverses = map(jnp.concatenate, zip(*parts, strict=True))
-    Q = jnp.where(inverses[:, None] == 0, spare, Z * inverses[:, None])
-    return Factored(Q, jnp.triu(R).T, inverses)
+    Z, L = jnp.concatenate(finished), jnp.triu(jnp.concatenate(rows)).T if keeps_R else None
+    return Factored(Z[:, :n], L, jnp.concatenate(inverses)), Z[:, n:]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gram_schmidt(keeps_R: bool, P: Rows, squares: Float[Array, " k"]) -> Factored:
+    return pinned(_orthonormalised(P, squares, P.shape[1], keeps_R)[0], P)
 
 
 @_gram_schmidt.defjvp
-def _gram_schmidt_along(primals: Any, tangents: Any) -> tuple[Factored, Factored]:
-    found = _gram_schmidt.fun(*lax.stop_gradient(primals))
-    return with_slopes(primals[0], tangents[0], found, found.inverses != 0, inverse_in_a_loop)
+def _gram_schmidt_along(keeps_R: bool, primals: Any, tangents: Any) -> tuple[Factored, Factored]:
+    P, squares = lax.stop_gradient(primals)
+    widened = jnp.hstack([P, np.eye(len(P), dtype=P.dtype)])
+    found = _orthonormalised(widened, squares, P.shape[1], keeps_R)
+    return with_slopes(primals[0], tangents[0], *found)
 
 
-def array_gram_schmidt(P: Rows, spare: Rows) -> tuple[Rows, Factors]:
+def array_gram_schmidt(P: Rows, spare: Rows, keeps_R: bool = True) -> tuple[Rows, Factors]:
     """Factor by modified Gram-Schmidt, as loops over vectors that stay inside XLA's one kernel."""
-    squares = jnp.sum(lax.stop_gradient(P) ** 2, axis=1)
-    Q, L, inverses = _gram_schmidt(P, jnp.asarray(spare), squares)
-    return Q, Factors(L.T, inverses, array_rounding(P, squares))
+    fixed = lax.stop_gradient(P)
+    squares = jnp.sum(fixed**2, axis=1)
+    Q, L, inverses = _gram_schmidt(keeps_R, P, squares)
+    Q += jnp.where(inverses[:, None] == 0, spare, 0)
+    return Q, Factors(L if L is None else L.T, inverses, array_rounding(fixed, squares))
 
 
 def lane_gram_schmidt(P: Float[Array, "k n lane"], spare: Any) -> tuple[Array, Factors]:
@@ -275,7 +306,7 @@ def lane_gram_schmidt(P: Float[Array, "k n lane"], spare: Any) -> tuple[Array, F
     return jnp.stack(Q), Factors(jnp.stack(R), inverses, rounding)
 
 
-def householder(P: Float[Array, "k n"], spare: Float[Array, "k n"]) -> tuple[Array, Factors]:
+def householder(P: Rows, spare: Rows, keeps_R: bool = True) -> tuple[Array, Factors]:
     """LAPACK's QR. Its Q is orthonormal whatever is lost, so it needs no spare."""
     Q, R = jnp.linalg.qr(P.T)
     rounding = array_rounding(P, jnp.sum(R * R, axis=0))

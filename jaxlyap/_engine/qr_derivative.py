@@ -2,17 +2,19 @@
 
 Autodiff through the loop that found the factors would be several times slower. With the vectors as
 rows, the factorisation is P = L Q. Let D = L⁻¹ dP and M = D Qᵀ, and let G be the lower triangle
-with G + Gᵀ = M + Mᵀ. Then dL = L G, dQ = D - G Q, and d ln L_jj = M_jj.
+with G + Gᵀ = M + Mᵀ. Then dQ = D - G Q, and d ln L_jj = M_jj. The rest of L is P Qᵀ.
 
-A vector that was lost is left out of L⁻¹, so it has no derivative and spoils no other's.
+A vector that was lost is left out of Q and of L⁻¹, so it has no derivative and spoils no other's.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Float
 
 from .._backend.batching import batch_size
 from .._backend.linalg import matmul
@@ -26,9 +28,11 @@ class Factored(NamedTuple):
     """The factors of P = L Q."""
 
     Q: Rows
-    L: Triangle
+    """The orthonormal vectors, with zeros in place of one that was lost."""
+    L: Triangle | None
+    """The triangle, or None if it was not asked for."""
     inverses: Float[Array, " k"]
-    """1 / L_jj, or 0 for a vector that had to be replaced."""
+    """1 / L_jj, or 0 for a vector that was lost."""
 
 
 def lower_half(symmetric: Triangle) -> Triangle:
@@ -40,48 +44,45 @@ def lower_half(symmetric: Triangle) -> Triangle:
 
 def _slopes(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
     """Use products alone, since LAPACK must not meet a batch of tangents."""
-    Q, L, inverses, undo = found = _following.bind(*primals)
-    is_kept, dP = primals[1], internals.instantiated(tangents[0])
-    rows, columns = is_kept[..., :, None], is_kept[..., None, :]
-    D = matmul(undo, dP)
+    Q, inverses, undo = found = _following.bind(*primals)
+    D = matmul(undo, internals.instantiated(tangents[0]))
     M = matmul(D, Q.mT)
-    G = rows * columns * lower_half(M + M.mT)
-    dQ, along = D - matmul(G, Q), jnp.sum(D * Q, axis=-1)
-    # A lost vector still has its overlaps with the earlier ones.
-    of_lost = (1 - rows) * columns * jnp.tril(matmul(dP, Q.mT) - matmul(L, M), -1)
-    return found, [dQ, matmul(L, G) + of_lost, -inverses * along, -matmul(G, undo)]
+    G = lower_half(M + M.mT)
+    along = jnp.sum(M * np.eye(M.shape[-1], dtype=M.dtype)[(None,) * (M.ndim - 2)], axis=-1)
+    return found, [D - matmul(G, Q), -inverses * along, -matmul(G, undo)]
 
 
 def _batched(arrays: Sequence[Array], axes: Sequence[Any]) -> tuple[list[Array], list[int]]:
     size, pairs = batch_size(arrays, axes), zip(arrays, axes, strict=True)
-    return _following.bind(*(internals.batch_in_front(*pair, size) for pair in pairs)), [0] * 4
+    return _following.bind(*(internals.batch_in_front(*pair, size) for pair in pairs)), [0] * 3
 
 
-# It gives back its last four operands, as the factors of its first. Within a loop JAX drops a
+# It gives back its last three operands, as the factors of its first. Within a loop JAX drops a
 # `custom_jvp` after one derivative, so only a primitive can have a second.
 _following = internals.primitive(
     "following",
-    lambda P, is_kept, *factors: list(factors),
-    lambda P, is_kept, *factors: (list(factors), frozenset()),
+    lambda P, *factors: list(factors),
+    lambda P, *factors: (list(factors), frozenset()),
     batched=_batched,
     jvp=_slopes,
     has_many=True,
 )
 
 
-def with_slopes(
-    P: Rows,
-    dP: Rows,
-    factored: Factored,
-    is_kept: Bool[Array, " k"],
-    invert: Callable[[Triangle], Triangle],
-) -> tuple[Factored, Factored]:
+def _triangle(P: Rows, Q: Rows, inverses: Array) -> Triangle:
+    """Return L by a formula that autodiff can follow. A lost vector keeps its overlaps."""
+    diagonal = 1 / jnp.where(inverses == 0, jnp.inf, inverses)
+    return jnp.tril(matmul(P, Q.T), -1) + jnp.diag(diagonal)
+
+
+def with_slopes(P: Rows, dP: Rows, factored: Factored, undo: Triangle) -> tuple[Factored, Factored]:
     """Return the factors of `P` and their change along `dP`, as a `custom_jvp` rule must.
 
-    The factors that are given must have no derivative. `invert` inverts a lower triangle.
+    The factors and `undo`, which is L⁻¹ with zeros for a lost vector, must have no derivative.
     """
-    both_are_kept, L = is_kept[:, None] & is_kept[None], factored.L
-    undo = invert(jnp.where(both_are_kept, L, np.eye(len(L), dtype=L.dtype)))
-    operands = P, is_kept.astype(L.dtype), *factored, jnp.where(both_are_kept, undo, 0)
-    values, slopes = _slopes(operands, [dP])
-    return Factored(*values[:3]), Factored(*slopes[:3])
+    (Q, inverses, _), (dQ, of_inverses, _) = _slopes([P, factored.Q, factored.inverses, undo], [dP])
+    if factored.L is None:
+        return Factored(Q, None, inverses), Factored(dQ, None, of_inverses)
+    L, dL = jax.jvp(_triangle, (P, Q, inverses), (dP, dQ, of_inverses))
+    L = factored.L + (L - lax.stop_gradient(L))
+    return Factored(Q, L, inverses), Factored(dQ, dL, of_inverses)

@@ -67,7 +67,7 @@ class ArraySpace(Space):
         return self.form.is_compact
 
     def _qr(self, P: PyTree, spare: PyTree) -> tuple[PyTree, Factors]:
-        return _FACTORISATIONS[self.form.factor](P, spare)
+        return _FACTORISATIONS[self.form.factor](P, spare, self.form.keeps_R)
 
     def pack(self, x: Any, Q: Any) -> Point:
         return Point(x, Q if self.k else ())
@@ -158,7 +158,7 @@ class ArraySpace(Space):
         if self.n <= 8 and self.n * self.k <= MOST_SCALARS:
             factors = qr.scalar_gram_schmidt(tuple(map(tuple, P)), spare)[1]
         else:
-            factors = qr.array_gram_schmidt(P, spare)[1]
+            factors = qr.array_gram_schmidt(P, spare, keeps_R=False)[1]
         inverses = jnp.asarray(factors.inverses)
         return -log(jnp.where(inverses == 0, 1, inverses))
 
@@ -259,10 +259,14 @@ class LaneSpace(ArraySpace):
 
     def _qr(self, P: PyTree, spare: PyTree) -> tuple[PyTree, Factors]:
         def plain(P: Array) -> tuple[Array, Factors]:
-            Q, factors = qr.array_gram_schmidt(P, spare)
+            Q, factors = qr.array_gram_schmidt(P, spare, self.form.keeps_R)
             return Q, factors._replace(inverses=tuple(factors.inverses))
 
-        return lanes.either(plain, lambda _, __, P: qr.lane_gram_schmidt(P, spare), P)
+        def wide(size: int, axes: Any, P: Array) -> tuple[Array, Factors]:
+            Q, factors = qr.lane_gram_schmidt(P, spare)
+            return Q, factors if self.form.keeps_R else factors._replace(R=None)
+
+        return lanes.either(plain, wide, P)
 
 
 def space_for(problem: Problem, form: Form) -> ArraySpace:

@@ -43,9 +43,9 @@ def test_every_spread_up_to_rounding_in_one_batch(shape, dtype, platform):
     frames = np.array([with_spectrum(np.geomspace(1, 1 / s, k), n, dtype) for s in spreads])
     with device.tracing_for(platform):
         batch = np.append(frames, np.nan * frames[:1], axis=0)
-        Q, factors = jax.jit(jax.vmap(lambda P: by_cholesky(P, frames[0], platform == "gpu")))(
-            batch
-        )
+        Q, factors = jax.jit(
+            jax.vmap(lambda P: by_cholesky(P, frames[0], by_solves=platform == "gpu"))
+        )(batch)
     assert np.isnan(factors.inverses[-1]).all()
     for P, rows, R, spread in zip(frames, np.asarray(Q), factors.R, spreads, strict=False):
         assert_allclose(R.T @ rows, P, atol=20 * eps)
