@@ -23,7 +23,7 @@ RACES = (
     "witness",
 )
 COMPARABLE = ("first_answers", *RACES)
-SUITES = (*COMPARABLE, "on_host", "memory", "cluster")
+SUITES = (*COMPARABLE, "forms", "on_host", "memory", "cluster")
 
 
 def title(suite: ModuleType) -> str:

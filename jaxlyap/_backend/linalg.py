@@ -30,6 +30,12 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision=_FULL)
 
 
+def overlaps(a: Float[Array, "*batch i n"], b: Float[Array, "*batch j n"]) -> Array:
+    """Return a bᵀ with no transposed copy of `b`, which reverse mode would store at every step."""
+    batch, last = tuple(range(a.ndim - 2)), (a.ndim - 1,)
+    return lax.dot_general(a, b, ((last, last), (batch, batch)), _FULL)
+
+
 def _reflected(A: Float[Array, "n k"], normal: Float[Array, " n"]) -> Float[Array, "n k"]:
     return A - 2 * normal[:, None] * jnp.sum(normal[:, None] * A, axis=0)
 

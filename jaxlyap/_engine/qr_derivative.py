@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.batching import batch_size
-from .._backend.linalg import matmul
+from .._backend.linalg import matmul, overlaps
 from .._base import internals
 
 Rows = Float[Array, "k n"]
@@ -46,10 +46,10 @@ def _slopes(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Arr
     """Use products alone, since LAPACK must not meet a batch of tangents."""
     Q, inverses, undo = found = _following.bind(*primals)
     D = matmul(undo, internals.instantiated(tangents[0]))
-    M = matmul(D, Q.mT)
-    G = lower_half(M + M.mT)
+    M = overlaps(D, Q)
+    minus_G = -lower_half(M + M.mT)
     along = jnp.sum(M * np.eye(M.shape[-1], dtype=M.dtype)[(None,) * (M.ndim - 2)], axis=-1)
-    return found, [D - matmul(G, Q), -inverses * along, -matmul(G, undo)]
+    return found, [D + matmul(minus_G, Q), inverses * -along, matmul(minus_G, undo)]
 
 
 def _batched(arrays: Sequence[Array], axes: Sequence[Any]) -> tuple[list[Array], list[int]]:
@@ -72,7 +72,7 @@ _following = internals.primitive(
 def _triangle(P: Rows, Q: Rows, inverses: Array) -> Triangle:
     """Return L by a formula that autodiff can follow. A lost vector keeps its overlaps."""
     diagonal = 1 / jnp.where(inverses == 0, jnp.inf, inverses)
-    return jnp.tril(matmul(P, Q.T), -1) + jnp.diag(diagonal)
+    return jnp.tril(overlaps(P, Q), -1) + jnp.diag(diagonal)
 
 
 def with_slopes(P: Rows, dP: Rows, factored: Factored, undo: Triangle) -> tuple[Factored, Factored]:

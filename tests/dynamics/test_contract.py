@@ -38,7 +38,7 @@ def triangular(x, r):
     return jnp.array([r * x[0] * (1 - x[0]), x[0] + x[1] / 4])
 
 
-SYSTEM, RUN = (Twice(triangular), [0.5, 0.5], 2.5), {"steps": 400, "transient": 100}
+SYSTEM, RUN = (Twice(triangular), [0.3, 0.5], 2.5), {"steps": 400, "transient": 100}
 EXPONENTS, SLOPES, REST = 2 * np.log([0.5, 0.25]), [4, 0], [0.6, 0.8]
 
 

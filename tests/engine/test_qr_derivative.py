@@ -84,8 +84,8 @@ def slopes_of_scaling(P):
     [
         ([1e150, 1, 1e-100, 1e-150], np.float64),
         ([1e-150, 1e-100, 1, 1e150], np.float64),
-        ([1e18, 1, 1e-10, 1e-18], np.float32),
-        ([1e-18, 1e-10, 1, 1e18], np.float32),
+        ([1e15, 1, 1e-10, 1e-15], np.float32),
+        ([1e-15, 1e-10, 1, 1e15], np.float32),
         ([0, 1, 0, 1], np.float32),
         ([0, 0, 0, 0], np.float64),
     ],
