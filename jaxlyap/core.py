@@ -148,7 +148,7 @@ def step(
             "jaxlyap.core.init(f, x0), or pass the first of the two results of the step before."
         )
     problem = pose(f, state.x, params, length=1, inputs=one_step_of(input), frame=state.frame)
-    state = state._replace(x=problem.layout.unflatten(problem.x0), frame=problem.frame)
+    state = state._replace(x=problem.layout.unflatten(problem.x0), frame=jnp.asarray(problem.frame))
     return _step_with_info(problem, state, [leaf[0] for leaf in problem.inputs])
 
 

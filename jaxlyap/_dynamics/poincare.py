@@ -124,7 +124,9 @@ class PoincareMap(Stepper):
             # With the direction of the flow put first, the other vectors grow as they do across
             # it, and cannot collapse onto it however strongly the return contracts.
             basis, R = householder_qr((jnp.vstack([field(0.0, x), Q]) / unit).T)
-            logs, Q = jnp.log(abs(jnp.diagonal(R)[1:])), basis.T * unit
+            signs = jnp.where(jnp.diagonal(R) < 0, -1, 1).astype(R.dtype)[:, None]
+            R, Q = signs * R, signs * basis.T * unit
+            logs = jnp.log(jnp.diagonal(R)[1:])
             growth = space.grown(growth, Growth(logs, jnp.zeros_like(logs), R[1:, 1:], 0))
         x, Q, (logs, noise, along, failure, _), elapsed = diffrax_frame.solve(
             self._solver, field, x, Q, start, span, None, keeps_R, section, unit, call.is_watched

@@ -52,8 +52,10 @@ class Space:
     in `_engine/spaces.py` carry a frame.
     """
 
-    is_compact: bool = False
-    """Whether an integrator should loop over its stages, and so compile the field only once."""
+    @property
+    def is_compact(self) -> bool:
+        """Whether an integrator should loop over its stages, and so compile the field only once."""
+        return False
 
     def pack(self, x: Any, Q: Any) -> Point:
         """Make a point of a state vector and of tangent vectors, which are the rows of `Q`."""

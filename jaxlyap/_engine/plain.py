@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._backend.linalg import dot, matmul
 from .._backend.quarantine import without_derivative_where
@@ -65,7 +65,8 @@ def push_forward(
 
 
 def gram_schmidt(P: Float[Array, "n k"], keeps_R: bool) -> tuple[Float[Array, "n k"], qr.Factors]:
-    Q, factors = qr.array_gram_schmidt(P.T, generic_frame(*P.shape).astype(P.dtype), keeps_R)
+    spare: Any = generic_frame(*P.shape).astype(P.dtype)
+    Q, factors = qr.array_gram_schmidt(P.T, spare, keeps_R)
     return Q.T, factors
 
 
@@ -155,6 +156,6 @@ def all_or_nothing(exponents: Array) -> Array:
     return _nan_if(jnp.any(jnp.isnan(exponents)), exponents)
 
 
-def _nan_if(has_failed: Bool[ArrayLike, ""], values: Array) -> Array:
+def _nan_if(has_failed: Any, values: Array) -> Array:
     """Make `values` NaN for a failed orbit, and their derivative too."""
     return without_derivative_where(has_failed, values + jnp.where(has_failed, jnp.nan, 0))

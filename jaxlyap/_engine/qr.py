@@ -53,7 +53,9 @@ def is_lost(noise: PyTree, stretch: PyTree) -> Bool[Array, " k"]:
     return xp.asarray(noise) >= _DOUBTFUL / 2 + 1e-3 * abs(xp.asarray(stretch))
 
 
-def is_unresolved(total: Float[Array, " k"], steps: Array, value: Float[Array, " k"]) -> Array:
+def is_unresolved(
+    total: Float[Array, " k"], steps: Array | int, value: Float[Array, " k"]
+) -> Array:
     """Whether a run lost it beyond repair, or in more than about one step in a hundred."""
     return has_vanished(total) | is_lost(50 * total / steps, 50 * value)
 

@@ -26,9 +26,9 @@ def sums_of_chunk(
     """
 
     def one_step(state: PyTree, item: PyTree) -> tuple[PyTree, None]:
-        (orbit, sums), (own, column) = state, item
-        orbit, taken = stepping.take(orbit, own)
-        return (orbit, list(map(_added, sums, column, stepping.look(*own, taken)))), None
+        (orbit, sums), ((t, inputs), column) = state, item
+        orbit, taken = stepping.take(orbit, (t, inputs))
+        return (orbit, list(map(_added, sums, column, stepping.look(t, inputs, taken)))), None
 
     def one_pass(state: PyTree, items: PyTree) -> tuple[PyTree, None]:
         orbit = state[0]._replace(point=stepping.space.completed(state[0].point))
