@@ -70,9 +70,10 @@ def _first_state(problem: Problem) -> State:
 def _step(
     problem: Problem, state: State, input: list[Array], keeps_R: bool = False
 ) -> tuple[State, plain.Record]:
-    # x' = f(x) and P = Df(x) Q. A flow's integrator also factors P on the way, `within` the step.
+    """Take one step. Only the diagonal of R is found, unless the caller `keeps_R` whole."""
+    # A flow's integrator factors the frame on its way too, so that no vector overflows. What it
+    # has taken out of P `within` the step is a second triangle, by which R is later multiplied.
     x, P, memory, within = plain.push_forward(problem, state, input, keeps_R)
-    # P = Q' R, and r is the diagonal of R.
     Q, R = plain.gram_schmidt(P, keeps_R)
     return State(x, Q, state.clock + 1, memory), plain.Record(R, within)
 
@@ -81,7 +82,7 @@ def _step(
 def _exponents(problem: Problem, steps: int, weight: Any, transient: int) -> Float[Array, "... k"]:
     advance, first = functools.partial(_step, problem), _first_state(problem)
     _, records = jax.lax.scan(advance, first, problem.inputs, length=transient + steps)
-    # mu is the sum of w_T(t) ln r over the T steps that follow the transient.
+    # mu_j is the sum of w_T(t) ln R_jj over the T steps that follow the transient.
     mu = plain.weighted_average(weight, records, transient)
     return plain.all_or_nothing(plain.descending(mu) / problem.duration)
 
@@ -182,5 +183,6 @@ def exponents(
     steps, transient = run_length(steps, transient)
     problem = pose(f, x0, params, length=transient + steps, inputs=inputs, k=k)
     weight = read_weights(weight, steps, problem)
+    # This calls `_exponents`. For a flow it may also note when, within each step, the frame grew.
     mu = timed_for_autodiff(_exponents, problem, steps, weight, transient)
     return warning_of_kinks(mu, problem)

@@ -19,6 +19,8 @@ USUAL_LENGTH = 80
 """The steps in a chunk, unless the sink or the steps are unusually slow."""
 _MOST_NUMBERS = 2**20
 """A chunk is shortened until its states and frames hold no more than so many numbers."""
+_MOST_KEPT_WHOLE = 2
+"""Reverse mode keeps every step of a run of so few chunks, which saves taking them again."""
 
 
 def chunk_length(size: int, total: int | None, longest: int, per_pass: int) -> int:
@@ -91,7 +93,7 @@ class Chunks(NamedTuple):
         )[1]
 
     def _scan(self, update: Update, problem: Problem, state: PyTree, t: int, until: int) -> PyTree:
-        """Reverse mode keeps only the states between chunks."""
+        """Reverse mode keeps only the states between chunks, unless the run is short."""
 
         def visit(carry: tuple[Array, PyTree], inputs: PyTree) -> tuple[PyTree, None]:
             t = carry[0] + jnp.arange(self.length)
@@ -99,5 +101,5 @@ class Chunks(NamedTuple):
 
         count = -(-(until - t) // self.length)
         inputs = problem.inputs_of(t + jnp.arange(count * self.length).reshape(count, self.length))
-        remembered = jax.checkpoint(visit, prevent_cse=False)
-        return lax.scan(remembered, (jnp.asarray(t, int), state), inputs, count)[0][1]
+        visit = jax.checkpoint(visit, prevent_cse=False) if count > _MOST_KEPT_WHOLE else visit
+        return lax.scan(visit, (jnp.asarray(t, int), state), inputs, count)[0][1]

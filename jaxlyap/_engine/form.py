@@ -73,8 +73,8 @@ def choose_form(
 ) -> Form:
     """Return the fastest form for `problem` on the device that is being compiled for.
 
-    A run `is_brief` if it takes so few steps that only its time to compile matters. Its sink
-    `takes_sums` if it has no need of the series itself.
+    A run `is_brief` if it takes so few steps that only its time to compile matters. It `takes_sums`
+    if its analysis needs only weighted sums of what is observed, and not each step's value.
     """
     n, k, traits, is_cpu = problem.layout.size, problem.k, problem.traits, device.is_cpu()
     is_compact = is_brief or (batch is not None and _goes_singly(problem, batch, is_cpu))
@@ -86,7 +86,8 @@ def choose_form(
         keeps_R=keeps_R,
         tile=1 if is_compact else widest_tile(n, k),
     )
-    # Scalars go through `jax.linearize`, whose gradient mixes up what `odeint` has saved.
+    # A function with only a reverse rule, such as `odeint`, gets wrong gradients through the
+    # `jax.linearize` that scalars use.
     if n <= _SHORT_VECTOR and not (is_compact or traits.is_reversed):
         if _fits_scalars(n, k, is_cpu or traits.reports_its_error):
             return dataclasses.replace(form, space="scalars" if is_cpu else "split scalars")

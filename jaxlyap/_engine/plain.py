@@ -1,6 +1,7 @@
 """The parts of `jaxlyap.core` that would distract from its algorithm.
 
-Vectors are columns here, as they are for users. Nothing in this file is tuned for a device.
+Vectors are columns here, as they are for users. Nothing in this file is tuned for a device. The
+*noise* of a stretch is its rounding error, and qr.py says when that makes a vector *lost*.
 """
 
 from typing import Any, NamedTuple
@@ -60,18 +61,20 @@ def push_forward(
     call = Call(space, layout, problem.params, inputs, clock)
     point, within = problem.stepper._advance(point, space.no_growth(), call)
     own = None if problem.traits.only_multiplies else within
+    # Zero times a state that is not finite is NaN, which hands the failure on to the frame.
     zero_or_nan = 0 * jax.lax.stop_gradient(within.unless_failed(point.x) if own else point.x)
     return layout.unflatten(point.x), (point.Q + zero_or_nan[None]).T, point.memory, own
 
 
 def gram_schmidt(P: Float[Array, "n k"], keeps_R: bool) -> tuple[Float[Array, "n k"], qr.Factors]:
+    """Factor P as Q R. A spare vector takes the place of any that has no direction left."""
     spare: Any = generic_frame(*P.shape).astype(P.dtype)
     Q, factors = qr.array_gram_schmidt(P.T, spare, keeps_R)
     return Q.T, factors
 
 
 def log_r(record: Record) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
-    """Return ln R_jj of a whole step, and its noise. It is a finite guess for a lost vector."""
+    """Return ln R_jj of a whole step, and its noise. A lost vector gets a finite guess."""
     logs, noise = qr.grade(record.factors)
     within = record.within
     return (logs, noise) if within is None else (logs + within.logs, noise + within.noise)
@@ -99,7 +102,8 @@ def _normalised(
     g = envelope(weight, t, length)
     if not weight._order:
         return g / xp.sum(g * shares)
-    # The shear weight is g times the polynomial that cancels the first powers of 1/t.
+    # Under shear, stretches approach their mean as a series in 1 / (age + t). The "shear" weight of
+    # docs/method.md is g times the polynomial that averages the first terms of that series to zero.
     count, limit = weight._order + 1, -4 * (age + steps / 2) / steps
     rows = xp.stack([g * (2 * t / length - 1) ** power for power in range(count)], axis=1)
     probes = (
@@ -115,8 +119,8 @@ def weighted_average(
 ) -> Float[Array, "*weight k"]:
     """Return the sum of w(t) ln R_jj over the steps after the transient, for each weight.
 
-    If the steps were timed, each one's stretch is first shared out over a few times within it. An
-    exponent is -inf if its vector ever vanished, or was often lost.
+    If a flow has noted when within each step the frame grew, the step's stretch is first shared
+    out over a few such times. An exponent is -inf if its vector ever vanished, or was often lost.
     """
     if isinstance(weight, tuple):
         return jnp.stack([weighted_average(one, records, transient) for one in weight])
