@@ -235,7 +235,7 @@ def _project_out(Z: Array, squares: Array, count: int, n: int, keeps_R: bool) ->
         # Carrying the next vector apart lets XLA update Z in place.
         ahead = entry(Z, j + 1) if is_long else None
         R = put(R, overlaps * inverse, j) if keeps_R else None
-        return j + 1, Z, ahead, R, put(inverses, inverse, j)
+        return j + 1, Z, ahead, R, jnp.where(places[:count] == j, inverse, inverses)
 
     R = jnp.zeros((count, len(Z)), Z.dtype) if keeps_R else None
     first = np.int32(0), Z, Z[0] if is_long else None, R, squares[:count]
