@@ -8,10 +8,10 @@ Along an orbit x_t, a frame Q_t of k orthonormal tangent vectors is carried by t
     w_T(t) = g(t / T) / N_T       weight each of the T steps, where N_T makes the sum 1;
     mu_j = sum_t w_T(t) ln r_j    and add.
 
-Scan over `step` to observe something new along an orbit, and train with `exponents`. Both work
-under `jit`, `vmap` and either mode of derivative, for any system that an analysis takes. There are
-no error bars here, no checks of the Jacobian and no checkpoints, so for numbers to publish use
-`jaxlyap.spectrum`, whose faster forms are tested against this file.
+Scan over `step` to observe something new along an orbit, and train with `exponents`. Both take any
+system that an analysis takes, under `jit` and `vmap`, and have both modes of derivative wherever
+the system has them. There are no error bars here and no checks of the Jacobian, so for numbers to
+publish use `jaxlyap.spectrum`, whose faster forms are tested against this file.
 """
 
 import functools
@@ -70,9 +70,9 @@ def _first_state(problem: Problem) -> State:
 def _step(
     problem: Problem, state: State, input: list[Array], keeps_R: bool = False
 ) -> tuple[State, plain.Record]:
-    """Take one step. Only the diagonal of R is found, unless the caller `keeps_R` whole."""
-    # A flow's integrator factors the frame on its way too, so that no vector overflows. What it
-    # has taken out of P `within` the step is a second triangle, by which R is later multiplied.
+    """Take one step. Only the diagonal of R is found, unless `keeps_R` is true."""
+    # A flow's integrator factors the frame on its way too, so that no vector overflows. The
+    # growth that it has already taken out of P is `within`, and the step's whole R is R within.R.
     x, P, memory, within = plain.push_forward(problem, state, input, keeps_R)
     Q, R = plain.gram_schmidt(P, keeps_R)
     return State(x, Q, state.clock + 1, memory), plain.Record(R, within)
@@ -132,7 +132,7 @@ def step(
 
     Args:
         state: A `State`, from `init` or from an earlier step.
-        input: This step's entry of a drive. If it is given, `f` gets it as its last argument.
+        input: The external input at this step. If it is given, `f` gets it as its last argument.
 
     Returns:
         The next `State`; and an `Info`, with the step's `.stretches`, its `.R` and its `.status`.
@@ -183,6 +183,6 @@ def exponents(
     steps, transient = run_length(steps, transient)
     problem = pose(f, x0, params, length=transient + steps, inputs=inputs, k=k)
     weight = read_weights(weight, steps, problem)
-    # This calls `_exponents`. For a flow it may also note when, within each step, the frame grew.
+    # This calls `_exponents`. Under a derivative, a flow's weight may also vary within each step.
     mu = timed_for_autodiff(_exponents, problem, steps, weight, transient)
     return warning_of_kinks(mu, problem)

@@ -55,7 +55,7 @@ def cases() -> Iterator[Case]:
     yield _case("Householder: n = k = 300", mean_stretches, 40, factor="gram-schmidt")
     batch = partial(jax.vmap(lorenz), np.linspace(28, 32, 64))
     yield _case(
-        "stages spelt out: Lorenz-63, vmap of 64",
+        "stages unrolled: Lorenz-63, vmap of 64",
         batch,
         64 * 500,
         space="arrays",

@@ -64,7 +64,10 @@ def _watch(observable: Traced, layout: Layout, step: loop.Step) -> PyTree:
 
 
 def _as_signal(observe: loop.Observe, step: loop.Step) -> Observed:
-    """If the step is timed, `observe` must give the change that it times."""
+    """Observe a step for the accumulator.
+
+    If the step is timed, `observe` must give the same change that is timed.
+    """
     return Observed(observe(step), unevenness=() if step.unevenness is None else step.unevenness.T)
 
 

@@ -45,7 +45,10 @@ class _Dimension(NamedTuple):
 
 
 def _dimension(mu: Array, error: Array, is_zero: Array) -> _Dimension:
-    """The formula jumps at a zero exponent, and -1e-17 must not cost a circle its dimension."""
+    """Apply the formula of Kaplan and Yorke, counting in full any exponent that `is_zero`.
+
+    The formula jumps at a zero exponent, so -1e-17 would otherwise cost a circle its dimension.
+    """
     sums, k = xp.cumsum(mu, -1), mu.shape[-1]
     counted = (sums >= 0) | (is_zero & (sums >= -3 * xp.cumsum(error, -1)))
     counted = xp.cumsum(~counted, -1) == 0
@@ -60,7 +63,7 @@ def _dimension(mu: Array, error: Array, is_zero: Array) -> _Dimension:
 
 
 def _zeros(mu: Array, error: Array, resolution: Array | None) -> Bool[Array, "*batch k"]:
-    """The exponents that are taken for exact zeros. To be within three errors is not enough."""
+    """Mark the exponents that count as exact zeros: both within three errors of 0, and small."""
     if resolution is None:
         largest = xp.max(abs(xp.finite(mu)), axis=-1, keepdims=True)
         is_small = error < xp.maximum(_FAR_SMALLER * largest, _TINY)

@@ -12,7 +12,7 @@ from .._base.checks import is_traced, warn
 
 
 def _warned(primals: Sequence[Array], tangents: Sequence[Any], *, message: str) -> Any:
-    """The results are plain, so a second derivative does not warn again."""
+    """Warn, and return unmarked values, so that a second derivative does not warn again."""
     warn(message, RuntimeWarning)
     return list(primals), list(tangents)
 
@@ -28,12 +28,12 @@ _caution: Any = internals.primitive(
 
 
 def may_be_differentiated(tree: PyTree) -> bool:
-    """False for known arrays, and under nothing but `vmap`."""
+    """Say whether `tree` is traced by anything but `vmap`, and so may yet be differentiated."""
     return is_traced(tree) and internals.batch_sizes() is None
 
 
 def warning_if_differentiated(tree: PyTree, message: str) -> PyTree:
-    """`tree` as it is. To differentiate it gives one RuntimeWarning."""
+    """Return `tree` unchanged, but marked so that differentiating it gives one RuntimeWarning."""
     numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(numbers)
     return eqx.combine(jax.tree.unflatten(structure, _caution.bind(*leaves, message=message)), rest)

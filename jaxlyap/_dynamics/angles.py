@@ -15,7 +15,7 @@ _MOST_SINGLY = 4096
 
 
 def turns_of(problem: Problem, x: Vector, scale: Vector) -> Float[Array, " n"]:
-    """For a coordinate that is an angle, its period of 1 or 2π; else 0.
+    """Return the period, 1 or 2π, of each coordinate that is an angle, and 0 for the others.
 
     The equations are tried a little way from `x`, whose coordinates have the sizes `scale`.
     """

@@ -24,13 +24,13 @@ _CHANGE_THE_SLOPE = ("mul", "div", "pow", "dot_general", "gather", "dynamic_slic
 
 
 def _has_hidden_relu(found: Found) -> bool:
-    """Whether there is one inside a loop that is too long to have been opened."""
+    """Say whether a ReLU lies inside a loop that was too long to be written out."""
     others = (operation for operation in found.rest if not is_own(operation))
     return any(is_relu(part) for operation in others for part, _ in walk.within(operation))
 
 
 def _is_sum_of_exponentials(facts: Facts, atom: Any) -> bool:
-    """`logsumexp` takes the absolute value of such a sum, which is never at its kink."""
+    """Recognise the sum inside `logsumexp`, whose absolute value is never at its kink."""
     total = facts.maker(atom, "reduce_sum")
     return total is not None and facts.maker(total.invars[0], "exp") is not None
 
@@ -71,7 +71,10 @@ def _has_visible_kink(body: walk.Body, found: Found) -> bool:
 
 
 def _flat_body(rule: Callable[[Vector], Any], x: Vector) -> walk.Body:
-    """A flow that `rule` calls is left closed, since its marker says whether it has kinks."""
+    """Trace `rule` with its inner calls written out, except those to our own flows.
+
+    Such a flow leaves a marker in the trace, which says whether it has kinks.
+    """
     example = jax.ShapeDtypeStruct(x.shape, x.dtype)
     return walk.Body.of(flattened(rule, (example,), opens_our_own=False)[0])
 

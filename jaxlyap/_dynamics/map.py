@@ -30,7 +30,7 @@ class Map(Stepper):
 
     @property
     def _wrapped(self) -> Wrapped | None:
-        """What the trace shows of any flows or random maps that `f` calls."""
+        """Return what the trace shows of any flows or random maps that `f` calls."""
         return self.f.wrapped if isinstance(self.f, Traced) else None
 
     @property

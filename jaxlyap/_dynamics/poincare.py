@@ -89,7 +89,7 @@ class PoincareMap(Stepper):
         return bind(self.vector_field, call)(0.0, x)
 
     def _findings(self, x: Float[Array, " n"], call: Call) -> Findings:
-        """Each step ends on the section, so no crossing drifts from one step to another."""
+        """Look only for kinks. No crossing drifts between steps, since each ends on the section."""
         field = functools.partial(self._local_rule, call=call)
         is_ours = self._solver.is_ours
         kinked = passes_over_kinks(field, x, math.inf) if is_ours else has_kink(field, x)

@@ -69,7 +69,7 @@ class Problem:
 
     @property
     def dimension(self) -> int:
-        """How many exponents the system has."""
+        """Return how many exponents the system has."""
         return self.layout.size - self.traits.constraints
 
     @property
@@ -98,7 +98,7 @@ class Problem:
 
     @property
     def clock(self) -> Literal["discrete", "autonomous", "forced"]:
-        """How time enters the system. It is "autonomous" if one exponent is that of the motion."""
+        """Say how time enters the system. If "autonomous", one exponent is that of the motion."""
         traits = self.traits
         if self.is_driven or self.is_forced_map or (traits.is_flow and self.findings.is_forced):
             return "forced"

@@ -158,7 +158,7 @@ def scale_of(reach: Float[Array, " n"], least_share: float = 1e-6) -> Float[Arra
 
 
 def less_whole_turns(difference: Array, turns: Array) -> Array:
-    """The shortest way round, in each coordinate whose period in `turns` is not 0."""
+    """Take the shortest way round, in each coordinate whose period in `turns` is not 0."""
     return difference - turns * xp.round(difference / xp.where(turns > 0, turns, np.inf))
 
 

@@ -58,7 +58,7 @@ class Stepper(eqx.Module):
 
     @property
     def _traits(self) -> Traits:
-        """The traits of this system. Those that depend on the user's function need its trace."""
+        """Return this system's traits. Those that depend on the user's function need its trace."""
         return Traits()
 
     def _describe(self) -> dict[str, Any]:

@@ -56,13 +56,13 @@ class Timing(NamedTuple):
         return self.plus(by_powers(end, change) - lag)
 
     def one_step_later(self) -> "Timing":
-        """The same moments, with u counted from the end of the latest step."""
+        """Return the same moments, with u counted from the end of the latest step."""
         powers = range(_POWERS)
         shift = np.array([[comb(j, i) * (-1) ** (j + i) for i in powers] for j in powers])
         return self._replace(moments=_mixed(shift, self.moments))
 
     def unevenness(self, steps: int) -> Float[Array, "node entry"]:
-        """How much more of the change falls to each node than would at a steady rate.
+        """Return how much more of the change falls to each node than would at a steady rate.
 
         The nodes lie within the last `steps` steps together. The entries of a column sum to zero.
         """
@@ -80,17 +80,17 @@ def _mixed(matrix: np.ndarray, moments: Moments) -> Moments:
 
 
 def by_powers(u: Any, change: Change) -> Moments:
-    """The moments of a change that comes all at the time `u`."""
+    """Return the moments of a change that comes all at the time `u`."""
     return jnp.stack([u**power * change for power in range(_POWERS)])
 
 
 def quadrature_rows(nodes: Sequence[float], weights: Sequence[float]) -> list[np.ndarray]:
-    """The rows that take y at the nodes of a quadrature to the `means` of `lag_of`."""
+    """Return the rows that take y at the nodes of a quadrature to the `means` of `lag_of`."""
     return [np.multiply(weights, np.power(nodes, power)) for power in range(_POWERS - 1)]
 
 
 def lag_of(start: ArrayLike, length: ArrayLike, means: Sequence[Change]) -> Moments:
-    """By how much the moments of a piece fall short of those of a change that came all at its end.
+    """Return how far a piece's moments fall short of those of a change that came all at its end.
 
     That is the integral of y d(u^j), with y counted from the start of the piece. `means` are those
     of y, s y and s² y, where s runs from 0 to 1 over the piece.
@@ -100,5 +100,5 @@ def lag_of(start: ArrayLike, length: ArrayLike, means: Sequence[Change]) -> Mome
 
 
 def steady_lag(start: ArrayLike, length: ArrayLike, change: Change) -> Moments:
-    """The lag of a piece over which y changes at a steady rate."""
+    """Return the lag of a piece over which y changes at a steady rate."""
     return lag_of(start, length, [change / 2, change / 3, change / 4])

@@ -63,12 +63,12 @@ _marker = internals.primitive(
 
 
 def step_number(inner: InnerStep) -> Int[Array, ""]:
-    """Zero, unless the caller is part of a map's step."""
+    """Return the clock of the map whose step is calling, or zero outside any such step."""
     return _marker.bind(inner=inner)
 
 
 def _markers(operations: Sequence[internals.Operation]) -> list[tuple[InnerStep, float]]:
-    """Each marker, with about how often it is reached."""
+    """Find each marker among the operations, and about how often it is reached."""
     parts = (pair for top in operations for pair in walk.within(top))
     return [(part.params["inner"], times) for part, times in parts if part.primitive is _marker]
 
@@ -117,7 +117,7 @@ def trace_step(
     call: Callable[..., PyTree] = lambda function, *arguments: function(*arguments),
     like: Traced | None = None,
 ) -> Traced:
-    """`trace`, for the step of a map. Its `wrapped` says whether it now takes a clock as well.
+    """Trace the step of a map. The result's `wrapped` says whether it now takes a clock as well.
 
     A derivative that calls the step many times is traced `like` that step.
     """

@@ -45,7 +45,7 @@ class _Rows(NamedTuple):
 def _rows(
     weights: Sequence[Weight], windows: Window, t: Array, shares: Any = 1, lateness: float = 0
 ) -> _Rows:
-    """Each step has the weight of the time `t`. `lateness` is how far that is into the step."""
+    """Weight each step as at the time `t`, which is the share `lateness` of the way through it."""
     g = jnp.stack([envelope(weight, t, windows.steps[0]) for weight in weights])
     rows = jax.vmap(lambda window: window.polynomials(t))(windows) * g[:, None]
     probes = jax.tree.map(lambda leaf: leaf[0], windows).probes(t + (0.5 - lateness))
@@ -53,7 +53,7 @@ def _rows(
 
 
 def _timed_rows(weights: Sequence[Weight], windows: Window, t: Array) -> _Rows:
-    """Each step has the mean of the weight over its own time, which is read at a few nodes."""
+    """Weight each step by the mean of the weight over its own time, read at a few nodes."""
     nodes, shares = NODES.astype(t.dtype), NODE_SHARES.astype(t.dtype)
     found = _rows(weights, windows, (t[:, None] + nodes).ravel(), np.tile(shares, len(t)), 0.5)
     rows, is_open = (part.reshape(*part.shape[:-1], len(t), -1) for part in found[:2])

@@ -34,7 +34,7 @@ class Step(NamedTuple):
 
     @property
     def unevenness(self) -> Float[Array, "node entry"] | None:
-        """How what is timed was spread over the step; None if nothing is timed."""
+        """Return how the timed change was spread over the step, or None if nothing is timed."""
         return None if self.growth.timing is None else self.growth.timing.unevenness(self.every)
 
 

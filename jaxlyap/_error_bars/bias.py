@@ -73,7 +73,7 @@ def rounding_of_state(push: Push, problem: Problem, x: Array, frame: Array, step
 
 
 def _change_by(twin: Problem, step: loop.Step) -> Float[Array, "2 k"]:
-    """How the twin changes each stretch, and its first moment in time if that is kept."""
+    """Find how the twin changes each stretch, and its first moment in time if that is kept."""
     _, *taken = tangent_step(twin, step.space, step.before, step.t, step.inputs)
 
     def measured(growth: Growth) -> Array:

@@ -63,7 +63,7 @@ def drain(
     stretches: Array | None = None,
     bias: ArrayLike = 0.0,
 ) -> Drain:
-    """What was lost in `taken` steps that end at `last`, if the flow itself loses nothing.
+    """Measure the energy or volume that a conservative flow lost in `taken` steps up to `last`.
 
     The run's mean `stretches` and their `bias` may show that it does not, which saves measuring.
     """
@@ -91,7 +91,7 @@ def _change_of_energy(problem: Problem, ends: Float[Array, "2 n"]) -> Drain:
     is_position = np.arange(problem.layout.size) < problem.layout.size // 2
 
     def in_play(x: Vector) -> Array:
-        """For the positions and then the momenta: H's change over the reach of its own slope."""
+        """Gauge the energy in play, as slope² / curvature of H, in positions and in momenta."""
         slope, total = jax.grad(energy)(x), jnp.zeros((), x.dtype)
         for part in (slope * is_position, slope * ~is_position):
             bend = jnp.sum(part * jax.jvp(jax.grad(energy), (x,), (part,))[1])

@@ -72,7 +72,7 @@ def by_exponent(sums: Any) -> Float[Array, "k ..."]:
 
 
 def _with_slopes_shared(value: Array, error: Array, steps: Array) -> Array:
-    """The same descending exponents, where those that are tied share the mean of their slopes.
+    """Return the same descending exponents, but give those that are tied their mean slope.
 
     A complex pair of multipliers turns the frame, and a parameter changes how fast. The slope of
     each of the two exponents then converges very slowly, while that of their sum does not.

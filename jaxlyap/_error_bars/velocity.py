@@ -46,7 +46,7 @@ class _Look(NamedTuple):
 
 
 def _loss_per_window(problem: Problem, look: _Look) -> Float[Array, ""]:
-    """The mean of ln(1 + miss), with the miss of the carried velocity taken in proportion."""
+    """Average ln(1 + miss), where the miss is the relative error of the carried velocity."""
     problem = problem.over(look.dt)
     space = space_for(problem, choose_form(problem, is_brief=True))
 
@@ -77,7 +77,7 @@ def _loss_per_window(problem: Problem, look: _Look) -> Float[Array, ""]:
 def _planned(
     starts: Array, time: Array, windows: Array, longest: Array, is_wanted: Array, *, is_fixed: bool
 ) -> _Look:
-    """For windows of that `time`. Fixed steps stay `longest`; adaptive ones are at most that."""
+    """Plan windows that last `time`. A fixed step stays `longest`; others are at most that."""
     steps = xp.clip(xp.ceil(xp.finite(time / longest)), 1, 2**30)
     dt = longest if is_fixed else xp.where(is_wanted, time / steps, longest)
     windows = xp.where(is_wanted, xp.maximum(windows, 1), 1).astype(int)
@@ -119,7 +119,7 @@ def is_made_chaos(
     )
 
     def loss(time: Array, windows: Any, is_wanted: Array) -> Array:
-        """Over a shorter time than a Lyapunov time, it is scaled up as its square would be."""
+        """Measure the loss in a Lyapunov time. That of a shorter window is scaled quadratically."""
         starts, is_fixed = xp.stack([problem.x0, last]), substeps is not None
         look = _planned(starts, time, xp.asarray(windows), longest, is_wanted, is_fixed=is_fixed)
         share = xp.maximum(look.steps, 1).astype(time.dtype) * look.dt / lyapunov_time

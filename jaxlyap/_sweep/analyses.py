@@ -59,7 +59,7 @@ def is_ours(analysis: Callable[..., Any]) -> bool:
 
 
 def fields_of(result: Any, name: str) -> dict[str, Any]:
-    """The parts of a result by name, with a status. A bare value goes by the analysis's `name`."""
+    """Name the parts of a result, and add a status. A bare value takes the analysis's `name`."""
     if isinstance(result, Result):
         own = dataclasses.fields(result)
         names = [f.name for f in own if not (f.metadata.get("static") or f.name.startswith("_"))]

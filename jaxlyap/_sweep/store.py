@@ -73,7 +73,7 @@ def _axes_of(dataset: Any, identity: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def _lacking(dataset: Any, grid: Grid, variables: dict[str, Variable], is_our_build: bool) -> str:
-    """The first axis or variable that is not as the sweep left it; empty if all are whole.
+    """Name the first axis or variable that is not as the sweep left it, or return "".
 
     A store from another build may lack a variable that has been added since.
     """

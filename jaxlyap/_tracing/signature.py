@@ -79,7 +79,7 @@ def bytes_of(array: Any) -> bytes:
 
 
 def comparable(value: Any) -> Hashable:
-    """Equal for two callbacks that do the same, though each trace makes its closures anew.
+    """Make a key that is equal for two callbacks that do the same, though their closures are new.
 
     Whatever can be changed later, such as a user's dict of settings, is equal only to itself.
     """

@@ -84,7 +84,7 @@ Function = Callable[..., Any] | Traced
 
 
 def plain(tree: PyTree) -> Any:
-    """With each trace out of its wrapper for custom rules, which would hide its switches.
+    """Take each trace out of its wrapper for custom rules, which would hide its switches.
 
     A trace that has a reverse rule alone stays as it is.
     """

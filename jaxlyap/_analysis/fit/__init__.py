@@ -60,7 +60,10 @@ _with_slope.defjvps(lambda dot, _, parameter, slope: jnp.sum(dot * slope), None)
 
 
 def _first_frame_and_clock(problem: Problem) -> dict[str, Array]:
-    """Those that `spectrum` would begin with, as arrays, so that one program serves throughout."""
+    """Return the frame and the clock that `spectrum` would begin with.
+
+    They are arrays, like those of later iterations, so that one program serves the whole fit.
+    """
     frame = (
         generic_frame(problem.layout.size, problem.k).T if problem.frame is None else problem.frame
     )
@@ -134,7 +137,7 @@ def fit(
         return (with_own_parameters(f, whole), None) if params is None else (f, whole)
 
     def analyse(analysis: Any, moving: PyTree, where: dict[str, Any], **more: Any) -> Any:
-        """`where` holds the state; and to resume, the frame and the clock."""
+        """Run `analysis` from `where`, which holds a state and may hold a frame and a clock."""
         own = {"x0": x0(restore(eqx.combine(moving, fixed)))} if callable(x0) else {}
         current_f, current_params = system(moving)
         return analysis(current_f, params=current_params, **(settings | where | own | more))

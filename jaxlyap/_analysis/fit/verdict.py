@@ -50,7 +50,7 @@ def examined(
 
 
 def reason_to_stop(seen: Iteration) -> str:
-    """Empty if there is none."""
+    """Return the reason to stop the fit after this iteration, or "" if there is none."""
     if seen.status._failed:
         return (
             f"Stopped at parameters whose orbit failed; the last good ones are kept. {seen.status}"
@@ -63,7 +63,7 @@ def reason_to_stop(seen: Iteration) -> str:
 
 
 def shortfall(first: Iteration, last: Iteration, has_moved: bool, follows_chaos: bool) -> str:
-    """Why a fit that ran to its end got nowhere; empty if it did get somewhere.
+    """Say why a fit that ran to its end got nowhere, or return "" if it did get somewhere.
 
     `follows_chaos` says that its gradients are those of plain autodiff, which fail in chaos.
     """

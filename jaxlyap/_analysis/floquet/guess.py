@@ -32,7 +32,7 @@ class Guess(NamedTuple):
 
 
 def _in_troughs(states: States, moves: States, scale: Vector) -> States:
-    """Smaller scales where a coordinate is tiny and keeps its sign, as a crashed population does.
+    """Shrink the scale where a coordinate is tiny and keeps its sign, as a crashed population does.
 
     When it recovers depends on its size in proportion, so that must be resolved. `moves` says how
     far each coordinate would go in one piece at its present speed.
@@ -45,7 +45,10 @@ def _in_troughs(states: States, moves: States, scale: Vector) -> States:
 
 
 def guess_from(problem: Problem, states: States, last: Vector, time: Array, is_free: bool) -> Guess:
-    """`last` is where the last piece ends. `is_free` is true for an autonomous flow."""
+    """Make the first guess of a cycle from the `states` that begin its pieces.
+
+    The last piece ends at `last`. The period `is_free` if the flow is autonomous.
+    """
     reach = jnp.max(abs(xp.finite(jnp.vstack([states, last]))), axis=0)
     origin, scale = 0 * reach, scale_of(reach)
     scales = jnp.broadcast_to(scale, states.shape)

@@ -44,12 +44,12 @@ def has_collapsed(shooting: Shooting, z: Unknowns, has_closed: Array) -> Bool[Ar
 
 
 def lacks_a_neutral_multiplier(logs: Float[Array, " n"], blur: Array) -> Bool[Array, ""]:
-    """A flow's cycle has the multiplier 1. A slow spiral may close to rounding, but has none."""
+    """Say whether no multiplier is 1, as in a slow spiral that closes only to rounding."""
     return jnp.all(abs(logs) > _SIGNIFICANT * blur)
 
 
 def _beside(shooting: Shooting, z: Unknowns) -> Array:
-    """A state beside the cycle, which may itself be a point that the forcing does not move."""
+    """Return a state beside the cycle, since the forcing may vanish on the cycle itself."""
     start = shooting.states(z)[0]
     return start + 0.1 * scattered(len(start)).astype(z.dtype) * shooting.guess.scale[0]
 

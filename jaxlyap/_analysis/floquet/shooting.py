@@ -67,23 +67,23 @@ class Shooting(NamedTuple):
 
     @property
     def frame(self) -> Float[np.ndarray, "n n"]:
-        """The frame that each piece starts with. A generic one leaves the rows of R in order."""
+        """Return the frame that each piece starts with. A generic one keeps R's rows in order."""
         n, has_no_R = self.problem.layout.size, self.problem.traits.only_multiplies
         return (np.eye(n) if has_no_R else generic_frame(n, n)).astype(self.problem.layout.dtype)
 
     def states(self, z: Unknowns) -> Float[Array, "piece n"]:
-        """The start of each piece, in the user's coordinates."""
+        """Return the start of each piece, in the user's coordinates."""
         scale = self.guess.scale
         return self.guess.origin[None] + z[: scale.size].reshape(scale.shape) * scale
 
     @property
     def rounding(self) -> Float[Array, "piece n"]:
-        """What rounding adds to the error of a piece that is far from zero, in its scale."""
+        """Return the error, in its own scale, that rounding adds to a piece far from zero."""
         distance = abs(self.guess.origin)[None] / self.guess.scale
         return _ROUNDINGS * np.finfo(distance.dtype).eps * distance
 
     def length(self, z: Unknowns) -> Float[Array, ""]:
-        """Roughly how far a flow goes round the cycle, in its scale."""
+        """Estimate the length of a flow's cycle, in the cycle's own scale."""
         velocities = lax.map(self.problem.local_rule, self.states(z))
         return jnp.max(abs(velocities) / self.guess.scale.max(0)[None]) * self.period(z)
 
@@ -114,7 +114,7 @@ class Shooting(NamedTuple):
         return jnp.roll(self.guess.scale, -1, axis=0)
 
     def _turns(self, pieces: Piece) -> Float[Array, "piece n n"]:
-        """Each piece's `turn`, into the scale of the next piece."""
+        """Return each piece's `turn`, converted to the scale of the next piece."""
         return (self.guess.scale / self._next_scale)[:, :, None] * pieces.turn
 
     def factors(self, pieces: Piece) -> Float[Array, "factor n n"]:

@@ -34,7 +34,7 @@ def _with_displacement(step: loop.Step) -> tuple[Array, Array]:
 
 
 def _move_of_flow(step: loop.Step) -> Float[Array, " n"]:
-    """Only a reset can wrap a flow, and a timed step has left out those by whole turns."""
+    """Return how far a flow moved in one step, less any whole turns that a reset made."""
     timing = step.growth.timing
     return displacement(step) if timing is None else timing.moments[0]
 

@@ -47,9 +47,9 @@ class Lift(NamedTuple):
 def telling_states(
     x: Float[Array, "t n"], moves: Float[Array, "t n"]
 ) -> tuple[Float[Array, "path n"], Vector, Vector]:
-    """The states for `lift_of` to join, and the lowest and the highest value of each coordinate.
+    """Pick the states for `lift_of` to join, and give each coordinate's least and greatest value.
 
-    They are the first few, and those with the extreme moves, at which any wrap must be.
+    Those states are the first few, and those with the extreme moves, at which any wrap must be.
     """
     first, seen = np.minimum(np.arange(_FIRST_STATES), len(x) - 1), moves[:, :_COORDINATES]
     places = xp.concatenate([first, xp.argmin(seen, axis=0), xp.argmax(seen, axis=0)])
@@ -86,7 +86,7 @@ def lift_of(
 def _branch(
     x: Float[Array, " t"], moves: Float[Array, " t"], period: Float[Array, ""], lift: Lift
 ) -> tuple[Float[Array, ""], Bool[Array, ""], Bool[Array, ""]]:
-    """For one coordinate: its middle displacement in turns, if it may wrap, and if a cut fits."""
+    """Find one coordinate's middle displacement in turns, whether it wraps, and if a cut fits."""
     span = xp.ptp(xp.append(x, x[-1] + moves[-1]))
     is_bounded = (period > 0) & (span <= period * (1 + 1e-6))
     turns = moves / xp.where(is_bounded, period, 1)
@@ -116,7 +116,7 @@ class Wrapping(NamedTuple):
     """From the usual one. A jump across its whole range shows a wrap with a longer period."""
 
     def undo(self, step: loop.Step) -> tuple[Array, Array, Array]:
-        """The true displacement, how many turns were undone, and 1 where that is in doubt."""
+        """Return the true displacement, the turns that were undone, and 1 if those are in doubt."""
         move = displacement(step)
         offset = move / self.period - self.middle
         laps = xp.where(self.wraps, xp.round(offset), 0)

@@ -33,7 +33,7 @@ def has_switches(family: Family) -> bool:
 
 @numpy_or_jit
 def may_cross_a_kink(problem: Problem, found: Exponents) -> Bool[Array, ""]:
-    """For a system whose Jacobian jumps: whether states of the orbit may lie right beside that.
+    """Say whether the orbit may have states right beside a jump of its system's Jacobian.
 
     A map's orbit keeps clear if its average has converged to rounding, as that of a cycle does.
     Steps in time put a state beside every kink that they pass over, however well they converge.

@@ -71,7 +71,10 @@ def _spelt_out(opens_our_own: bool, eqn: Operation, operands: list[Any]) -> Sequ
 def flattened(
     function: Callable[..., Any], examples: Sequence[Any], opens_our_own: bool = True
 ) -> tuple[Any, Any]:
-    """The flat trace, and the shapes of its results. Our own steps may be left as they are."""
+    """Return the trace of `function` with its inner calls written out, and its results' shapes.
+
+    A call to one of our own steppers is written out only if this `opens_our_own`.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     spelt_out = functools.partial(_spelt_out, opens_our_own)
     flat = jax.make_jaxpr(lambda *arguments: walk.run(traced, arguments, spelt_out))(*examples)

@@ -108,7 +108,7 @@ def first_place(ivp: IVP, point: Point, growth: Growth) -> Place:
 
 
 def _change(space: Space, place: Place, point: Point) -> Change:
-    """How much of what is timed has happened between `place` and `point`."""
+    """Return the change, from `place` to `point`, of the quantity that is being timed."""
     assert place.growth.timing is not None
     if place.growth.timing.turns is not None:
         return space.state(point) - space.state(place.point)
@@ -116,7 +116,10 @@ def _change(space: Space, place: Place, point: Point) -> Change:
 
 
 def _with_lag(ivp: IVP, place: Place, tableau: Tableau, taken: Taken, h: Time) -> tuple[Move, Any]:
-    """The move and its error. The lag is a quadrature over the stages, and so has their order."""
+    """Return the move of a step, with its lag, and the errors of both.
+
+    The lag is a quadrature over the step's stages, and so has the order of the step.
+    """
     errors = tableau.errors or np.zeros(len(tableau.nodes))
     rows = np.array([*quadrature_rows(tableau.nodes, tableau.weights), errors], h.dtype)
     used = np.flatnonzero(rows.any(axis=0))
@@ -134,7 +137,7 @@ def trial(
     count: Array | None = None,
     is_spelt_out: bool = False,
 ) -> tuple[Move, Error, Time]:
-    """The move to `share` of the span, its error, and the length of the step."""
+    """Try a step to `share` of the span, and return its move, its error and its length."""
     h = share * ivp.span - place.elapsed
 
     def slope(fraction: Any, y: Point) -> Point:
@@ -187,7 +190,7 @@ def _timed(ivp: IVP, before: Place, after: Place, lag: Moments | None, laps: Any
 
 
 def _timing_of_crossing(ivp: IVP, place: Place, crossed: Crossed) -> tuple[Moments | None, Any]:
-    """The lag of the slide onto the surface, and any whole turns that a reset has made.
+    """Return the lag of the slide onto the surface, and any whole turns that a reset has made.
 
     The slide is tiny, so to take its rate as steady gets its first two derivatives right.
     """

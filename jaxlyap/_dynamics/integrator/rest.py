@@ -26,7 +26,7 @@ def unless_at_rest(
     elapsed: Time,
     max_time: Time,
 ) -> Status:
-    """The `status` of a return that ended at `x`, or `no_crossing` if the orbit rests there.
+    """Pass on the `status` of a return that ended at `x`, or `no_crossing` if the orbit rests.
 
     A resting orbit either uses up the solver's steps, or crosses the section by the solver's error
     alone. `size` is the largest that each coordinate has been.

@@ -63,7 +63,7 @@ def moved(y: State, h: ArrayLike, rate: State) -> State:
 
 
 def step(tableau: Tableau, slope: Callable[[Any, State], State], y: State, h: ArrayLike) -> Taken:
-    """One step of length `h`. `slope` is given the fraction of the step, and a state."""
+    """Take one step of length `h`. `slope` is given the fraction of the step, and a state."""
     slopes = [slope(0, y)]
     for node, row in zip(tableau.nodes[1:], tableau.rows[1:], strict=True):
         if any(row[:-1]):

@@ -72,7 +72,7 @@ def _next_share(ivp: IVP, place: Place, step_size: Time, longest: Time) -> Time:
 
 
 def _error_of_lag(place: Place, error: Change | None, h: Time) -> Time:
-    """The error of the timing of the stretches, as a rate that the controller can judge."""
+    """Express the error in the timing of the stretches as a rate that the controller can judge."""
     timing = place.growth.timing
     if error is None or timing is None or timing.turns is not None:
         return 0 * h

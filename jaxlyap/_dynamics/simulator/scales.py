@@ -41,12 +41,12 @@ class Range(NamedTuple):
 
     @property
     def wide_scale(self) -> Vector:
-        """The largest that each coordinate has ever been."""
+        """Return the largest size that each coordinate has ever had."""
         return scale_of(jnp.maximum(-self.low, self.high))
 
     @property
     def present_scale(self) -> Vector:
-        """The size of each coordinate's recent motion, without a distant start or an offset.
+        """Return the size of each coordinate's recent motion, less any distant start or offset.
 
         It does not follow a coordinate that dies away, down to where a solver's tolerance or the
         rounding of the other coordinates would hide the slope. It stops at their scale or `least`.

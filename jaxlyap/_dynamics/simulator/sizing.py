@@ -83,9 +83,9 @@ def _is_noise(
 
 
 def _of_treads(found: Rows, sizes: Float[Array, " m"]) -> Float[Array, " m"]:
-    """The error of each slope, if a narrower one is flat because the model rounds its values.
+    """Bound the error of each slope, if a narrower one is flat because the model rounds.
 
-    Without it, two slopes that span only a few treads could agree by chance.
+    Without that bound, two slopes that span only a few treads could agree by chance.
     """
     is_flat = abs(found)[None] < _FLAT * abs(found)[:, None]
     shares = _TREAD * jnp.triu(sizes[None] / sizes[:, None], 1)
@@ -93,7 +93,7 @@ def _of_treads(found: Rows, sizes: Float[Array, " m"]) -> Float[Array, " m"]:
 
 
 def choose_size(each: VectorMap, x: Array, image: Array) -> Choice:
-    """The size at which a difference agrees best with the next wider one.
+    """Choose the size at which a difference agrees best with the next wider one.
 
     Curvature spoils large ones and the model's noise small ones. Below the noise there may be
     agreement again, as on one tread of a staircase, so the widest local minimum of the miss
@@ -171,13 +171,13 @@ class Sizing(NamedTuple):
         return jnp.max(bend) > _SURPRISE * jnp.max(self.miss)
 
     def inward(self, x: Vector) -> Vector:
-        """The way into the orbit's range, for each coordinate that a difference would take out."""
+        """Point into the orbit's range, in each coordinate that a difference would take out."""
         return self.range.inward(x, CLEARANCE * self.choice.size * self.scale)
 
     def renewed(
         self, in_units: Callable[[Vector], VectorMap], x: Vector, image: Vector
     ) -> "Sizing":
-        """With a new choice if one is due. `in_units(scale)` is the step, on rows of states."""
+        """Choose the size anew if that is due. `in_units(scale)` steps rows of states."""
         now = self._replace(range=self.range.including(image))
 
         def anew() -> Sizing:
