@@ -3,10 +3,11 @@
 PYTHON ?= python3
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(VENV)/bin
-PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal --durations 10
+PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal --durations 10 --need-all
 PYTEST := $(VENV)/$(PYTEST_IN_VENV)
+CUDA_IF_ANY := $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),$(VENV)/has-cuda)
 
-.PHONY: demo test test-slow test-lowest test-upgrades environment lint paper experiments bench gpu-audit notebooks test-notebooks clean
+.PHONY: demo test test-slow test-lowest test-upgrades environment lint paper experiments bench gpu-audit gpu-check gpu-check-small notebooks test-notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-package
@@ -46,8 +47,14 @@ experiments: $(VENV)/has-package
 	$(BIN)/python -m experiments.tangent
 	$(BIN)/python -m experiments.refining
 
-bench: $(VENV)/has-bench $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),$(VENV)/has-cuda)
+bench: $(VENV)/has-bench $(CUDA_IF_ANY)
 	$(BIN)/python -m experiments.benchmarks $(ONLY) $(if $(AGAINST),--against "$(AGAINST)")
+
+gpu-check: $(VENV)/has-package $(CUDA_IF_ANY)
+	$(BIN)/python -m experiments.gpu_check $(ONLY)
+
+gpu-check-small: $(VENV)/has-package
+	$(BIN)/python -m experiments.gpu_check --small $(ONLY)
 
 gpu-audit: .venv-audit/has-audit
 	.venv-audit/bin/python -m experiments.gpu_audit $(ONLY)

@@ -3,14 +3,35 @@ import os
 import jax
 import matplotlib
 import pytest
-from hypothesis import settings
 
 import jaxlyap  # noqa: F401  Before the first computation, so that it can configure XLA.
 
+from .optional import MISSING
+
+# Each worker, and each process that one starts, would otherwise claim three quarters of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
-settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--need-all", action="store_true", help="fail if a package is missing")
+
+
+def pytest_configure(config):
+    if config.getoption("--need-all") and MISSING:
+        raise pytest.UsageError(f"Tests would be skipped. Install {', '.join(MISSING)}.")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skip a test that imports a missing optional package, as a snippet of the manual may."""
+    try:
+        return (yield)
+    except ModuleNotFoundError as error:
+        if (package := (error.name or "").partition(".")[0]) in MISSING:
+            pytest.skip(f"needs {package}")
+        raise
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -9,15 +9,12 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from hypothesis import strategies as st
 
 ROOT = Path(__file__).parent.parent
 FIVE = ["uniform", "wba", "skew", "left", "megno"]
 CIRCLE = np.array([0.0, -0.000160991051261, -0.213651232834031])  # Sander and Meiss
 HENON_SPECTRUM = np.array([0.41922, -1.62319])  # Sprott
 LORENZ_SPECTRUM = np.array([0.9056, 0, -14.5723])  # Sprott
-
-generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 
 
 def tent_exponent(a):

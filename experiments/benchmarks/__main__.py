@@ -8,7 +8,8 @@ from types import ModuleType
 
 import jax
 
-from . import against, agreement, first_answers, report
+from ..gpu_check import agreement
+from . import against, first_answers, report
 
 RACES = (
     "maps",
@@ -44,10 +45,15 @@ options = parser.parse_args()
 known = COMPARABLE if options.against else SUITES
 if set(options.suites) - set(known):
     parser.error(f"choose suites from {', '.join(known)}")
-suites = [importlib.import_module(f".{name}", __package__) for name in options.suites or known]
-
 # The trees' processes share a GPU with this one.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+suites = []
+for name in options.suites or known:
+    try:
+        suites.append(importlib.import_module(f".{name}", __package__))
+    except ModuleNotFoundError as error:
+        print(f"The suite {name} is left out, since {error.name} is not installed.")
+
 device = jax.devices()[0]
 versions = f"jax {jax.__version__}, Python {platform.python_version()}"
 print(f"{versions}, {os.cpu_count()} cores, running on {device.device_kind}")

@@ -7,14 +7,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import heyoka
 import jax
 import numpy as np
 
 import jaxlyap as jl
 
 from .flows import X0, lorenz
-from .timing import Case, Job
+from .timing import Case, Job, if_installed
 
 TOLERANCE, ORBITS = 1e-13, 64
 
@@ -24,6 +23,8 @@ def henon_heiles(t: Any, x: Any, c: Any) -> list[Any]:
 
 
 def heyoka_advance(field: Any, value: float, x0: np.ndarray) -> Callable[[float, int], np.ndarray]:
+    import heyoka
+
     n = len(x0)
     x = heyoka.make_vars(*(f"x{i}" for i in range(n)))
     equations = list(zip(x, field(0, x, value), strict=True))
@@ -44,11 +45,14 @@ def heyoka_advance(field: Any, value: float, x0: np.ndarray) -> Callable[[float,
 def _cases(name: str, field: Any, value: float, x0: np.ndarray) -> Iterator[Case]:
     step = jl.flow(field, 1.0)
 
-    def peers() -> dict[str, Job]:
+    def by_heyoka() -> Job:
         """heyoka gives no exponents, so it is the states that must agree."""
         theirs = heyoka_advance(field, value, x0)
         np.testing.assert_allclose(step(x0, value), theirs(1.0, 1), atol=1e-10)
-        return {"heyoka": Job(partial(theirs, 100.0, 50), 5000, lambda _: None)}
+        return Job(partial(theirs, 100.0, 50), 5000, lambda _: None)
+
+    def peers() -> dict[str, Job | None]:
+        return {"heyoka": if_installed(by_heyoka)}
 
     one = Job(lambda: jl.spectrum(step, x0, value, steps=5000), 5000, tolerance=0.05)
     yield Case(f"{name}, one orbit", one, peers, "unit of time")

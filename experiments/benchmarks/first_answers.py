@@ -1,5 +1,6 @@
 """The CPU time to a first answer, for calls in turn in a new process with no cache."""
 
+import importlib.util
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -78,8 +79,12 @@ def theirs() -> dict[str, float]:
 
 def main(title: str) -> None:
     table(title, "call", "median of three", "our speed over theirs")
-    runs, peers = zip(*(map(in_a_new_process, (ours, theirs)) for _ in range(3)), strict=True)
-    peer = np.median([run[FIRST] for run in peers])
+    tools = [ours, theirs] if importlib.util.find_spec("lyapax") else [ours]
+    runs, *peers = zip(*(map(in_a_new_process, tools) for _ in range(3)), strict=True)
     for name in runs[0]:
-        seconds = np.median([run[name] for run in runs])
-        row(name, f"{seconds:.2f} s", f"lyapax {ratio(peer / seconds)}" if name == FIRST else "")
+        seconds, beside = np.median([run[name] for run in runs]), ""
+        if name == FIRST and peers:
+            beside = f"lyapax {ratio(np.median([run[FIRST] for run in peers[0]]) / seconds)}"
+        elif name == FIRST:
+            beside = "lyapax is not installed"
+        row(name, f"{seconds:.2f} s", beside)

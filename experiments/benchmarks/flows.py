@@ -9,16 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jitcode
-import lyapax
-import numba
 import numpy as np
-from pynamicalsys import ContinuousDynamicalSystem
 from scipy.integrate import solve_ivp
 
 import jaxlyap as jl
 
-from .timing import Case, Job
+from .timing import Case, Job, if_installed
 
 H, X0 = 0.01, np.array([-5.8, -9.1, 17.0])
 _APART = 0.05
@@ -29,24 +25,42 @@ def lorenz(t: Any, x: Any, rho: Any) -> list[Any]:
     return [10 * (x[1] - x[0]), x[0] * (rho - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
 
 
-@numba.njit
 def _field(t: float, x: np.ndarray, p: np.ndarray) -> np.ndarray:
     return np.array([10 * (x[1] - x[0]), x[0] * (p[0] - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
 
 
-@numba.njit
 def _jacobian(t: float, x: np.ndarray, p: np.ndarray) -> np.ndarray:
     return np.array([[-10.0, 10.0, 0.0], [p[0] - x[2], -1.0, -x[0]], [x[1], x[0], -8 / 3]])
 
 
-@jax.jit
-def _with_lyapax(rho: float) -> jax.Array:
-    problem = lyapax.ode_problem(lambda x: jnp.array(lorenz(0, x, rho)), jnp.array(X0), H)
-    return lyapax.lyapunov_spectrum(problem, n_steps=200_000, renorm_every=10).exponents
+def _pynamicalsys_job() -> Job:
+    import numba
+    from pynamicalsys import ContinuousDynamicalSystem
+
+    system = ContinuousDynamicalSystem(
+        equations_of_motion=numba.njit(_field),
+        jacobian=numba.njit(_jacobian),
+        system_dimension=3,
+        number_of_parameters=1,
+    )
+    system.integrator("rk4", time_step=H)
+    return Job(partial(system.lyapunov, X0, 1000, parameters=[28.0]), 1000 / H, tolerance=_APART)
+
+
+def _lyapax_job() -> Job:
+    import lyapax
+
+    def exponents(rho: float) -> jax.Array:
+        problem = lyapax.ode_problem(lambda x: jnp.array(lorenz(0, x, rho)), jnp.array(X0), H)
+        return lyapax.lyapunov_spectrum(problem, n_steps=200_000, renorm_every=10).exponents
+
+    return Job(partial(jax.jit(exponents), 28.0), 2e5, tolerance=_APART)
 
 
 def _jitcode_job() -> Job:
     """At the loosest tolerance whose states, a unit of time on, are as good as RK4's."""
+    import jitcode
+
     starts = np.asarray(jl.orbit(jl.systems.Lorenz63(), X0, steps=400))[::20]
     exact = [
         solve_ivp(lorenz, (0, 1), x, "DOP853", args=(28,), rtol=1e-12, atol=1e-12).y[:, -1]
@@ -72,19 +86,14 @@ def _jitcode_job() -> Job:
 
 
 @cache
-def _peers() -> dict[str, Job]:
-    system = ContinuousDynamicalSystem(
-        equations_of_motion=_field, jacobian=_jacobian, system_dimension=3, number_of_parameters=1
-    )
-    system.integrator("rk4", time_step=H)
+def _peers() -> dict[str, Job | None]:
     # jitcode builds with setuptools, which would read this project's own settings.
     with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        adaptive = _jitcode_job()
-    by_numba = partial(system.lyapunov, X0, 1000, parameters=[28.0])
+        adaptive = if_installed(_jitcode_job)
     return {
-        "pynamicalsys": Job(by_numba, 1000 / H, tolerance=_APART),
-        "lyapax": Job(partial(_with_lyapax, 28.0), 2e5, tolerance=_APART),
+        "pynamicalsys": if_installed(_pynamicalsys_job),
+        "lyapax": if_installed(_lyapax_job),
         "jitcode": adaptive,
     }
 

@@ -17,7 +17,9 @@ from .timing import Case, Job
 from .user_maps import generalised_henon
 
 
-def _with_form(call: Callable[[], Any], changes: dict[str, Any]) -> Any:
+def with_form(call: Callable[[], Any], changes: dict[str, Any]) -> Any:
+    """Make the `call` with these `changes` to the form of its main run."""
+
     def changed(*arguments: Any, **settings: Any) -> Any:
         form = choose_form(*arguments, **settings)
         return form if settings["is_brief"] else dataclasses.replace(form, **changes)
@@ -28,7 +30,7 @@ def _with_form(call: Callable[[], Any], changes: dict[str, Any]) -> Any:
 
 def _case(name: str, call: Callable[[], Any], steps: float, **changes: Any) -> Case:
     other = ", ".join(f"{part} = {value}" for part, value in changes.items())
-    simpler = Job(partial(_with_form, call, changes), steps, tolerance=0.05)
+    simpler = Job(partial(with_form, call, changes), steps, tolerance=0.05)
     return Case(name, Job(call, steps), lambda: {other: simpler}, rounds=3)
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 import jaxlyap as jl
 
-from .maps import with_lyapax
-from .timing import Case, Job
+from .maps import lyapax_exponents
+from .timing import Case, Job, if_installed
 from .user_maps import LORENZ
 
 _NU2 = 1.86
@@ -36,9 +36,12 @@ def _value_alone(function: Any, at: Any) -> dict[str, Job]:
 
 
 def cases() -> Iterator[Case]:
-    def peers() -> dict[str, Job]:
-        theirs = jax.jit(jax.grad(lambda nu2: with_lyapax(LORENZ, 100_000, nu2)[2]))
-        return {"lyapax": Job(partial(theirs, _NU2), 1e5)} | _value_alone(_last, _NU2)
+    def by_lyapax() -> Job:
+        theirs = lyapax_exponents(LORENZ, 100_000)
+        return Job(partial(jax.jit(jax.grad(lambda nu2: theirs(nu2)[2])), _NU2), 1e5)
+
+    def peers() -> dict[str, Job | None]:
+        return {"lyapax": if_installed(by_lyapax), **_value_alone(_last, _NU2)}
 
     yield Case("discrete Lorenz", Job(partial(jax.jit(jax.grad(_last)), _NU2), 1e6), peers)
     for count in (2, 32):

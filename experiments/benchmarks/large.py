@@ -5,18 +5,17 @@ as two for each factorisation.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import lyapax
 import numpy as np
 
 import jaxlyap as jl
 
-from .timing import Case, Job
+from .timing import Case, Job, if_installed
 
 # n, k, steps between QRs, orbits
 SIZES = [
@@ -62,43 +61,45 @@ def _limit(f: Any, x0: jax.Array, params: Any, k: int, steps: int, every: int) -
     return Job(run, steps, lambda _: time.sleep(0.2))
 
 
-def _tools(f: Any, x0: jax.Array, k: int, steps: int, every: int) -> tuple[Any, Any]:
-    """Ours and theirs, as functions of the parameters."""
+def _ours(f: Any, x0: jax.Array, k: int, steps: int, every: int) -> Callable[[Any], Any]:
+    return lambda params: jl.spectrum(f, x0, params, steps=steps, k=k, every=every)
 
-    def ours(params: Any) -> jl.Spectrum:
-        return jl.spectrum(f, x0, params, steps=steps, k=k, every=every)
 
-    def theirs(params: Any) -> Any:
-        return lyapax.lyapunov_spectrum(
-            lambda x: f(x, params), x0, 1.0, steps, k=k, renorm_every=every
-        )
+def _lyapax(f: Any, x0: jax.Array, k: int, steps: int, every: int) -> Callable[[Any], Any]:
+    import lyapax
 
-    return ours, theirs
+    return lambda params: lyapax.lyapunov_spectrum(
+        lambda x: f(x, params), x0, 1.0, steps, k=k, renorm_every=every
+    )
 
 
 def _of_lattice(n: int, k: int, every: int, orbits: int) -> Case:
     steps = 20 * max(10, round(4e7 * every**0.5 / orbits / (n * k * k + 2000) / 10))
     x0 = jnp.asarray(np.random.default_rng(0).uniform(size=n))
-    ours, theirs = _tools(lattice, x0, k, steps, every)
+    settings = lattice, x0, k, steps, every
 
     def job(run: Any) -> Job:
         values = 3.95 if orbits == 1 else jnp.linspace(3.9, 4, orbits)
         whole = jax.jit(run if orbits == 1 else jax.vmap(run))
         return Job(partial(whole, values), steps * orbits, tolerance=2 / steps**0.5)
 
-    def peers() -> dict[str, Job]:
+    def by_lyapax() -> Job:
+        theirs = _lyapax(*settings)
+        return job(lambda r: theirs(r).exponents)
+
+    def peers() -> dict[str, Job | None]:
         limit = {"the limit": _limit(lattice, x0, 3.95, k, steps, every)} if n >= 80 else {}
-        return {"lyapax": job(lambda r: theirs(r).exponents)} | limit
+        return {"lyapax": if_installed(by_lyapax), **limit}
 
     name = f"n = {n}, k = {k}, QR every {every}, {orbits} orbit{'s' * (orbits > 1)}"
-    return Case(name, job(ours), peers)
+    return Case(name, job(_ours(*settings)), peers)
 
 
 def _of_network(is_gradient: bool, n: int = 1000, k: int = 32) -> Case:
     """The gradient is that of the exponents' sum by all the weights, over a chaotic stretch."""
     rng, steps = np.random.default_rng(0), 80 if is_gradient else 400
     x0, weights = jnp.asarray(rng.normal(size=n)), jnp.asarray(rng.normal(0, 2 / n**0.5, (n, n)))
-    ours, theirs = _tools(network, x0, k, steps, 1)
+    settings = network, x0, k, steps, 1
 
     def job(run: Any) -> Job:
         if not is_gradient:
@@ -106,12 +107,18 @@ def _of_network(is_gradient: bool, n: int = 1000, k: int = 32) -> Case:
         slopes = jax.jit(jax.grad(lambda weights: run(weights).exponents.sum()))
         return Job(partial(slopes, weights), steps, lambda _: None)
 
-    def peers() -> dict[str, Job]:
+    def by_lyapax() -> Job:
+        theirs = _lyapax(*settings)
+        return job(theirs if is_gradient else lambda w: theirs(w).exponents)
+
+    def peers() -> dict[str, Job | None]:
         limit = {} if is_gradient else {"the limit": _limit(network, x0, weights, k, steps, 1)}
-        return {"lyapax": job(theirs if is_gradient else lambda w: theirs(w).exponents)} | limit
+        return {"lyapax": if_installed(by_lyapax), **limit}
 
     name = f"a dense tanh network, n = {n}, k = {k}"
-    return Case(f"{name}: its gradient" if is_gradient else name, job(ours), peers, rounds=3)
+    return Case(
+        f"{name}: its gradient" if is_gradient else name, job(_ours(*settings)), peers, rounds=3
+    )
 
 
 def cases() -> Iterator[Case]:

@@ -6,46 +6,55 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import lyapax
-import numba
 import numpy as np
-from pynamicalsys import DiscreteDynamicalSystem
 
 import jaxlyap as jl
 
-from .timing import Case, Job
+from .timing import Case, Job, if_installed
 from .user_maps import LORENZ, MAPS, UserMap
 from .yardstick import yardstick
 
 _LONG = 3_000_000
 
 
-def with_lyapax(system: UserMap, steps: int, value: jax.Array) -> jax.Array:
-    x0 = jnp.array(system.x0)
-    return lyapax.lyapunov_spectrum(lambda x: system.f(x, value), x0, 1.0, steps).exponents
+def lyapax_exponents(system: UserMap, steps: int) -> Callable[[jax.Array], jax.Array]:
+    import lyapax
+
+    def exponents(value: jax.Array) -> jax.Array:
+        x0 = jnp.array(system.x0)
+        return lyapax.lyapunov_spectrum(lambda x: system.f(x, value), x0, 1.0, steps).exponents
+
+    return exponents
 
 
 def lyapax_family(system: UserMap, values: np.ndarray) -> Job:
-    family = jax.jit(jax.vmap(partial(with_lyapax, system, 1000)))
+    family = jax.jit(jax.vmap(lyapax_exponents(system, 1000)))
     # In chaos, an average over so few steps is itself off by about 0.03.
     return Job(partial(family, values), 1000 * len(values), tolerance=2 / 1000**0.5)
 
 
 def _one_orbit(name: str, system: UserMap) -> Case:
-    def peers() -> dict[str, Job]:
-        by_numba = DiscreteDynamicalSystem(
+    def by_pynamicalsys() -> Job:
+        import numba
+        from pynamicalsys import DiscreteDynamicalSystem
+
+        theirs = DiscreteDynamicalSystem(
             mapping=numba.njit(system.numpy_f),
             jacobian=numba.njit(system.numpy_jacobian),
             system_dimension=len(x0),
             number_of_parameters=1,
         )
-        jobs = {
-            "pynamicalsys": Job(partial(by_numba.lyapunov, x0, 200_000, parameters=[value]), 2e5),
-            "lyapax": Job(partial(jax.jit(partial(with_lyapax, system, 200_000)), value), 2e5),
-        }
-        if system is LORENZ:
-            jobs["C"] = Job(partial(yardstick(x0, 1, _LONG), np.array([value])), _LONG)
-        return jobs
+        return Job(partial(theirs.lyapunov, x0, 200_000, parameters=[value]), 2e5)
+
+    def by_lyapax() -> Job:
+        return Job(partial(jax.jit(lyapax_exponents(system, 200_000)), value), 2e5)
+
+    def in_c() -> Job:
+        return Job(partial(yardstick(x0, 1, _LONG), np.array([value])), _LONG)
+
+    def peers() -> dict[str, Job | None]:
+        jobs = {"pynamicalsys": if_installed(by_pynamicalsys), "lyapax": if_installed(by_lyapax)}
+        return jobs | {"C": if_installed(in_c)} if system is LORENZ else jobs
 
     x0, value = np.array(system.x0), system.value
     ours = Job(lambda: jl.spectrum(system.f, x0, value, steps=_LONG), _LONG)
@@ -56,7 +65,8 @@ def _family(name: str, system: UserMap) -> Case:
     run = jax.vmap(lambda value: jl.spectrum(system.f, system.x0, value, steps=2e4))
     values = np.linspace(*system.family, 1000)
     ours = Job(partial(run, values), 2e7)
-    return Case(f"{name}, vmap of 1000", ours, lambda: {"lyapax": lyapax_family(system, values)})
+    theirs = partial(if_installed, lyapax_family, system, values)
+    return Case(f"{name}, vmap of 1000", ours, lambda: {"lyapax": theirs()})
 
 
 def _repeated_call() -> Case:

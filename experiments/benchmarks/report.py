@@ -47,7 +47,9 @@ def dissent(case: str, other: str, ours: Any, theirs: Any, tolerance: float) -> 
 def beside_peers(title: str, cases: Iterable[Case]) -> None:
     table(title, "case", "our time", "our speed over theirs; below 1, we are slower")
     for case in cases:
-        jobs = {"jaxlyap": case.ours, **case.peers()}
+        peers = case.peers()
+        jobs = {"jaxlyap": case.ours} | {name: job for name, job in peers.items() if job}
+        gaps = (f"{name} is not installed" for name in peers if name not in jobs)
         runs = race(jobs, case.rounds)
         seconds, answer = runs.pop("jaxlyap")
         ratios = (
@@ -55,4 +57,4 @@ def beside_peers(title: str, cases: Iterable[Case]) -> None:
             + dissent(case.name, peer, answer, their_answer, jobs[peer].tolerance)
             for peer, (theirs, their_answer) in runs.items()
         )
-        row(case.name, f"{duration(seconds)} a {case.unit}", ", ".join(ratios))
+        row(case.name, f"{duration(seconds)} a {case.unit}", ", ".join([*ratios, *gaps]))

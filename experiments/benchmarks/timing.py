@@ -28,9 +28,18 @@ class Case(NamedTuple):
     name: str
     ours: Job
     """It uses public names alone, so that it runs on other commits too."""
-    peers: Callable[[], dict[str, Job]] = dict
+    peers: Callable[[], dict[str, Job | None]] = dict
+    """It gives None for a peer that is not installed."""
     unit: str = "step"
     rounds: int = 5
+
+
+def if_installed(make: Callable[..., Job], *arguments: Any) -> Job | None:
+    """Make a peer's job, or return None if it needs a package or a compiler that is missing."""
+    try:
+        return make(*arguments)
+    except (ModuleNotFoundError, FileNotFoundError):
+        return None
 
 
 def timed(job: Job) -> tuple[float, Any]:

@@ -5,6 +5,7 @@ Until it is whole, it is a folder `PATH.parts` of finished blocks. Then it is on
 
 import contextlib
 import errno
+import importlib.util
 import io
 import json
 import os
@@ -135,10 +136,20 @@ def _sync(folder: Path) -> None:
             raise
 
 
+def _check_netcdf() -> None:
+    """Refuse at once a sweep that could not write its file at the end."""
+    for name in ("h5netcdf", "h5py"):
+        if importlib.util.find_spec(name) is None:
+            raise ModuleNotFoundError(
+                f"`store` and `reuse` need the package {name}. Run `pip install {name}`.", name=name
+            )
+
+
 class Store:
     """A record holds the identity and the fingerprint of a sweep."""
 
     def __init__(self, path: str | os.PathLike[str], remedy: str = _ELSEWHERE):
+        _check_netcdf()
         self.path, self._remedy = Path(path).expanduser(), remedy
         self.parts = self.path.with_name(self.path.name + ".parts")
 

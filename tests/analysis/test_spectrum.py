@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
 from numpy.testing import assert_allclose
 
 import jaxlyap as jl
@@ -14,9 +13,9 @@ from ..models import (
     henon,
     linear,
 )
+from ..optional import with_random_generators
 from ..reference import (
     FIVE,
-    generators,
     lorenz_jacobians,
     orthonormal,
     qr_stretches,
@@ -52,7 +51,7 @@ def matrix_with_moduli(rng, moduli):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 3, 5])
-@given(generators)
+@with_random_generators
 def test_linear_maps_give_the_moduli_of_their_eigenvalues(n, rng):
     exact = 1 - np.cumsum(rng.uniform(0.2, 1, n))
     A = matrix_with_moduli(rng, np.exp(exact))
@@ -65,7 +64,7 @@ def network(x, W):
 
 
 @pytest.mark.slow
-@given(generators)
+@with_random_generators
 def test_top_k_agrees_with_the_full_spectrum(rng):
     A = matrix_with_moduli(rng, np.exp(-np.cumsum(rng.uniform(0.2, 0.5, 5))))
     full, top = (jl.spectrum(network, np.ones(5), A * 0.6, steps=4000, k=k) for k in (5, 2))
@@ -73,7 +72,7 @@ def test_top_k_agrees_with_the_full_spectrum(rng):
 
 
 @pytest.mark.slow
-@given(generators)
+@with_random_generators
 def test_exponents_sum_to_the_mean_log_determinant(rng):
     W, x0 = 1.5 * rng.standard_normal((3, 3)), rng.standard_normal(3)
     states = np.asarray(jl.orbit(network, x0, W, steps=40))
@@ -91,7 +90,7 @@ def bent_tinkerbell(u, change):
 
 
 @pytest.mark.slow
-@given(generators)
+@with_random_generators
 def test_exponents_do_not_depend_on_the_coordinates(rng):
     M, c = matrix_with_moduli(rng, rng.uniform(0.3, 3, 2)), rng.uniform(-1, 1)
     settings = {"steps": 50_000, "transient": 1000}

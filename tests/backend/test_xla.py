@@ -51,6 +51,9 @@ def test_the_users_flags_are_kept(flags, expected):
 @pytest.mark.parametrize("batch", [(), (200,)])
 @pytest.mark.lowest
 def test_a_users_map_runs_as_one_kernel(batch):
+    if jax.default_backend() != "cpu":
+        pytest.skip("needs the CPU to be the default device")
+
     def run(a):
         return jl.spectrum(lambda x: [1 - a * x[0] ** 2 + x[1], 0.3 * x[0]], [0, 0], steps=1e4)
 

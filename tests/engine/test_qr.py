@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
 from numpy.testing import assert_allclose
 
 import jaxlyap as jl
@@ -12,9 +11,9 @@ from jaxlyap._engine import qr
 from ..models import (
     linear,
 )
+from ..optional import with_random_generators
 from ..reference import (
     CIRCLE,
-    generators,
     orthonormal,
     qr_stretches,
     weight_values,
@@ -52,7 +51,7 @@ SHAPES = [(1, 1), (2, 2), (3, 3), (4, 2), (14, 13), (82, 82)]
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "k"), SHAPES)
-@given(generators)
+@with_random_generators
 def test_random_products_match_numpy(n, k, rng):
     steps, transient = 23, 4
     matrices = rng.standard_normal((steps + transient, n, n))
@@ -66,7 +65,7 @@ def test_random_products_match_numpy(n, k, rng):
 
 
 @pytest.mark.parametrize(("k", "n"), [(2, 2), (3, 3), (2, 5), (4, 4)])
-@given(generators)
+@with_random_generators
 def test_every_qr_path_agrees_with_the_others(k, n, rng):
     P, spare = jnp.array(rng.standard_normal((k, n))), jnp.eye(k, n)
     expected = np.log(abs(np.diag(np.linalg.qr(P.T)[1])))
@@ -80,7 +79,7 @@ array_loop, lapack = jax.jit(qr.array_gram_schmidt), jax.jit(qr.householder)
 on_scalars = jax.jit(lambda P, spare: qr.scalar_gram_schmidt([tuple(p) for p in P], spare))
 
 
-@given(generators)
+@with_random_generators
 def test_long_vectors(rng):
     P = rng.standard_normal((14, 2500))
     assert_allclose(abs(array_loop(P, P)[1].R), abs(np.linalg.qr(P.T)[1]), atol=1e-10)

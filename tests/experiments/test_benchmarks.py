@@ -1,14 +1,20 @@
 """The benchmark's report. No test here depends on how long anything takes."""
 
+import shutil
 import subprocess
+import sys
 
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
-from experiments.benchmarks import against, agreement, report, timing
+from experiments.benchmarks import against, flows, large, report, timing
 from experiments.benchmarks.timing import Case, Job
-from jaxlyap._backend import device
+from experiments.benchmarks.user_maps import LORENZ
+from experiments.benchmarks.yardstick import cuda_yardstick, yardstick
+
+from ..reference import CIRCLE
 
 
 @pytest.fixture(autouse=True)
@@ -54,12 +60,31 @@ def test_each_tree_runs_its_own_package(tmp_path, capsys):
         pass
 
 
+def test_a_missing_peer_leaves_a_gap(monkeypatch, capsys):
+    for name in ("lyapax", "pynamicalsys", "jitcode"):
+        monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.setattr(flows, "_peers", flows._peers.__wrapped__)
+    cases = [next(suite.cases())._replace(ours=Job(lambda: 0.0, 1)) for suite in (flows, large)]
+    report.beside_peers("Gaps", cases)
+    *_, of_flow, of_lattice = capsys.readouterr().out.splitlines()
+    assert of_flow.count("is not installed") == 3 and "| lyapax is not installed |" in of_lattice
+
+
 @pytest.mark.slow
-def test_the_check_of_a_gpu_runs_both_forms_and_can_fail(monkeypatch):
-    first = next(iter(agreement.CASES))
-    monkeypatch.setattr(agreement, "CASES", {first: agreement.CASES[first]})
-    agreement.CASES["differs"] = (lambda x: x + device.is_cpu(), [1.0])
-    forms = iter(["gpu", "cpu"] * 2)
-    monkeypatch.setattr(jax, "default_device", lambda _: device.tracing_for(next(forms)))
-    with pytest.raises(AssertionError, match="differs"):
-        agreement.check(jax.devices()[0])
+@pytest.mark.parametrize("lanes", [1, 4])
+def test_the_yardstick_gives_the_papers_exponents(lanes):
+    """One lane is also what each thread of a GPU runs."""
+    found = yardstick(LORENZ.x0, lanes, 400_000)(np.tile([LORENZ.value, 1.86], 4))
+    assert_allclose(found[::2], np.tile(CIRCLE, (4, 1)), atol=1e-9)
+    assert np.all(found[1::2] < -1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+def test_the_yardstick_compiles_for_cuda_and_gives_no_numbers_without_a_gpu():
+    run, values = cuda_yardstick(LORENZ.x0, 400_000), np.full(130, LORENZ.value)
+    if shutil.which("nvidia-smi") or jax.default_backend() == "gpu":
+        assert_allclose(run(values), np.tile(CIRCLE, (130, 1)), atol=1e-9)
+    else:
+        with pytest.raises(RuntimeError, match="CUDA's error"):
+            run(values)

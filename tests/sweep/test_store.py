@@ -32,6 +32,15 @@ run(sys.argv[1], **LONG)
 """
 
 
+@pytest.mark.parametrize("package", ["h5netcdf", "h5py"])
+def test_a_missing_writer_is_named_before_any_work(package, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, package, None)
+    tiles = count_tiles(monkeypatch)
+    with pytest.raises(ModuleNotFoundError, match=f"`store`.*pip install {package}"):
+        run(tmp_path / "sweep.nc")
+    assert not tiles and not any(tmp_path.iterdir())
+
+
 @pytest.mark.slow
 def test_it_resumes_after_ctrl_c_and_after_kill_9(tmp_path, monkeypatch):
     path, parts, kept = tmp_path / "long.nc", tmp_path / "long.nc.parts", 0

@@ -8,7 +8,6 @@ import lineax
 import numpy as np
 import optimistix
 import pytest
-from flax import linen, nnx
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
@@ -49,6 +48,8 @@ def with_equinox(seed):
 
 
 def with_nnx(seed):
+    from flax import nnx
+
     settings = {
         "param_dtype": float,
         "rngs": nnx.Rngs(seed),
@@ -60,6 +61,8 @@ def with_nnx(seed):
 
 
 def with_linen(seed):
+    from flax import linen
+
     settings = {"param_dtype": float, "bias_init": linen.initializers.normal()}
     net = linen.Sequential([linen.Dense(5, **settings), jnp.tanh, linen.Dense(2, **settings)])
     params = net.init(jax.random.key(seed), jnp.ones(2))
@@ -125,6 +128,8 @@ def test_diffrax_with_its_default_adjoint():
 
 
 def test_a_module_that_changes_itself_is_refused():
+    from flax import nnx
+
     model, x = nnx.Dropout(0.5, rngs=nnx.Rngs(0)), np.ones(3)
     for f, params in ((model, None), (lambda x, m: m(x), model), (lambda x: model(x), None)):
         with pytest.raises(ValueError, match="changes itself.*random_map.*eval"):

@@ -1,0 +1,1 @@
+"""Whether jaxlyap is right on this device, and how fast it is there."""
