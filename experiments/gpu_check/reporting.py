@@ -6,10 +6,6 @@ from collections.abc import Callable, Sequence
 from ..benchmarks import report
 
 
-def is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
-
-
 def attempt(name: str, cells: Callable[[], Sequence[str]], deadline: float = float("inf")) -> None:
     """Print one row. If `cells` raises an error, print that instead, and count it as a failure.
 

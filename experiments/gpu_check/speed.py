@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxlyap as jl
+from jaxlyap._backend.limits import is_out_of_memory
 
 from ..benchmarks import report
 from ..benchmarks.flows import X0, H, lorenz
@@ -18,7 +19,7 @@ from ..benchmarks.user_maps import LORENZ
 from ..benchmarks.yardstick import cuda_yardstick
 from . import plain
 from .agreement import other_cpu
-from .reporting import attempt, is_out_of_memory
+from .reporting import attempt
 
 SIZES = (1000, 1_000_000, 100_000, 10_000)
 """The numbers of orbits. The two ends come first, in case the time runs out."""

@@ -23,6 +23,17 @@ def chosen(arrays: Iterable[Any]) -> Any:
     return None
 
 
+def spare_cpu() -> Any:
+    """Return the CPU, if there is one and the work would go elsewhere only by JAX's default."""
+    is_chosen = _chosen.get() or jax.config.jax_default_device  # type: ignore[attr-defined]
+    if is_chosen or jax.default_backend() == "cpu":
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `JAX_PLATFORMS` has left it out.
+        return None
+
+
 def platform(arrays: Iterable[Any] = ()) -> str:
     """By JAX's own order: where `arrays` were put, then `jax.default_device`, then the default."""
     if (name := _chosen.get()) is not None:

@@ -27,6 +27,11 @@ def bytes_in(shapes: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Say whether NumPy or XLA failed to allocate. XLA's error has more than one type."""
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+
+
 def _check(needed: float, available: Any, what: str, remedy: str) -> None:
     if needed > _SMALL and needed > (limit := available()):
         raise MemoryError(

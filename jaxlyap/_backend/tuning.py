@@ -8,11 +8,20 @@ from .host import cores
 
 HEAVY = 1000
 """A step of so many operations takes seconds to compile."""
+SMALL_STEP = 1e5
+"""A CPU computes so many numbers in the time that a GPU takes to launch a function's kernels."""
+_FEWEST_ON_A_GPU = 50_000
+"""A GPU takes some microseconds for a step of a small map, as for so many orbits, however few."""
 
 
 def brief_work() -> float:
     """Return how many numbers a device computes in about a tenth of a second."""
     return 4e8 if is_cpu() else 1e11
+
+
+def work_of_tile(tile: int, work: float) -> float:
+    """Return how many numbers a device could compute in the time that it takes for a tile."""
+    return work * (tile if is_cpu() else max(tile, _FEWEST_ON_A_GPU))
 
 
 def skips_optimiser(orbits: int, arrays: Sequence[Any]) -> bool:
@@ -34,7 +43,7 @@ def prefers_one_program(orbits: int, work: float, carry_bytes: float) -> bool:
 
 def sweeps_whole_tiles(points: int, tile: int, work: float) -> bool:
     """Whether a grid has so many brief tiles that Python between the parts of each would matter."""
-    return points > 512 and tile * work < 5 * brief_work()
+    return points > 512 and work_of_tile(tile, work) < 5 * brief_work()
 
 
 def evened(tile: int, size: int) -> int:
@@ -47,17 +56,18 @@ def shared_tile(tile: int, shares: int) -> int:
     return tile if is_cpu() else max(tile // shares, 1)
 
 
-def sweep_tile(widest: int, share: int, is_costly: bool, has_ensembles: bool) -> int:
-    """Return the tile for a grid that has `share` points for each thread and device."""
-    if not is_cpu():
-        return evened(widest, share)
-    if has_ensembles:
-        return 1  # They fill the lanes by themselves.
-    # Padding a small grid up to a whole tile costs less than compiling for it, unless orbits are
-    # long or their results large.
-    if share < widest and is_costly:
-        return 1 if share < 8 else share
-    return widest
+def donates() -> bool:
+    """Say whether a segment of a run overwrites its carry. A CPU's tiles are too small to care."""
+    return not is_cpu()
+
+
+def copies_of_a_carry() -> int:
+    """Return how many copies of a carry may be alive at once.
+
+    There is always the carry, and what is made from it. If it is not donated, there are also the
+    one that the run began with and the one that it was resumed from.
+    """
+    return 2 if donates() else 4
 
 
 def room(devices: Sequence[Any]) -> float:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,12 +21,15 @@ from .._base.checks import is_traced
 from .._base.progress import check_progress, progress_bar
 from .._dynamics.problem import Problem
 from .._tracing.staged import SMALL, staged
+from . import footprint
 from .blind_spots import warning_of_kinks
 from .driver import Driver, driven_by, is_driven
 from .form import bytes_per_orbit, widest_tile
 from .survey import surveyed
 
 Output = TypeVar("Output")
+Breadth = Literal["one orbit", "ensembles", "serial"]
+"""What an analysis runs side by side. A serial one takes even a batch one point at a time."""
 
 _DEFERRED: Any = object()
 """Given as `progress`, this makes an analysis check its arguments and give back its `Call`."""
@@ -56,13 +59,18 @@ class Call(NamedTuple):
 
 
 def guarded(compute: Callable[[], Any], tile: int) -> Any:
-    """Return `compute()`, which `vmap` runs in tiles. A failed orbit spoils no other's slope."""
+    """Return `compute()`, which `vmap` runs in tiles. A failed orbit spoils no other's slope.
+
+    The tile is narrowed if so many orbits would fill over half of the memory.
+    """
 
     def with_failure() -> tuple[Any, Array]:
         result = compute()
         return result, result.status._failed
 
-    plain, values, structure = flat_function(with_failure)
+    with footprint.measured() as held:
+        plain, values, structure = flat_function(with_failure)
+    tile = max(1, min(tile, int(device.memory() / 2) // max(held.total, 1)))
     return jax.tree.unflatten(structure, quarantined(tiled(plain, tile), plain)(*values))[0]
 
 
@@ -78,15 +86,24 @@ def one_program(function: Callable[..., Output]) -> Callable[..., Output]:
     return functools.wraps(function)(lambda *all_: (function if is_driven() else whole)(*all_))
 
 
-def _must_be_whole(problem: Problem, sizes: tuple[int, ...], arrays: list[Any]) -> bool:
+def _bytes_per_point(call: Call) -> int:
+    """Measure one point's memory. On a CPU that would slow a short call, and so it is guessed."""
+    if device.is_cpu():
+        return bytes_per_orbit(call.problem.layout.size, call.problem.k)
+    with footprint.measured() as held:
+        jax.eval_shape(lambda: call.run(Driver()))
+    return held.total
+
+
+def _must_be_whole(call: Call, sizes: tuple[int, ...], arrays: list[Any]) -> bool:
     """A driver would trip the checks on values that are never used, and knows nothing of meshes."""
     modes = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
     if any(getattr(jax.config, m) for m in modes) or not jax.sharding.get_abstract_mesh().empty:
         return True
     if is_traced(arrays) or any(meshes.is_spread(array) for array in arrays):
         return True
-    carry = bytes_per_orbit(problem.layout.size, problem.k)
-    return bool(sizes) and tuning.prefers_one_program(math.prod(sizes), problem.work, carry)
+    orbits, work = math.prod(sizes), call.problem.work
+    return bool(sizes) and tuning.prefers_one_program(orbits, work, _bytes_per_point(call))
 
 
 @contextlib.contextmanager
@@ -108,23 +125,33 @@ def _showing(progress: bool | None) -> Iterator[Driver]:
         yield Driver(report)
 
 
-def _carry_out(call: Call, progress: bool | None) -> Any:
+def _suits_a_cpu(problem: Problem, orbits: int, breadth: Breadth) -> bool:
+    """Say whether a GPU would spend its time in launching kernels."""
+    evaluations = problem.traits.evaluations * problem.every * int(problem.length)
+    is_small = problem.work < tuning.SMALL_STEP * evaluations
+    return breadth == "serial" or (breadth == "one orbit" and orbits == 1 and is_small)
+
+
+def _carry_out(call: Call, progress: bool | None, breadth: Breadth) -> Any:
     check_progress(progress)
     xla.warn_once()
     sizes, leaves = internals.batch_sizes(), jax.tree.leaves(call)
     arrays = [array for array in map(internals.unmapped, leaves) if isinstance(array, jax.Array)]
-    if sizes is None or _must_be_whole(call.problem, sizes, arrays):
+    if sizes is None or _must_be_whole(call, sizes, arrays):
         if sizes:
             limits.check_batch(math.prod(sizes), jax.eval_shape(lambda: call.run(None)))
         return call.run(None)
-    place = device.chosen(arrays)
+    worker = place = device.chosen(arrays)
+    if place is None and (cpu := device.spare_cpu()):
+        worker = cpu if _suits_a_cpu(call.problem, math.prod(sizes), breadth) else None
     with (
         contextlib.nullcontext() if is_traced(leaves) else internals.eval_context(),
-        contextlib.nullcontext() if place is None else jax.default_device(place),
+        contextlib.nullcontext() if worker is None else jax.default_device(worker),
         heeding_ctrl_c() if call.problem.traits.is_on_host else contextlib.nullcontext(),
         _showing(progress) as driver,
     ):
         arrays, rest = eqx.partition(call.run(driver), lambda leaf: not is_traced(leaf))
+        # Unless the user has placed them, the results stay free to move to the default device.
         return eqx.combine(jax.device_put(jax.tree.map(xp.asarray, arrays), place), rest)
 
 
@@ -134,10 +161,11 @@ def answer(
     *settings: Any,
     progress: bool | None,
     averages_stretches: bool = False,
+    breadth: Breadth = "one orbit",
 ) -> Output:
     """Return `function(problem, *settings)`: driven from Python if it can be, or else traced."""
     call: Any = Call(function, problem, settings, averages_stretches)
-    return call if progress is _DEFERRED else _carry_out(call, progress)
+    return call if progress is _DEFERRED else _carry_out(call, progress, breadth)
 
 
 def call_of(analysis: Callable[..., Any], *arguments: Any, **settings: Any) -> Call:

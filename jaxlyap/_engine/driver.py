@@ -12,12 +12,23 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from .._backend import tuning
 from .._backend.tiles import renewed_in_tiles
 from .._base import internals, xp
-from .._tracing.staged import SMALL, call_compiled, call_light, is_staging, numpy_or_jit
+from .._tracing.staged import (
+    SMALL,
+    call_compiled,
+    call_donating,
+    call_light,
+    is_staging,
+    numpy_or_jit,
+    shapes_of,
+)
+from . import footprint
 
 SEGMENT = 0.3
 """Seconds. After each stop XLA may go on from a cold core, so much shorter ones cost time."""
@@ -92,6 +103,7 @@ def _running() -> Driver | None:
 def loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], PyTree], carry: PyTree) -> PyTree:
     """`lax.while_loop`, for as long as any orbit of a batch goes on. It may hold runs."""
     if (driver := _running()) is None:
+        footprint.note_carry(carry)
         return jax.lax.while_loop(lambda now: xp.in_any_orbit(goes_on(now)), turn, carry)
     place, structure = driver.entered, jax.tree.structure(carry)
     if place < len(driver.carries):
@@ -126,7 +138,8 @@ def filled(results: PyTree, index: Int[Array, ""], new: PyTree) -> PyTree:
 def vmap(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
     """`jax.vmap(function)(items)`, for a function that holds runs. Their carries pass through."""
     if (driver := _running()) is None:
-        return jax.vmap(function)(items)
+        with footprint.measured(members=len(jax.tree.leaves(items)[0])):
+            return jax.vmap(function)(items)
     first, pauses = driver.entered, []
 
     def mapped_arrays() -> list[Any]:
@@ -158,16 +171,28 @@ def paced(count: int, seconds: float, wanted: float, most_growth: int = 8) -> in
     return max(1, min(int(count * wanted / max(seconds, 1e-9)), most_growth * count))
 
 
-@numpy_or_jit
 def _begin(run: Advancing) -> PyTree:
     return run.begin()
 
 
-def _advance(run: Advancing, carry: Any, until: Array, *, tile: int, depth: int) -> PyTree:
+def _copy(carry: PyTree) -> PyTree:
+    return jax.tree.map(jnp.copy, carry)
+
+
+def _advance(carry: Any, run: Advancing, until: Array, *, tile: int, depth: int) -> PyTree:
     if not depth:
         return run.advance(carry, until)
     onward = renewed_in_tiles(lambda carry: run.advance(carry, until), carry, tile, depth)
     return onward._replace(t=xp.maximum(carry.t, until))
+
+
+def _to_start_from(run: Advancing, given: PyTree, driver: Driver) -> PyTree:
+    """Return a carry for a driven run. If it is to be donated, nobody else may hold its arrays."""
+    if not tuning.donates():
+        return numpy_or_jit(_begin)(run) if given is None else given
+    if driver.entered < len(driver.carries):  # The saved carry needs only a structure to fill.
+        return shapes_of(_begin, run) if given is None else given
+    return call_compiled(_begin, run) if given is None else call_compiled(_copy, given)
 
 
 def follow(
@@ -182,20 +207,20 @@ def follow(
 
     A turn shows as `counts_as` steps, and the caller means to go on for `later` turns more.
     """
-    carry = _begin(run) if carry is None else carry
-    if is_staging():
-        return run.advance(carry, run.stop)
-    if (driver := _running()) is None:  # Only the shapes are wanted, and they stay as they are.
-        return carry
+    if is_staging() or (driver := _running()) is None:
+        footprint.note_carry(carry := numpy_or_jit(_begin)(run) if carry is None else carry)
+        # Outside our compiled functions only the shapes are wanted, and they stay as they are.
+        return run.advance(carry, run.stop) if is_staging() else carry
+    first, carry = 0 if carry is None else int(carry.t), _to_start_from(run, carry, driver)
+    call = call_donating if tuning.donates() else call_light if is_light else call_compiled
     sizes, stop = internals.batch_sizes() or (), xp.most_of_any_orbit(run.stop)
     tiles = {"tile": tile, "depth": len(sizes) * (math.prod(sizes) > tile)}
-    stop, before, chunks, is_compiled = int(stop), driver.taken - int(carry.t) * counts_as, 1, False
+    stop, before, chunks, is_compiled = int(stop), driver.taken - first * counts_as, 1, False
     driver.planned, copying = before + (stop + later) * counts_as, 0.0
 
     def timed(part: Advancing, carry: Any, until: int) -> tuple[Any, float]:
         started = time.perf_counter()
-        call = call_light if is_light else call_compiled
-        carry = call(_advance, part, carry, np.asarray(until), **tiles)
+        carry = call(_advance, carry, part, np.asarray(until), **tiles)
         driver.taken = before + int(carry.t) * counts_as  # This waits for the result.
         return carry, time.perf_counter() - started
 
@@ -205,7 +230,7 @@ def follow(
         carry, seconds = timed(part, carry, min(t + turns, stop))
         if is_compiled and chunks == 1 and seconds > SEGMENT / 8 and not copying:
             # Each call copies the carry, which for a batch of series can outlast a segment.
-            copying = timed(part, carry, 0)[1]
+            carry, copying = timed(part, carry, 0)
         driver.seconds += seconds * is_compiled
         wanted = max(driver.segment, 4 * copying)
         chunks, is_compiled = min(paced(chunks, seconds - copying, wanted, 64), stop), True

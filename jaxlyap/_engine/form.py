@@ -31,6 +31,8 @@ _MOST_COMPACT_NUMBERS, _MOST_COMPACT_STEPS = 36, 30_000
 """A larger adaptive frame, or a batch with more steps in all, repays spelling out its stages."""
 _WIDEST_TILE, _TILE_NUMBERS = 64, 4096
 """A CPU's tile stays in cache if it has at most so many orbits, and so many coordinates in all."""
+FRAMES_IN_A_STEP = 16
+"""A step holds up to so many arrays of the frame's size, as stages, images and factors."""
 
 
 @jax.tree_util.register_static
@@ -121,8 +123,8 @@ def _goes_singly(problem: Problem, batch: Batch, is_cpu: bool) -> bool:
 
 
 def bytes_per_orbit(n: int, k: int) -> int:
-    """Estimate an orbit's memory in mid-run: two copies of its blocks, and 16 of its frame."""
-    return 8 * (600 * max(k, 1) + 16 * n * (k + 1))
+    """Guess the memory of a spectrum's orbit, for use before its `Footprint` is measured."""
+    return 8 * (600 * max(k, 1) + FRAMES_IN_A_STEP * n * (k + 1))
 
 
 def widest_tile(n: int, k: int) -> int:

@@ -14,9 +14,9 @@ from .._base.checks import is_traced
 from .._base.labels import Status
 from .._dynamics.problem import Problem
 from .._tracing.staged import is_staging, numpy_or_jit, shapes_of
-from . import driver, health
+from . import driver, footprint, health
 from .chunks import USUAL_LENGTH, Chunks, chunk_length
-from .form import Batch, Form, choose_form
+from .form import FRAMES_IN_A_STEP, Batch, Form, choose_form
 from .recurrence import Mark
 from .running_sums import sums_of_chunk
 from .sink import Shared, Sink
@@ -131,6 +131,12 @@ class Run(NamedTuple):
             lambda leaf: jax.ShapeDtypeStruct((length, *leaf.shape), leaf.dtype), one
         )
 
+    def workspace(self) -> int:
+        """Return the bytes that a chunk of one orbit needs besides its carry."""
+        layout, is_stored = self.problem.layout, self.form.summing == "stored"
+        frames = FRAMES_IN_A_STEP * layout.size * (self.problem.k + 1) * layout.dtype.itemsize
+        return frames + (2 * limits.bytes_in(self.shapes()) if is_stored else 0)
+
     def segment(self, t: int, chunks: int) -> tuple["Run", int]:
         length, most = self.chunks().length, chunks
         if self.problem.inputs and xp.is_on_host():
@@ -141,6 +147,8 @@ class Run(NamedTuple):
 
     def follow(self, carry: Carry | None = None, later: int = 0) -> Carry:
         problem, counts_as = self.problem, 0 if self.is_check else self.problem.every
+        if footprint.is_wanted():
+            footprint.note_work(self.workspace())
         is_light = xp.is_on_host() and problem.is_heavy and tuning.is_over_soon(problem.work)
         return driver.follow(self, self.form.tile, counts_as, carry, later, is_light)
 

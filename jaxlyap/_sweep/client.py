@@ -9,15 +9,12 @@ from typing import Any
 
 import jax
 
-from .._analysis.refine import refine
-from .._analysis.refine.subtraction import bytes_held
-from .._analysis.sensitivity import sensitivity
 from .._backend import limits, tuning
 from .._backend.device import tracing_for
-from .._engine.form import Batch, choose_form, widest_tile
+from .._backend.host import cores
 from . import dataset, identity, kernel, schedule
 from .executors import processes
-from .executors.executor import ExecutorWorkers, ask_a_worker
+from .executors.executor import ExecutorWorkers, ask_a_worker, count_workers
 from .executors.task_spec import TaskSpec
 from .executors.threads import Threads
 from .executors.workers import Workers
@@ -26,10 +23,9 @@ from .grid import Grid
 from .ledger import Ledger
 from .reuse import take_over
 from .store import OUR_VERSIONS, Store, joined
-from .task import Plan, Task
+from .task import Plan, Task, plan
+from .tiling import Machines, Tiles, choose_tiles
 
-_PADDING_WORK, _PADDING_BYTES = 4e10, 1 << 24
-"""The most that is worth spending on a whole tile for a small grid, to save compiling for it."""
 _Hire = Callable[[int], Workers]
 """Starts the workers, for a tile."""
 
@@ -58,24 +54,8 @@ class Client:
     def _points(self) -> int:
         return self.grid.slabs * self.grid.slab_size
 
-    def _tile(self, workers: int, room: float) -> int:
-        task, size, point_bytes = (
-            self.task,
-            self.task.system.layout.size,
-            self.planned.bytes_per_point,
-        )
-        usual = widest_tile(size, task.settings.get("k") or size)
-        held = point_bytes + (bytes_held(task.settings["steps"]) if task.analysis is refine else 0)
-        widest = max(1, int(min(usual, room / 4 / max(held, 1))))
-        call = self.planned.pointwise.call
-        if call is not None:
-            batch = Batch(self._points, int(call.problem.length))
-            if choose_form(call.problem, batch).is_compact:
-                return 1
-        is_costly = self.planned.work * widest * self.grid.slabs > _PADDING_WORK
-        is_costly |= widest * held > _PADDING_BYTES
-        share = -(-self.grid.slab_size // workers)
-        return tuning.sweep_tile(widest, share, is_costly, task.analysis is sensitivity)
+    def _tiles(self, machines: Machines) -> Tiles:
+        return choose_tiles(self.task, self.grid, self.planned, machines)
 
     def _threads(self, tile: int, room: float) -> Threads:
         built = kernel.build(self.planned, self._points, tile, room, self.devices[0])
@@ -83,11 +63,11 @@ class Client:
         self._cleanup.callback(threads.close)
         return threads
 
-    def _of_this_process(self) -> tuple[int, _Hire]:
+    def _of_this_process(self) -> tuple[Tiles, _Hire]:
         room, workers = tuning.room(self.devices), len(tuning.threads(self.devices))
-        return self._tile(workers, room), lambda tile: self._threads(tile, room)
+        return self._tiles(Machines(workers, room)), lambda tile: self._threads(tile, room)
 
-    def _of_executor(self) -> tuple[int, _Hire]:
+    def _of_executor(self) -> tuple[Tiles, _Hire]:
         executor = self.executor
         assert executor is not None
         platform, room = ask_a_worker(executor)
@@ -97,8 +77,13 @@ class Client:
                 executor, TaskSpec.of(self.task, self.planned, platform, self._points, tile, room)
             )
 
-        with tracing_for(platform):  # The tile of a local sweep, and so its numbers.
-            return self._tile(len(tuning.threads(self.devices)), room), hire
+        # Workers on CPUs get the tile of a local sweep, and so give its numbers.
+        count, planned = cores() if platform == "cpu" else count_workers(executor), self.planned
+        with tracing_for(platform):
+            if platform != self.devices[0].platform:
+                planned = plan(self.task, *planned.point)
+            machines = Machines(count, room, may_grow=True)
+            return choose_tiles(self.task, self.grid, planned, machines), hire
 
     def _among_processes(self) -> Any:
         dtype, workers = self.task.system.layout.dtype, len(tuning.threads(self.devices))
@@ -115,14 +100,14 @@ class Client:
 
         try:
             leader.check()
-            whole = self._lead(lambda: (self._tile(leader.count, leader.room), hire))
+            whole = self._lead(lambda: (self._tiles(Machines(leader.count, leader.room)), hire))
         except BaseException as error:
             leader.end(error)
             raise
         leader.end(whole)
         return whole
 
-    def _lead(self, look_for_workers: Callable[[], tuple[int, _Hire]]) -> Any:
+    def _lead(self, look_for_workers: Callable[[], tuple[Tiles, _Hire]]) -> Any:
         task, grid, planned = self.task, self.grid, self.planned
         if self.store is None:
             record, store = {"identity": identity.identity(task, grid)}, None
@@ -135,9 +120,10 @@ class Client:
         ledger = Ledger(grid, planned.variables)
         earlier = [take_over(path, task, planned, ledger) for path in self.earlier]
         versions = joined(*filter(None, earlier), OUR_VERSIONS)
-        tile, hire = look_for_workers()
+        tiles, hire = look_for_workers()
+        tile = tiles.best
         if store is not None:
-            tile, versions = store.begin(record, grid.labels, tile), store.note(versions)
+            tile, versions = store.begin(record, grid.labels, tiles), store.note(versions)
             ledger.keep_in(store)
         is_new = store is not None and not any(store.parts.glob("*.npz")) and not ledger.paused
         try:

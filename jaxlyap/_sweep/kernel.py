@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._backend import meshes, tuning
+from .._backend import limits, meshes, tuning
 from .._backend.callback import own_errors
 from .._backend.device import platform, tracing_for
 from .._backend.modes import default_promotion
@@ -26,6 +26,10 @@ from .task import Plan, Point, Pointwise
 Results = dict[str, np.ndarray]
 _BYTES_PER_CALL, _TILES_PER_CALL = 1 << 22, 64
 _SEGMENT = 0.1
+_TOO_LARGE = (
+    "One point of the sweep does not fit in the device's free memory. Use a smaller `k`, a smaller "
+    "observable or fewer `steps` to keep, or stop other programs that use the device."
+)
 
 
 class Pause(NamedTuple):
@@ -77,10 +81,24 @@ class Kernel:
 
     def __init__(self, planned: Plan, tile: int):
         """Other threads will work with it, so it notes the caller's contexts."""
-        self.tile, self._pointwise = tile, planned.pointwise
+        self.tile, self._planned, self._pointwise = tile, planned, planned.pointwise
         self._platform, self._is_x64 = platform(), jax.config.read("jax_enable_x64")
-        self.name = digest(*versions(), self._platform, str(tile))
+        self.name = self._name_for(tile)
         self._placed: dict[Any, Pointwise] = {}
+        self._half: Kernel | None = None
+        """Once the device has run out of memory, this kernel of half the tile does the work."""
+
+    def _name_for(self, tile: int) -> str:
+        return digest(*versions(), self._platform, str(tile))
+
+    def _halve(self, device: Any) -> None:
+        with self._on(device):
+            self._half = self._half or type(self)(self._planned, -(-self.tile // 2))
+
+    def _is_a_halving(self, name: str) -> bool:
+        """Say whether the kernel of that name could have come from this one by `_halve`."""
+        tiles = (-(-self.tile >> times) for times in range(1, (self.tile - 1).bit_length() + 1))
+        return name != self.name and name in map(self._name_for, tiles)
 
     @contextlib.contextmanager
     def _on(self, device: Any) -> Iterator[Pointwise]:
@@ -109,6 +127,11 @@ class Kernel:
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
 
     def work(self, job: Job, device: Any) -> Outcome:
+        """Do as much of the job as its time allows, or as the memory did."""
+        if job.pause and self._is_a_halving(job.pause.kernel):
+            self._halve(device)
+        if self._half is not None:
+            return self._half.work(job, device)
         due = 0.0
 
         def pause_if_due(_: Driver) -> None:
@@ -133,6 +156,13 @@ class Kernel:
                 done += count
             except Paused:
                 pause = Pause(self.name, count, own.taken / max(own.planned, 1), own.carries)
+            except Exception as error:
+                if not limits.is_out_of_memory(error):
+                    raise
+                if self.tile == 1:
+                    raise MemoryError(_TOO_LARGE) from error
+                self._halve(device)
+                break
             seconds += own.seconds
         joined = jax.tree.map(lambda *all_: np.concatenate(all_), *parts) if parts else {}
         return Outcome(done, joined, pause, seconds)
@@ -162,7 +192,7 @@ class WholeKernel(Kernel):
         """Brief tiles go several to a call. Their count is an argument, so any grid can use it."""
         super().__init__(planned, tile)
         fitting = _BYTES_PER_CALL / max(tile * planned.bytes_per_point, 1)
-        brief = tuning.brief_work() / max(tile * planned.work, 1)
+        brief = tuning.brief_work() / max(tuning.work_of_tile(tile, planned.work), 1)
         self.capacity = max(1, int(min(brief, fitting, _TILES_PER_CALL)))
         self._example = jax.tree.map(
             lambda leaf: np.zeros((self.capacity * tile, *leaf.shape), leaf.dtype), planned.point

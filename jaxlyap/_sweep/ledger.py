@@ -64,7 +64,6 @@ class Ledger:
         for name, values in block.items():
             self.results[name][points] = values
         first, stop = int(points[0]), int(points[-1]) + 1
-        self.paused.pop(first, None)
         if self._store is None:
             return
         # A file holds consecutive points. Ones that were taken over have no state to carry on.

@@ -28,6 +28,7 @@ from .grid import Grid
 from .kernel import Pause
 from .lock import locked
 from .task import CARRIED
+from .tiling import Tiles
 
 FORMAT = 1
 _MANIFEST, _AXES, _LOCK = "manifest.json", "axes", "lock"
@@ -237,16 +238,20 @@ class Store:
             finally:
                 self._tidy()
 
-    def begin(self, record: dict[str, Any], axes: Sequence[np.ndarray], tile: int) -> int:
-        """Open or make the parts. Returns the tile that their sweep was begun with."""
+    def begin(self, record: dict[str, Any], axes: Sequence[np.ndarray], tiles: Tiles) -> int:
+        """Open or make the parts, and return the tile to go on with."""
         if not (self.parts / _MANIFEST).exists():
-            manifest = json.dumps({"format": FORMAT, "tile": tile} | record)
+            manifest = json.dumps({"format": FORMAT, "tile": tiles.best} | record)
             self._write(self.parts / _MANIFEST, manifest.encode())
         stored = self._manifest()
         self.check(stored, record)
         if not (self.parts / _AXES).exists():
             self._write(self.parts / _AXES, _packed({str(i): v for i, v in enumerate(axes)}))
-        return stored["tile"]
+        if (tile := tiles.after(stored["tile"])) != stored["tile"]:
+            for path in self.parts.glob("*.pause"):  # Only a tile of their size could go on.
+                path.unlink()
+            self._write(self.parts / _MANIFEST, json.dumps(stored | {"tile": tile}).encode())
+        return tile
 
     def note(self, versions: Versions) -> Versions:
         """Add to the versions that have worked on the parts, and give them all."""

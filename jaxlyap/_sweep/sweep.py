@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from .._analysis.floquet import floquet
 from .._backend import limits
-from .._backend.device import tracing_for
+from .._backend.device import spare_cpu, tracing_for
 from .._backend.modes import outside_contexts
 from .._base.help import with_shared_arguments
 from .._base.leaves import as_arrays
@@ -67,7 +68,8 @@ def sweep(
             a different sweep is refused.
         reuse: An earlier store of the same system and settings, or a list of them. The points
             that it holds are taken over, whatever its grid. It is only read.
-        devices: The local devices to use; all by default.
+        devices: The local devices to use. By default they are all the GPUs, or else the CPU.
+            `floquet` gains nothing from a GPU, and so its default is the CPU.
         executor: Any `concurrent.futures.Executor` to do the work, such as Dask's
             `client.get_executor()`. Its workers need jaxlyap, but none of your files.
         **settings: For the analysis: `steps`, `transient`, `k`, `weight`, ...
@@ -94,6 +96,8 @@ def sweep(
             settings[name] = as_arrays(value, system.layout.dtype)
         elif eqx.is_array(value) and value.ndim == 0 and name != "key":
             settings[name] = value.item()  # Such as `steps`, which must stay known.
+    if devices is None and function is floquet:  # It takes one point at a time.
+        devices = spare_cpu()
     task, devices = Task(system, settings, function), _read_devices(devices)
     with tracing_for(devices[0].platform):
         planned, points = plan(task, *grid.example(system)), grid.slabs * grid.slab_size

@@ -17,6 +17,7 @@ from .._base.leaves import restore
 from .._dynamics.state import Layout
 from .._engine.compiled import Call, call_of
 from .._engine.driver import Driver
+from .._engine.footprint import Footprint, measured
 from .._tracing import walk
 from .._tracing.staged import call_compiled
 from .._tracing.traced import Traced, arrays_of, trace, with_arrays
@@ -97,6 +98,8 @@ class Plan(NamedTuple):
     """That it was traced at."""
     work: float
     """Roughly how many numbers one point computes."""
+    footprint: Footprint
+    """The memory of one point. It is empty for the user's own analysis."""
 
     @property
     def bytes_per_point(self) -> int:
@@ -133,6 +136,7 @@ def plan(task: Task, values: Sequence[Any], carried: Any) -> Plan:
     )
     call, work = calls[0] if is_ours else (None, walk.work(traced.program.body))
     pointwise = jax.tree.map(snapshot, Pointwise(traced, call, naming))
-    if is_ours:
-        jax.eval_shape(lambda point: named(pointwise.result(point, Driver())), point)
-    return Plan(pointwise, variables, point, work)
+    with measured() as footprint:
+        if is_ours:
+            jax.eval_shape(lambda point: named(pointwise.result(point, Driver())), point)
+    return Plan(pointwise, variables, point, work, footprint)

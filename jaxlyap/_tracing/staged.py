@@ -68,10 +68,10 @@ def is_staging() -> bool:
 class _Jitted:
     """Threads that need it at once wait for the first, where each would trace and compile it."""
 
-    def __init__(self, function: Callable[..., Any]):
-        self.function, self._first_call = jax.jit(function), threading.RLock()
-        self._unoptimised = jax.jit(function, compiler_options=xla.quick_compiling())
-        self._is_compiled = False
+    def __init__(self, function: Callable[..., Any], donated: int):
+        jit = functools.partial(jax.jit, function, donate_argnums=tuple(range(donated)))
+        self.function, self._unoptimised = jit(), jit(compiler_options=xla.quick_compiling())
+        self._first_call, self._is_compiled = threading.RLock(), False
         self._shapes: dict[Any, tuple[Key, list[Any]]] = {}
 
     def shapes(self, arrays: Sequence[Array]) -> tuple[Key, list[Any]]:
@@ -89,7 +89,7 @@ class _Jitted:
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _jitted(function: Callable[..., Any], key: Key, platform: str, _: Any) -> _Jitted:
+def _jitted(function: Callable[..., Any], key: Key, platform: str, donated: int, _: Any) -> _Jitted:
     """The last argument holds the shapes. With one program each, eviction bounds them all."""
 
     def of_arrays(*arrays: Array) -> tuple[Key, list[Array]]:
@@ -105,21 +105,28 @@ def _jitted(function: Callable[..., Any], key: Key, platform: str, _: Any) -> _J
         return meshes.on_each_device(of_arrays, arrays)
 
     placed.__name__ = placed.__qualname__ = f"{OWN}{function.__name__.strip('_')}_{key.digest}"
-    return _Jitted(placed)
+    return _Jitted(placed, donated)
 
 
-def program_for(function: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, list[Array]]:
-    """A jitted function, and the arrays to call it with. It gives its result as `split` does."""
+def program_for(
+    function: Callable[..., Any], args: Any, kwargs: Any, donated: int = 0
+) -> tuple[Any, list[Array]]:
+    """Return a jitted function, and the arrays to call it with.
+
+    It gives its result as `split` does, and may overwrite the first `donated` arrays.
+    """
     key, arrays = split((args, kwargs))
     shapes = tuple(array.shape for array in arrays), internals.batch_sizes() or ()
     with _lock:
-        return _jitted(function, key, device.platform(arrays), shapes), arrays
+        return _jitted(function, key, device.platform(arrays), donated, shapes), arrays
 
 
-def _call(function: Callable[..., Output], args: Any, kwargs: Any, is_light: bool) -> Output:
+def _call(
+    function: Callable[..., Output], args: Any, kwargs: Any, is_light: bool, donated: int = 0
+) -> Output:
     if is_staging():
         return function(*args, **kwargs)
-    (jitted, arrays), sizes = program_for(function, args, kwargs), internals.batch_sizes()
+    (jitted, arrays), sizes = program_for(function, args, kwargs, donated), internals.batch_sizes()
     # Only an outermost `jit` can be given options.
     is_light = is_light and sizes is not None and tuning.skips_optimiser(math.prod(sizes), arrays)
     with own_errors():
@@ -135,6 +142,11 @@ def call_compiled(function: Callable[..., Output], *args: Any, **kwargs: Any) ->
 def call_light(function: Callable[..., Output], *args: Any, **kwargs: Any) -> Output:
     """`call_compiled`, for so little work that optimising it would take longer than it saves."""
     return _call(function, args, kwargs, is_light=True)
+
+
+def call_donating(function: Callable[..., Output], *args: Any, **kwargs: Any) -> Output:
+    """Do as `call_compiled`, but reuse the memory of the first argument, which is then gone."""
+    return _call(function, args, kwargs, is_light=False, donated=len(split(args[0])[1]))
 
 
 def bound(

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import jaxlyap as jl
 from jaxlyap import systems
 from jaxlyap._backend import device, linalg, tuning
-from jaxlyap._engine import loop
-from jaxlyap._engine.form import choose_form, widest_tile
+from jaxlyap._engine import compiled, loop
+from jaxlyap._engine.form import choose_form
 from jaxlyap._sweep import kernel
 from jaxlyap._tracing.scalars import entry_by_entry
 
@@ -181,13 +181,47 @@ def test_the_form_follows_the_device_that_the_work_runs_on(monkeypatch):
         jl.sweep(systems.Henon(), over={"a": [1]}, steps=10, devices="cpu")
 
 
-def test_a_gpus_tile_fits_the_grid():
+def note_platforms(monkeypatch):
+    """Pretend that JAX's default is a GPU, and collect the platform that each run is made for."""
+    platforms = []
+
+    def noting(*arguments, **settings):
+        platforms.append(device.platform())
+        raise InterruptedError
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(compiled.Call, "compute", noting)
+    monkeypatch.setattr(compiled, "_bytes_per_point", lambda call: 1000)
+    return platforms
+
+
+def of_henon(analysis, **settings):
+    return lambda a=1.4: analysis(systems.Henon(a), **settings)
+
+
+def chosen_by_the_user():
     with device.tracing_for("gpu"):
-        widest = widest_tile(3, 3)
-        assert widest > 65_536 and widest_tile(1000, 1000) < 100
-        for is_long in (False, True):
-            assert tuning.sweep_tile(widest, 3, is_long, has_ensembles=False) == 3
-        assert tuning.sweep_tile(widest, widest + 2, True, False) == widest // 2 + 1 + widest % 2
+        jl.spectrum(systems.Henon(), steps=100)
+
+
+PLACES = {
+    "one small orbit": (of_henon(jl.spectrum, steps=1e6), "cpu"),
+    "one small flow": (lambda: jl.spectrum(jl.flow(systems.Lorenz63(), 1.0), steps=100), "cpu"),
+    "floquet": (of_henon(jl.floquet, period=1), "cpu"),
+    "a batch of floquet": (lambda: jax.vmap(of_henon(jl.floquet, period=1))(np.ones(9)), "cpu"),
+    "a batch": (lambda: jax.vmap(of_henon(jl.spectrum, steps=100))(np.ones(9)), "gpu"),
+    "one large orbit": (lambda: jl.spectrum(lattice(1000, 3.9), steps=100, k=100), "gpu"),
+    "an ensemble": (of_henon(jl.estimate, tol=1e-3), "gpu"),
+    "a choice of the user's": (chosen_by_the_user, "gpu"),
+}
+
+
+@pytest.mark.parametrize("name", PLACES)
+def test_work_that_cannot_fill_a_gpu_goes_to_the_cpu(name, monkeypatch):
+    (call, expected), platforms = PLACES[name], note_platforms(monkeypatch)
+    with pytest.raises(InterruptedError):
+        call()
+    assert platforms == [expected]
 
 
 def test_a_sweep_narrows_its_tile_until_it_fits_the_device(monkeypatch):

@@ -111,4 +111,11 @@ def estimate(
     tol = xp.asarray(tol, problem.layout.dtype)
     first, most, skipped = map(xp.asarray, (first, most, skipped))
     settings = Settings(weights, tol, first, most, skipped, int(orbits or 0))  # type: ignore[arg-type]
-    return answer(_estimate, problem, settings, progress=progress, averages_stretches=True)
+    return answer(
+        _estimate,
+        problem,
+        settings,
+        progress=progress,
+        averages_stretches=True,
+        breadth="ensembles",
+    )

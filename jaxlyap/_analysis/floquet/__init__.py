@@ -137,4 +137,4 @@ def floquet(
             "can solve for. Lower `pieces` or `period`, with a map that takes several steps as one."
         )
     problem = dataclasses.replace(problem, k=n, length=xp.asarray(_PIECES * pieces))
-    return answer(_floquet, problem, guess, steps, pieces, progress=progress)
+    return answer(_floquet, problem, guess, steps, pieces, progress=progress, breadth="serial")

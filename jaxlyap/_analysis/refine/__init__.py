@@ -162,4 +162,5 @@ def refine(
         skipped,
         progress=progress,
         averages_stretches=True,
+        breadth="ensembles",
     )

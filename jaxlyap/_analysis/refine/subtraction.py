@@ -14,6 +14,7 @@ from ..._backend.linalg import dot
 from ..._base import xp
 from ..._base.labels import Status
 from ..._dynamics.problem import Problem
+from ..._engine import footprint
 from ..._engine.basis import envelope
 from ..._engine.series import record, stretch_of
 from ..._error_bars.solution import solve
@@ -138,11 +139,6 @@ def _mean(logs: Float[Array, " t"], steps: Array) -> tuple[Array, Array, Bool[Ar
     return value, xp.stop_gradient(error), has_zeros
 
 
-def bytes_held(budget: float) -> float:
-    """By one orbit, at most: its series, and some thirty arrays as long."""
-    return 240 * min(budget / 2, _MOST_VALUES)
-
-
 def subtraction(problem: Problem, budget: int, transient: int) -> Attempt:
     """Each half of the run finds its own rotation number and zeros, so each checks the other.
 
@@ -151,6 +147,7 @@ def subtraction(problem: Problem, budget: int, transient: int) -> Attempt:
     """
     half = min(budget, _MOST_VALUES // problem.k) // 2
     logs, end = record(problem, stretch_of, 2 * half, transient)
+    footprint.note_work(30 * logs.nbytes // problem.k)  # Reading takes so many arrays as long.
     return _read(logs, end.status)
 
 

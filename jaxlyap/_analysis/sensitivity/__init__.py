@@ -21,7 +21,7 @@ from ..._base.labels import Label, unless_failed
 from ..._dynamics.parameters import select, split, users_parameters
 from ..._dynamics.posing import pose, run_length
 from ..._dynamics.problem import Problem
-from ..._engine import driver, loop
+from ..._engine import driver, footprint, loop
 from ..._engine.accumulator import Accumulator, Sums, accumulator_for
 from ..._engine.blocks import Blocks
 from ..._engine.compiled import answer, one_program
@@ -105,6 +105,8 @@ def _differentiate(
     problem = timed(problem) if may_resonate(problem, steps) else timed_if_it_jumps(problem, steps)
     accumulator = accumulator_for([weight], steps, transient, problem.layout.dtype)
     run = loop.plan(problem, observe_stretches, accumulator, steps, transient)
+    if footprint.is_wanted():
+        footprint.note_work(run.workspace() * (1 + len(family.theta)))
     carry = driver.follow(Differentiated(run, family.selected), run.form.tile, counts_as=1)
     found = read_exponents(
         problem, accumulator, loop.end_of(run, carry.own), transient + steps, is_one=True
@@ -149,8 +151,10 @@ def _respond(
             radius * xp.take(offsets, numbers),
             numbers,
         )
-        tile = widest_tile(len(x), problem.k)
-        return map_in_tiles(member, items, tile) if is_staging() else driver.vmap(member, items)
+        if not is_staging():
+            return driver.vmap(member, items)
+        with footprint.measured(members=min(size, tile := widest_tile(len(x), problem.k))):
+            return map_in_tiles(member, items, tile)
 
     def respond(index: Array, radius: Array) -> response.Response:
         like = (np.zeros((size, problem.k), dtype),) * 2
@@ -360,5 +364,6 @@ def sensitivity(
         length,
         skipped,
         progress=progress,
+        breadth="one orbit" if method == "autodiff" else "ensembles",
         averages_stretches=True,
     )

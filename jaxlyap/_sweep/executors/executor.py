@@ -1,8 +1,9 @@
 """The workers of any `concurrent.futures.Executor`. It places jobs and replaces workers."""
 
 import contextlib
+import uuid
 import weakref
-from concurrent.futures import Executor, Future, InvalidStateError, ProcessPoolExecutor
+from concurrent.futures import Executor, Future, InvalidStateError, ProcessPoolExecutor, wait
 from typing import Any
 
 from ..._base.checks import warn
@@ -14,6 +15,8 @@ from .workers import seconds_afar, worth_sending
 _ALWAYS_SENT = 1 << 16
 """Bytes. A larger spec goes with the first jobs, and then only to a worker that lacks it."""
 _PATIENCE = 60
+_ROLL_CALL = 5
+"""A worker that is busy for so many seconds is not counted."""
 
 
 def check_executor(executor: Any, devices: Any) -> None:
@@ -42,6 +45,20 @@ def ask_a_worker(executor: Executor) -> remote.Machine:
         raise ImportError(f"Install jaxlyap where `executor`'s workers run: {error}") from error
     finally:
         future.cancel()
+
+
+def count_workers(executor: Executor) -> int:
+    """Count the workers that are there now, by calling the roll until most answers are repeats."""
+    names: set[str] = set()
+    calls = 0
+    while calls <= 2 * len(names):
+        calls = max(8, 4 * len(names))
+        asked = [executor.submit(remote.answer_roll_call, uuid.uuid4().hex) for _ in range(calls)]
+        answered, late = wait(asked, _ROLL_CALL)
+        names |= {future.result() for future in answered}
+        for future in late:
+            future.cancel()
+    return max(len(names), 1)
 
 
 class ExecutorWorkers:

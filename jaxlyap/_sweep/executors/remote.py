@@ -5,6 +5,7 @@ import dataclasses
 import os
 import socket
 import threading
+import time
 import uuid
 from typing import NamedTuple
 
@@ -29,6 +30,19 @@ def machine() -> Machine:
     return Machine(device.platform, tuning.room([device]))
 
 
+def _own_name() -> str:
+    return f"{socket.gethostname()}:{os.getpid()}:{threading.get_ident()}"
+
+
+def answer_roll_call(_: str) -> str:
+    """Give this worker's name after a pause, in which the other calls go to other workers.
+
+    The argument differs in each call, or Dask would answer from memory.
+    """
+    time.sleep(0.05)
+    return _own_name()
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Order:
     name: str
@@ -44,8 +58,7 @@ class Order:
 
 def sweep_job(order: Order) -> tuple[str, Outcome | None]:
     """Who did the job, and its outcome; or None, from a worker that needs the spec."""
-    me = f"{socket.gethostname()}:{os.getpid()}:{threading.get_ident()}"
-    name, spec, device = order.name, order.spec, jax.local_devices()[0]
+    me, name, spec, device = _own_name(), order.name, order.spec, jax.local_devices()[0]
     with _lock:  # The threads of a worker share one compilation.
         if name not in _kernels:
             if spec is None:
