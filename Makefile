@@ -7,7 +7,7 @@ PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist workst
 PYTEST := $(VENV)/$(PYTEST_IN_VENV)
 CUDA_IF_ANY := $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),$(VENV)/has-cuda)
 
-.PHONY: demo test test-slow test-lowest test-upgrades environment lint paper experiments bench gpu-audit gpu-check gpu-check-small notebooks test-notebooks clean
+.PHONY: demo test test-slow test-lowest test-upgrades environment lint paper experiments bench gpu-audit gpu-check gpu-check-small notebooks test-notebooks test-gpu-counts clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-package
@@ -58,6 +58,9 @@ gpu-check-small: $(VENV)/has-package
 
 gpu-audit: .venv-audit/has-audit
 	.venv-audit/bin/python -m experiments.gpu_audit $(ONLY)
+
+test-gpu-counts: .venv-audit/has-audit
+	.venv-audit/bin/python -m experiments.gpu_audit --quick
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/jupyter notebook notebooks

@@ -1,6 +1,7 @@
 """`make gpu-audit` compiles for an H100, and prints the table of docs/benchmarks.md."""
 
 import argparse
+import operator
 import os
 from collections.abc import Callable
 from functools import partial
@@ -10,46 +11,30 @@ import jax
 import jax.numpy as jnp
 import lyapax
 import numpy as np
-from jax.experimental.topologies import get_topology_desc
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxlyap as jl
-from jaxlyap._backend.device import tracing_for
 
 from ..benchmarks.large import lattice
-from ..benchmarks.user_maps import LORENZ
+from ..benchmarks.user_maps import LORENZ, generalised_henon
+from . import programs
 from .counting import count
 
 ORBITS, STEPS, H = 65_536, 8000, 0.01
-_H100 = {
-    "core_count": 132,
-    "fpus_per_core": 128,
-    "clock_rate_ghz": 1.98,
-    "device_memory_size": 84_929_347_584,
-    "memory_bandwidth": 3_352_320_000_000,
-    "l2_cache_size": 50 * 2**20,
-    "registers_per_block_limit": 2**16,
-    "registers_per_core_limit": 2**16,
-    "shared_memory_per_block": 48 * 2**10,
-    "shared_memory_per_block_optin": 227 * 2**10,
-    "shared_memory_per_core": 228 * 2**10,
-    "threads_per_warp": 32,
-    "threads_per_block_limit": 1024,
-    "threads_per_core_limit": 2048,
-    "block_dim_limit_x": 2**31 - 1,
-    "block_dim_limit_y": 2**16 - 1,
-    "block_dim_limit_z": 2**16 - 1,
-}
 _LOOPS_OVER_A_BATCH = ("orgqr", "ormqr")
+_QUICK = ("discrete Lorenz", "Hénon, n = 6", "k = 12", "trial steps")
 
 
 class Case(NamedTuple):
     ours: Callable[[Any], Any]
     theirs: Callable[[Any], Any] | None = None
-    """Without it, loops have no fixed length, so only compiling is checked."""
     most_launches: float = np.inf
     most_bytes: float = np.inf
+    most_waits: float = 0.05
     orbits: int = ORBITS
+    is_driven: bool = True
+    """Whether it has a driven program, as all but a gradient have."""
+    is_counted: bool = True
+    """If not, its loops have no fixed length, and so only compiling is checked."""
 
 
 def with_lyapax(f: Any, x0: Any, value: Any) -> Any:
@@ -69,7 +54,7 @@ def of_lattice(n: int, orbits: int) -> Case:
     return Case(
         partial(jl.spectrum, lattice, x0, steps=STEPS),
         partial(with_lyapax, lattice, x0),
-        30,
+        30 + 10,  # The second of Cholesky's passes is counted.
         orbits=orbits,
     )
 
@@ -78,64 +63,91 @@ def clock(t: Any, x: Any, damping: Any) -> Any:
     return x[1], -x[0] - damping * x[1] + jnp.sign(x[1])
 
 
+def of_small_map(n: int) -> Case:
+    x0 = np.linspace(0.1, 0.2, n)
+    ours = partial(jl.spectrum, generalised_henon, x0, steps=STEPS)
+    return Case(ours, partial(with_lyapax, generalised_henon, x0), 12)
+
+
 def cases() -> dict[str, Case]:
+    def adaptive(rho: Any) -> Any:
+        return jl.spectrum(jl.flow(jl.systems.Lorenz63(rho=rho), 1), steps=STEPS)
+
     ours = partial(jl.spectrum, LORENZ.f, LORENZ.x0, steps=STEPS)
     theirs = partial(with_lyapax, LORENZ.f, LORENZ.x0)
     gradients = jax.grad(lambda v: ours(v).exponents[0]), jax.grad(lambda v: theirs(v)[0])
+    compiles = partial(Case, is_driven=False, is_counted=False)
     return {
         "discrete Lorenz": Case(ours, theirs, 1.5, 280),
-        "its reverse gradient": Case(*gradients, 7),
+        "its reverse gradient": Case(*gradients, 7, is_driven=False),
+        **{f"generalised Hénon, n = {n}": of_small_map(n) for n in (4, 5, 6)},
         "Lorenz-96 by RK4, n = 4": lorenz96(4, 8),
         "Lorenz-96 by RK4, n = 6": lorenz96(6, 20),
         "Lorenz-96 by RK4, n = 16": lorenz96(16, 40, 88_595),
         "a lattice, n = k = 12": of_lattice(12, ORBITS),
         "a lattice, n = k = 64, 4096 orbits": of_lattice(64, 4096),
-        "adaptive": Case(lambda v: jl.spectrum(jl.flow(jl.systems.Lorenz63(rho=v), 1), steps=99)),
-        "a switch": Case(partial(jl.spectrum, jl.flow(clock, 1), [1, 0.5], steps=99)),
-        "estimate": Case(lambda a: jl.estimate(jl.systems.Henon(a), tol=1e-3)),
-        "classify": Case(lambda a: jl.classify(jl.systems.Henon(a))),
+        # Its count is for one row of eight trial steps, and one more.
+        "Lorenz-63 by nine trial steps": Case(adaptive, most_waits=0.25 * 9),
+        "a switch": compiles(partial(jl.spectrum, jl.flow(clock, 1), [1, 0.5], steps=99)),
+        "estimate": compiles(lambda a: jl.estimate(jl.systems.Henon(a), tol=1e-3)),
+        "classify": compiles(lambda a: jl.classify(jl.systems.Henon(a))),
     }
 
 
-def counted(function: Callable[[Any], Any], orbits: int) -> tuple[float, float, list[str]]:
-    """Launches for each step, bytes for each step and orbit, and the libraries that are called."""
-    facts = " ".join(f"{name}: {value}" for name, value in _H100.items())
-    target = (
-        f"gpu_device_info {{ {facts} cuda_compute_capability {{ major: 9 }} }} "
-        'platform_name: "CUDA" runtime_version { major: 13 } dnn_version_info { major: 9 }'
-    )
-    devices = get_topology_desc(platform="cuda", target_config=target, topology="1x1x1").devices
-    there = NamedSharding(Mesh(np.array(devices), ("gpu",)), PartitionSpec())
-    with tracing_for("gpu"):
-        values = jax.ShapeDtypeStruct((orbits,), float, sharding=there)
-        totals = count(jax.jit(jax.vmap(function)).lower(values).compile().as_text())
-    launches, traffic = totals.pop("launches"), totals.pop("bytes")
-    return launches / STEPS, traffic / STEPS / orbits, sorted(totals)
+class Counts(NamedTuple):
+    """What one step takes. The bytes are for one orbit."""
+
+    launches: float
+    waits: float
+    bytes: float
+    libraries: list[str]
+
+    @classmethod
+    def of(cls, program: str, steps: int, orbits: int) -> "Counts":
+        totals = count(program)
+        launches, waits, size = (totals.pop(key, 0) / steps for key in cls._fields[:3])
+        return cls(launches, waits, size / orbits, sorted(totals))
+
+    def meet(self, case: Case) -> bool:
+        if any(
+            bad in call for call in self.libraries for bad in (*_LOOPS_OVER_A_BATCH, "callback")
+        ):
+            return False
+        limits = case.most_launches, case.most_waits, case.most_bytes
+        return not case.is_counted or all(map(operator.le, self, limits))
+
+    def __str__(self) -> str:
+        return "{:.2f}; {:.3f}; {:,.0f}; {}".format(*self)
+
+
+def _row(case: Case, is_quick: bool) -> tuple[list[str], bool]:
+    def whole(function: Any) -> Counts:
+        return Counts.of(programs.under_jit(function, case.orbits), STEPS, case.orbits)
+
+    ours = [None if is_quick else whole(case.ours), None]
+    if case.is_driven:
+        program, steps = programs.driven(case.ours, np.array([0.3, 0.4]), case.orbits)
+        ours[1] = Counts.of(program, steps, case.orbits)
+    theirs = whole(case.theirs) if case.theirs and not is_quick else None
+    cells = [str(found or "") for found in (*ours, theirs)]
+    is_met = all(found.meet(case) for found in ours if found)
+    return cells if case.is_counted else ["compiles", "", ""], is_met
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="parts of the names of the cases to run")
-    only, missed = parser.parse_args().only or [""], []
+    parser.add_argument("--quick", action="store_true", help="count only four driven programs")
+    options, missed = parser.parse_args(), []
+    only = _QUICK if options.quick else options.only or [""]
     os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
-    print(f"jax {jax.__version__}; launches a step, bytes a step and orbit, and library calls\n")
-    print("| case | jaxlyap | lyapax | |\n| --- | --- | --- | --- |")
+    print(f"jax {jax.__version__}; for each step: launches, waits, bytes an orbit, library calls\n")
+    print("| case | under jit | driven | lyapax | |\n| --- | --- | --- | --- | --- |")
     for name, case in cases().items():
-        if not any(part in name for part in only):
-            continue
-        launches, traffic, calls = found = counted(case.ours, case.orbits)
-        is_met = not any(
-            bad in call for call in calls for bad in (*_LOOPS_OVER_A_BATCH, "callback")
-        )
-        is_met &= launches <= case.most_launches and traffic <= case.most_bytes
-        cells = [f"compiles; {calls}", ""]
-        if case.theirs:
-            cells = [
-                "{:.2f}; {:,.0f}; {}".format(*row)
-                for row in (found, counted(case.theirs, case.orbits))
-            ]
-        print(f"| {name} | {' | '.join(cells)} | {'met' if is_met else 'MISSED'} |", flush=True)
-        missed += [name] * (not is_met)
+        if any(part in name for part in only):
+            cells, is_met = _row(case, options.quick)
+            print(f"| {name} | {' | '.join(cells)} | {'met' if is_met else 'MISSED'} |", flush=True)
+            missed += [name] * (not is_met)
     if missed:
         raise SystemExit(f"Missed: {'; '.join(missed)}")
 

@@ -1,4 +1,4 @@
-"""Kernel launches and memory traffic, read from the text of an optimised XLA program."""
+"""Kernel launches, waits and memory traffic, read from the text of an optimised XLA program."""
 
 import math
 import re
@@ -62,9 +62,11 @@ def _untouched(fused: Computation) -> int:
 
 
 def count(program: str) -> Counter[str]:
-    """Totals of "launches", "bytes" and each library call.
+    """Return the totals of "launches", "bytes", "waits" and each library call.
 
-    A loop of unknown length counts once, and a conditional as its busiest branch.
+    The host waits for each conditional, and for each turn of a loop of unknown length. Such a loop
+    counts as one turn, unless it takes only a run's last chunk. A conditional counts as its busiest
+    branch, unless that repeats a chunk.
     """
     blocks = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", program, re.MULTILINE | re.DOTALL)
     parts = {entry or name: _computation(body) for entry, name, body in blocks}
@@ -78,10 +80,14 @@ def count(program: str) -> Counter[str]:
             return Counter(libraries, launches=1, bytes=size)
         if step.opcode == "while":
             body = total(parts[re.findall(r"body=%([\w.-]+)", step.attributes)[0]])
-            trips, *_ = *re.findall(r'"known_trip_count":\{"n":"(\d+)"', step.attributes), 1
-            return Counter({key: value * int(trips) for key, value in body.items()})
+            if not (trips := re.search(r'"known_trip_count":\{"n":"(\d+)"', step.attributes)):
+                is_last = re.search(r'last_chunk\)*/while"', step.attributes)
+                return Counter() if is_last else body + Counter(waits=1)
+            return Counter({key: value * int(trips[1]) for key, value in body.items()})
         if step.opcode in ("call", "conditional"):
-            return max(map(total, inner), key=lambda branch: branch["launches"])
+            choose = min if re.search(r'repeated_chunk\)*/cond"', step.attributes) else max
+            taken = choose(map(total, inner), key=lambda branch: branch["launches"])
+            return taken + Counter(waits=int(step.opcode == "conditional"))
         return Counter()
 
     def total(scope: Computation) -> Counter[str]:

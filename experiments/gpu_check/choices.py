@@ -23,6 +23,8 @@ _OTHER_FORMS = (
     ("one step in each pass of the loop", 3, {"per_pass": 1}),
     ("a stored series in place of running sums", 3, {"summing": "stored"}),
     ("arrays in place of scalars", 5, {"space": "arrays"}),
+    ("one step in each pass of the loop", 5, {"per_pass": 1}),
+    ("a test after each of Cholesky's passes", 12, {"quick_passes": 0}),
     ("Gram-Schmidt in place of Cholesky's method", 12, {"factor": "gram-schmidt"}),
 )
 """Each entry has a description, the size of the map that it is tried on, and a change of form."""

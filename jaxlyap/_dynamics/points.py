@@ -13,6 +13,10 @@ from .timing import Change, Timing
 VectorMap = Callable[[Vector], Vector]
 
 
+UNSETTLED = -1
+"""This failure says that a frame was factored too hastily, and that the loop must try again."""
+
+
 class Point(NamedTuple):
     """A state and its tangent vectors, held in whatever way their `Space` has chosen."""
 
@@ -32,7 +36,7 @@ class Growth(NamedTuple):
     R: Float[Array, "k k"] | None
     """The product of the triangular factors, if the space keeps it."""
     failure: Int[ArrayLike, ""]
-    """The code of a `Status` if the step itself failed, and otherwise 0."""
+    """The code of a `Status` if the step itself failed, `UNSETTLED`, or otherwise 0."""
     timing: Timing | None = None
     """When within the step things happened, if the analysis has asked for that."""
 
@@ -42,7 +46,7 @@ class Growth(NamedTuple):
 
     def unless_failed(self, x: PyTree) -> PyTree:
         """Return the state `x`, or NaN once the step has failed."""
-        return jax.tree.map(lambda leaf: jnp.where(self.failure == 0, leaf, jnp.nan), x)
+        return jax.tree.map(lambda leaf: jnp.where(self.failure <= 0, leaf, jnp.nan), x)
 
 
 class Space:
@@ -55,6 +59,11 @@ class Space:
     @property
     def is_compact(self) -> bool:
         """Whether an integrator should loop over its stages, and so compile the field only once."""
+        return False
+
+    @property
+    def avoids_waits(self) -> bool:
+        """Whether each test of a loop's end makes the device wait, so that it should have few."""
         return False
 
     def pack(self, x: Any, Q: Any) -> Point:

@@ -33,6 +33,15 @@ _MOST_CONDITION = 10
 """The largest condition number that a lazy step may leave in the frame."""
 
 
+class _Way(NamedTuple):
+    """The choices that `by_cholesky` describes."""
+
+    keeps_R: bool = False
+    by_solves: bool = False
+    is_lazy: bool = False
+    passes: int = 0
+
+
 class _Passes(NamedTuple):
     """The factors after one or more passes."""
 
@@ -73,10 +82,12 @@ def _one_pass(P: Rows, by_solves: bool, is_lazy: bool = False) -> tuple[_Passes,
     return _Passes(Q, L * lengths[None], _diagonal(L) * lengths, squares), is_skew
 
 
-def _passes(P: Rows, spare: Rows, by_solves: bool, is_lazy: bool) -> _Passes:
+def _passes(P: Rows, spare: Rows, way: _Way) -> tuple[_Passes, Float[Array, " k"]]:
+    """Return the factors, and 1 for each vector that needs more passes than it was allowed."""
+
     def again(carry: tuple[_Passes, Array]) -> tuple[_Passes, Array]:
         old = carry[0]
-        new, is_skew = _one_pass(old.Q, by_solves)
+        new, is_skew = _one_pass(old.Q, way.by_solves)
         diagonal = old.diagonal * new.diagonal
         is_lost = is_skew & is_rounding(diagonal**2, old.squares)
         Q, diagonal = jnp.where(is_lost[:, None], spare, new.Q), jnp.where(is_lost, 0, diagonal)
@@ -84,41 +95,56 @@ def _passes(P: Rows, spare: Rows, by_solves: bool, is_lazy: bool) -> _Passes:
         goes_on = is_skew & (old.diagonal > 0)
         return _Passes(Q, matmul(old.L, new.L), diagonal, old.squares), goes_on
 
-    if not by_solves:  # A CPU's loop would copy the frame, so the first pass stands outside it.
-        first = _one_pass(P, by_solves, is_lazy)
+    if not way.by_solves:  # A CPU's loop would copy the frame, so the first pass stands outside it.
+        now = _one_pass(P, way.by_solves, way.is_lazy)
     else:
         squares = jnp.sum(P**2, axis=1)
         ones = 1 + 0 * squares  # A constant would cost a GPU kernels of its own.
-        first = _Passes(P, jnp.eye(len(P), dtype=P.dtype), ones, squares), ones > 0
+        now = _Passes(P, jnp.eye(len(P), dtype=P.dtype), ones, squares), ones > 0
+    for _ in range(way.passes):
+        now = again(now)
     # Each pass settles a vector or shrinks it a great deal. A failed orbit has none that is skew.
-    return lax.while_loop(lambda now: internals.unvmap_any(jnp.any(now[1])), again, first)[0]
+    if not way.passes:
+        now = lax.while_loop(lambda now: internals.unvmap_any(jnp.any(now[1])), again, now)
+    return now[0], now[1].astype(P.dtype)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _factored(keeps_R: bool, by_solves: bool, is_lazy: bool, P: Rows, spare: Rows) -> Any:
-    """Return the factors with any spares in Q, and the squared lengths of the vectors in `P`."""
-    Q, L, diagonal, squares = _passes(P, spare, by_solves, is_lazy)
-    return Factored(Q, L if keeps_R else None, inverse_length(diagonal)), squares
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _factored(way: _Way, P: Rows, spare: Rows) -> Any:
+    """Return the factors with any spares in Q, the squares in `P`, and what is unsettled."""
+    (Q, L, diagonal, squares), unsettled = _passes(P, spare, way)
+    return Factored(Q, L if way.keeps_R else None, inverse_length(diagonal)), squares, unsettled
 
 
 @_factored.defjvp
-def _factored_along(keeps_R: bool, by_solves: bool, _: bool, primals: Any, tangents: Any) -> Any:
+def _factored_along(way: _Way, primals: Any, tangents: Any) -> Any:
     P, spare = lax.stop_gradient(primals)
-    Q, L, diagonal, squares = _passes(P, spare, by_solves, is_lazy=False)
-    is_kept = ~is_rounding(diagonal**2, squares)
+    (Q, L, diagonal, squares), unsettled = _passes(P, spare, way._replace(is_lazy=False))
+    is_kept, zeros = ~is_rounding(diagonal**2, squares), jnp.zeros_like(squares)
     both_are_kept, kept = is_kept[:, None] & is_kept[None], jnp.where(is_kept[:, None], Q, 0)
     undo = inverse(jnp.where(both_are_kept, L, np.eye(len(L), dtype=L.dtype)))
-    found = Factored(kept, L if keeps_R else None, inverse_length(jnp.where(is_kept, diagonal, 0)))
+    inverses = inverse_length(jnp.where(is_kept, diagonal, 0))
+    found = Factored(kept, L if way.keeps_R else None, inverses)
     found, slopes = with_slopes(primals[0], tangents[0], found, jnp.where(both_are_kept, undo, 0))
-    return (found._replace(Q=found.Q + (Q - kept)), squares), (slopes, jnp.zeros_like(squares))
+    return (found._replace(Q=found.Q + (Q - kept)), squares, unsettled), (slopes, zeros, zeros)
 
 
 def by_cholesky(
-    P: Rows, spare: Rows, keeps_R: bool = True, by_solves: bool = False, is_lazy: bool = False
+    P: Rows,
+    spare: Rows,
+    keeps_R: bool = True,
+    by_solves: bool = False,
+    is_lazy: bool = False,
+    passes: int = 0,
 ) -> tuple[Rows, Factors]:
-    """Factor `P`. After a lazy step, only the diagonal of R means anything."""
-    (Q, L, inverses), squares = _factored(keeps_R, by_solves, is_lazy, P, jnp.asarray(spare))
-    return Q, Factors(L if L is None else L.T, inverses, array_rounding(P, squares))
+    """Factor `P`. After a lazy step, only the diagonal of R means anything.
+
+    It takes as many passes as are needed, unless it goes `by_solves` and is given their number.
+    """
+    way = _Way(keeps_R, by_solves, is_lazy, passes)
+    (Q, L, inverses), squares, unsettled = _factored(way, P, jnp.asarray(spare))
+    R, is_unsettled = L if L is None else L.T, jnp.any(unsettled > 0) if passes else None
+    return Q, Factors(R, inverses, array_rounding(P, squares), is_unsettled)
 
 
 def straightened(Q: Float[ArrayLike, "k n"]) -> Any:
@@ -126,5 +152,5 @@ def straightened(Q: Float[ArrayLike, "k n"]) -> Any:
     if isinstance(Q, np.ndarray):
         columns, R = np.linalg.qr(Q.T)
         return np.where(np.diagonal(R) < 0, -columns, columns).T
-    Q = _factored(False, False, False, Q, Q)[0].Q
+    Q = _factored(_Way(), Q, Q)[0].Q
     return Q - matmul(lower_half(matmul(Q, Q.T) - np.eye(len(Q), dtype=Q.dtype)), Q)

@@ -80,7 +80,8 @@ class Chunks(NamedTuple):
         full_chunks = higher(lower(until, least) - t, 0) // self.length  # type: ignore[operator]
         whole = t + full_chunks * self.length
         state = fold(self._replace(are_whole=True), update, problem, state, t, whole)
-        return fold(self._replace(per_pass=1), update, problem, state, whole, until)
+        with jax.named_scope("last_chunk"):
+            return fold(self._replace(per_pass=1), update, problem, state, whole, until)
 
     def _loop(self, update: Update, problem: Problem, state: PyTree, t: Any, until: Any) -> PyTree:
         def visit(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:

@@ -56,6 +56,12 @@ class Form:
     """Whether each step gives its whole triangular factor, and not only the diagonal."""
     tile: int = 1
     """How many orbits of a batch advance together."""
+    parts_steps: bool = False
+    """Whether XLA is kept from fusing the steps of a pass, for which it would copy the carry."""
+    avoids_waits: bool = False
+    """Whether a chunk does some needless work to have fewer branches, at which a GPU would wait."""
+    quick_passes: int = 0
+    """If this is not 0, a chunk is first tried with so many of Cholesky's passes in every step."""
 
 
 class Batch(NamedTuple):
@@ -81,24 +87,29 @@ def choose_form(
     n, k, traits, is_cpu = problem.layout.size, problem.k, problem.traits, device.is_cpu()
     is_compact = is_brief or (batch is not None and _goes_singly(problem, batch, is_cpu))
     is_fused = not is_cpu and problem.is_one_formula and n * max(k, 1) <= _MOST_FUSED
+    is_pairable = traits.is_map and problem.is_one_formula and not (is_fused or problem.is_heavy)
     form = Form(
         summing="running" if takes_sums and problem.timing is None and not is_cpu else "stored",
         per_pass=_STEPS_PER_PASS if is_fused else 1,
         is_compact=is_compact,
         keeps_R=keeps_R,
         tile=1 if is_compact else widest_tile(n, k),
+        avoids_waits=not (is_cpu or is_compact or traits.is_on_host or problem.is_heavy),
     )
     # A function with only a reverse rule, such as `odeint`, gets wrong gradients through the
     # `jax.linearize` that scalars use.
     if n <= _SHORT_VECTOR and not (is_compact or traits.is_reversed):
         if _fits_scalars(n, k, is_cpu or traits.reports_its_error):
+            if form.summing == "running" and is_pairable:
+                form = dataclasses.replace(form, per_pass=2, parts_steps=True)
             return dataclasses.replace(form, space="scalars" if is_cpu else "split scalars")
         if is_cpu and problem.is_one_formula:
             return dataclasses.replace(form, space="lanes")
     is_large = n * k >= _CHOLESKY_SIZE and n * k * k >= _CHOLESKY_WORK
     if problem.may_skew and k >= _FEWEST_FOR_CHOLESKY and (is_large or not is_cpu):
         if not is_cpu:
-            return dataclasses.replace(form, factor="cholesky by solves")
+            passes = _usual_passes(problem) if form.avoids_waits else 0
+            return dataclasses.replace(form, factor="cholesky by solves", quick_passes=passes)
         # Integrators and differences lean on a frame that is nearly orthonormal.
         is_plain = problem.is_one_formula and traits.tangents == "autodiff"
         is_lazy = is_plain and not keeps_R and n >= _TALL * k
@@ -106,6 +117,15 @@ def choose_form(
     if is_cpu and k > _MOST_FOR_GRAM_SCHMIDT:
         return dataclasses.replace(form, factor="householder")
     return form
+
+
+def _usual_passes(problem: Problem) -> int:
+    """Return how many of Cholesky's passes suffice for a whole batch in most chunks, or else 0."""
+    if problem.traits.has_events:  # A reset may crush a vector, which takes several.
+        return 0
+    # One step of an integrator stretches little. A map's may be nearly singular in some orbit.
+    is_mild = problem.traits.is_flow and problem.is_one_formula
+    return 1 if is_mild or problem.layout.size >= _TALL * problem.k else 2
 
 
 def _fits_scalars(n: int, k: int, has_low_limit: bool) -> bool:

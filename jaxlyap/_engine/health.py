@@ -15,6 +15,8 @@ from .._base import xp
 from .._base.labels import Status
 
 Health = Float[Array, ""]
+MUST_REPEAT = -1000
+"""An orbit has this health until the end of a chunk that was taken too hastily."""
 
 
 def initial(x: PyTree) -> Health:

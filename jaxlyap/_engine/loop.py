@@ -99,10 +99,14 @@ class Run(NamedTuple):
             mark = mark.renewed(orbit.point.x, t[0])
             stepping = Stepping(self.problem, space, chunks, mark, self.observe, self.truncate)
             if self.form.summing == "stored":
-                orbit, series = series_of_chunk(stepping, orbit, (t, inputs), self.is_check)
+                orbit, series = stepping.quickly_if_it_holds(
+                    lambda way: series_of_chunk(way, state[0], (t, inputs), self.is_check)
+                )
                 return orbit, mark, self.sink.add(total, series, t - self.transient)
             request = self.sink.request(total, t - self.transient)  # type: ignore[attr-defined]
-            orbit, sums = sums_of_chunk(stepping, orbit, (t, inputs), request.rows, self.shapes())
+            orbit, sums = stepping.quickly_if_it_holds(
+                lambda way: sums_of_chunk(way, state[0], (t, inputs), request.rows, self.shapes())
+            )
             return orbit, mark, request.add(sums)
 
         state = self.chunks().fold(add_chunk, self.problem, carry[1:], carry.t, until)
@@ -120,7 +124,9 @@ class Run(NamedTuple):
         is_slow = not is_fixed and (self.is_check or problem.traits.reports_its_error)
         longest = _SHORT_CHUNK if is_slow else USUAL_LENGTH
         longest = _LONG_CHUNK if getattr(self.sink, "is_costly", False) else longest
-        length = chunk_length(problem.layout.size * (problem.k + 1), known, longest, per_pass)
+        keeps_frames = is_fixed or self.form.summing == "stored"
+        size = problem.layout.size * (problem.k + 1) if keeps_frames else 1
+        length = chunk_length(size, known, longest, per_pass)
         return Chunks(length, per_pass, self.transient, self.stop if known is None else known)
 
     def shapes(self) -> PyTree[jax.ShapeDtypeStruct]:

@@ -46,6 +46,8 @@ class Factors(NamedTuple):
     inverses: PyTree
     """1 / |R_jj|, or 0 for a vector that had to be replaced: an array, or a tuple of scalars."""
     rounding: Float[Array, ""]
+    is_unsettled: Bool[Array, ""] | None = None
+    """Whether a fixed number of passes was too few. It is None if the number was not fixed."""
 
 
 def is_lost(noise: PyTree, stretch: PyTree) -> Bool[Array, " k"]:

@@ -28,7 +28,10 @@ def sums_of_chunk(
     def one_step(state: PyTree, item: PyTree) -> tuple[PyTree, None]:
         (orbit, sums), ((t, inputs), column) = state, item
         orbit, taken = stepping.take(orbit, (t, inputs))
-        return (orbit, list(map(_added, sums, column, stepping.look(t, inputs, taken)))), None
+        seen = stepping.look(t, inputs, taken)
+        if stepping.space.form.parts_steps and stepping.chunks.per_pass > 1:
+            orbit, seen = lax.optimization_barrier((orbit, seen))
+        return (orbit, list(map(_added, sums, column, seen))), None
 
     def one_pass(state: PyTree, items: PyTree) -> tuple[PyTree, None]:
         orbit = state[0]._replace(point=stepping.space.completed(state[0].point))

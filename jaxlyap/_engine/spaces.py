@@ -17,7 +17,7 @@ from .._backend.linalg import dot
 from .._backend.log import log
 from .._base import xp
 from .._base.internals import lifted
-from .._dynamics.points import Growth, Point, Space, VectorMap
+from .._dynamics.points import UNSETTLED, Growth, Point, Space, VectorMap
 from .._dynamics.problem import Problem
 from .._dynamics.timing import Timing
 from .._tracing.scalars import entry_by_entry
@@ -61,12 +61,20 @@ class ArraySpace(Space):
     form: Form = _static()
     timing: Timing | None = None
     guards: _Guards | None = None
+    is_quick: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether to take only the form's `quick_passes`, and report a frame that needed more."""
 
     @property
     def is_compact(self) -> bool:
         return self.form.is_compact
 
+    @property
+    def avoids_waits(self) -> bool:
+        return self.form.avoids_waits
+
     def _qr(self, P: PyTree, spare: PyTree) -> tuple[PyTree, Factors]:
+        if self.is_quick:
+            return by_cholesky(P, spare, self.form.keeps_R, True, passes=self.form.quick_passes)
         return _FACTORISATIONS[self.form.factor](P, spare, self.form.keeps_R)
 
     def pack(self, x: Any, Q: Any) -> Point:
@@ -149,7 +157,7 @@ class ArraySpace(Space):
         self, point: Point, growth: Growth, may_collapse: Array | None = None
     ) -> tuple[Point, Growth]:
         point, factors = self.factor(point)
-        return point, self.with_factors(growth, factors, may_collapse)
+        return point, self.with_factors(noting_haste(growth, factors), factors, may_collapse)
 
     def log_lengths(self, point: Point) -> Float[Array, " k"]:
         """Keep away from LAPACK, since this is mapped over the stages of a step."""
@@ -267,6 +275,13 @@ class LaneSpace(ArraySpace):
             return Q, factors if self.form.keeps_R else factors._replace(R=None)
 
         return lanes.either(plain, wide, P)
+
+
+def noting_haste(growth: Growth, factors: Factors | None) -> Growth:
+    """Return `growth`, marked as `UNSETTLED` if these factors needed more passes."""
+    if factors is None or factors.is_unsettled is None:
+        return growth
+    return growth.failing(jnp.int8(UNSETTLED) * factors.is_unsettled)
 
 
 def space_for(problem: Problem, form: Form) -> ArraySpace:

@@ -1,5 +1,6 @@
 """One step of a run: take it, note whether the orbit is still well, and show it to an analysis."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base import xp
-from .._dynamics.points import Growth, Point
+from .._base import internals, xp
+from .._dynamics.points import UNSETTLED, Growth, Point
 from .._dynamics.problem import Problem
 from . import health
 from .chunks import Chunks
@@ -62,6 +63,21 @@ class Stepping(NamedTuple):
     observe: Observe
     truncate: int | None
 
+    def quickly_if_it_holds(
+        self, through: Callable[["Stepping"], tuple[Orbit, PyTree]]
+    ) -> tuple[Orbit, PyTree]:
+        """Go `through` the chunk with the form's `quick_passes`, and again if they were too few."""
+        space, form = self.space, self.space.form
+        if not form.quick_passes:
+            return through(self)
+        quick = through(self._replace(space=dataclasses.replace(space, is_quick=True)))
+        patient = dataclasses.replace(space, form=dataclasses.replace(form, avoids_waits=False))
+        must_repeat = internals.unvmap_any(quick[0].condition == health.MUST_REPEAT)
+        with jax.named_scope("repeated_chunk"):
+            return lax.cond(
+                must_repeat, lambda: through(self._replace(space=patient)), lambda: quick
+            )
+
     def take(self, orbit: Orbit, item: tuple[Array, PyTree]) -> tuple[Orbit, PyTree]:
         """Take the step whose number and inputs are `item`, and give all that `look` may need."""
         problem, space, chunks, mark = self.problem, self.space, self.chunks, self.mark
@@ -78,9 +94,12 @@ class Stepping(NamedTuple):
 
         is_within = t < chunks.stop
         is_cheap = problem.traits.is_one_formula and space.form.space != "arrays"
-        skips = chunks.may_overrun and not chunks.is_fixed and not is_cheap
+        skips = chunks.may_overrun and not chunks.is_fixed and not (is_cheap or space.avoids_waits)
         after, growth, factors = lax.cond(is_within, step, rest) if skips else step()
         condition = health.update(orbit.condition, after.x, growth.failure)
+        if space.is_quick:
+            is_unsettled = health.is_well(orbit.condition) & (growth.failure == UNSETTLED)
+            condition = jnp.where(is_unsettled, health.MUST_REPEAT, condition)
         kept = after, condition
         if chunks.may_overrun and not skips:
             kept = xp.choose(is_within, kept, orbit[:2])

@@ -13,7 +13,7 @@ from .._dynamics.problem import Problem
 from .cholesky import straightened
 from .qr import Factors
 from .recurrence import dithered
-from .spaces import ArraySpace, generic_frame
+from .spaces import ArraySpace, generic_frame, noting_haste
 
 
 def factored(problem: Problem, space: ArraySpace, point: Point) -> tuple[Point, Factors | None]:
@@ -41,7 +41,7 @@ def tangent_step(
     after, factors = factored(problem, space, carry[0])
     if problem.is_dithered:
         after = after._replace(x=dithered(point.x, after.x, problem.start + t))
-    return after, carry[1], factors
+    return after, noting_haste(carry[1], factors), factors
 
 
 def first_point(problem: Problem, space: ArraySpace) -> Point:

@@ -158,6 +158,9 @@ def test_it_lowers_for_cuda_with_no_callback_no_looping_library_and_no_tf32(name
     calls = set(re.findall(r"custom_call @([\w.]+)", text))
     assert "stablehlo.while" in text
     assert all(re.match(r"cu\w*_(getrf|potrf|gesvdj|lu_pivots)", call) for call in calls), calls
+    # jaxlib takes a batch of singular values in one call only up to 32 rows.
+    for shape in re.findall(r"custom_call @\w*gesvdj.*?: \(tensor<([\dx]+)x", text):
+        assert max(map(int, shape.split("x")[-2:])) <= 32
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
 

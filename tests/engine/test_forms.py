@@ -47,6 +47,9 @@ FORMS = [
     ("network", Form(factor="cholesky by solves", **RUNNING)),
     ("cycle", Form("scalars", tile=8)),
     ("cycle", Form(is_compact=True)),
+    ("four", Form("split scalars", per_pass=2, parts_steps=True, avoids_waits=True, **RUNNING)),
+    ("network", Form(factor="cholesky by solves", avoids_waits=True, quick_passes=2, **RUNNING)),
+    ("cycle", Form("split scalars", avoids_waits=True, **RUNNING)),
 ]
 VALUES = np.linspace(0.99, 1, 11)
 
@@ -75,7 +78,7 @@ def in_form(monkeypatch):
 
 
 def name_of(value):
-    return value if isinstance(value, str) else "-".join(map(str, dataclasses.astuple(value)[:5]))
+    return value if isinstance(value, str) else "-".join(map(str, dataclasses.astuple(value)))
 
 
 @pytest.mark.slow
@@ -89,12 +92,54 @@ def test_a_batch_in_each_form_has_the_exponents_of_the_core(name, form, in_form)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "form"), [FORMS[i] for i in (1, 2, 7, 8)], ids=name_of)
+@pytest.mark.parametrize(("name", "form"), [FORMS[i] for i in (1, 2, 7, 11, 12)], ids=name_of)
 def test_a_gradient_in_each_way_of_summing_and_factoring_is_that_of_the_core(name, form, in_form):
     expected = jax.grad(lambda s: exponents_by(jl.core.exponents, name)(s)[1])(1.0)
     in_form(form)
     found = jax.grad(lambda s: exponents_by(jl.spectrum, name)(s).exponents[1])(1.0)
     assert_allclose(found, expected, rtol=1e-7, equal_nan=False)
+
+
+GAINS = 0.6 ** np.arange(7)
+MIXING = np.linalg.qr(WEIGHTS[:7, :7])[0]
+
+
+def crushed_once(x, pull, crush):
+    """Its exponents are ln(pull * GAINS). One step crushes a vector, which is not along an axis."""
+    mirror = np.arange(1, 8) / np.sqrt(140)
+    x = pull * GAINS * jnp.array([1, 1, 1, 1, 1, 1, crush]) * (x - 2 * mirror * (mirror @ x))
+    return x - 2 * mirror * (mirror @ x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_differentiated", [False, True], ids=["driven", "reverse mode"])
+def test_a_chunk_whose_quick_passes_were_too_few_is_taken_again(is_differentiated, in_form):
+    def last(pull, crush):
+        inputs = jnp.ones(260).at[np.array([200, 201])].set(crush)
+        settings = {"inputs": inputs, "steps": 160, "transient": 100, "weight": "uniform"}
+        return jl.spectrum(crushed_once, np.zeros(7), pull, **settings).exponents[-1]
+
+    crushes = np.array([1, 1e-7])
+    in_form(Form(factor="cholesky by solves", avoids_waits=True, quick_passes=1, **RUNNING))
+    if is_differentiated:
+        found, slope = jax.vmap(jax.value_and_grad(last))(np.full(2, 0.8), crushes)
+        assert_allclose(slope, 1 / 0.8, rtol=1e-6)
+    else:
+        found = jax.vmap(last)(np.full(2, 0.8), crushes)
+    assert_allclose(found, np.log(0.8 * GAINS[-1]) + np.log(crushes) / 80, atol=1e-8, rtol=0)
+
+
+@pytest.mark.slow
+def test_a_chunk_is_taken_again_for_a_frame_that_a_flow_factors_within_its_step(in_form):
+    def field(t, x, rate):
+        return MIXING @ (rate * -np.arange(7) * (MIXING.T @ x))
+
+    # Ten of these substeps go between factorisations, and spread the frame by 1e5.
+    z, flow = -np.arange(7) * 0.25, jl.flow(field, 1.0, substeps=20)
+    in_form(Form(factor="cholesky by solves", avoids_waits=True, quick_passes=1, **RUNNING))
+    found = jl.spectrum(flow, np.zeros(7), 5.0, steps=50, transient=50)
+    of_rk4 = 20 * np.log(1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24)
+    assert_allclose(found.exponents, of_rk4, atol=1e-9)
 
 
 def test_no_form_is_left_out():
@@ -113,7 +158,7 @@ def test_no_form_is_left_out():
         ("cpu", 200, 200, False, "arrays householder stored 1"),
         ("cpu", 1000, 16, True, "arrays lazy cholesky stored 1"),
         ("gpu", 3, 3, True, "split scalars gram-schmidt running 5"),
-        ("gpu", 6, 6, True, "split scalars gram-schmidt running 1"),
+        ("gpu", 6, 6, True, "split scalars gram-schmidt running 2"),
         ("gpu", 12, 12, True, "arrays cholesky by solves running 1"),
         ("gpu", 200, 200, False, "arrays gram-schmidt running 1"),
     ],

@@ -22,3 +22,30 @@ ENTRY %main (a: f64[10,4]) -> f64[10,4] {
 }
 """
     assert count(program) == {"launches": 8, "bytes": 7 * (32 + 4 + 32) + 320 + 11, "orgqr": 1}
+
+
+def test_the_audit_counts_a_wait_for_each_branch_and_open_loop():
+    program = """
+%busy (a: f64[]) -> f64[] {
+  %a = f64[] parameter(0)
+  ROOT %c = f64[] copy(%a)
+}
+
+%idle (a: f64[]) -> f64[] {
+  ROOT %a.1 = f64[] parameter(0)
+}
+
+%step (a: f64[]) -> f64[] {
+  %a.2 = f64[] parameter(0)
+  ROOT %i = f64[] conditional(%a.2), branch_computations={%idle, %busy}
+}
+
+ENTRY %main (a: f64[]) -> f64[] {
+  %a.3 = f64[] parameter(0)
+  %w = f64[] while(%a.3), body=%step, backend_config={"known_trip_count":{"n":"7"}}
+  %u = f64[] while(%w), body=%busy
+  %l = f64[] while(%u), body=%busy, metadata={op_name="f/last_chunk/while"}
+  ROOT %r = f64[] conditional(%l), branch_computations={%idle, %busy}, op_name="repeated_chunk/cond"
+}
+"""
+    assert count(program) == {"launches": 7 + 1, "bytes": 8 * 16, "waits": 7 + 1 + 1}

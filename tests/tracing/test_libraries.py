@@ -47,9 +47,19 @@ def with_equinox(seed):
     return net, None, [(layer.weight, layer.bias) for layer in net.layers]
 
 
-def with_nnx(seed):
-    from flax import nnx
+def flax_nnx():
+    """Import Flax's NNX, which reads JAX's private names and so may lag behind a new release."""
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if not (error.name or "").startswith("jax."):
+            raise
+        pytest.skip(f"flax.nnx cannot be imported with jax {jax.__version__}")
+    return nnx
 
+
+def with_nnx(seed):
+    nnx = flax_nnx()
     settings = {
         "param_dtype": float,
         "rngs": nnx.Rngs(seed),
@@ -127,9 +137,9 @@ def test_diffrax_with_its_default_adjoint():
     assert_allclose(result.exponents, [-1.5, -2], atol=1e-6)
 
 
+@pytest.mark.lowest
 def test_a_module_that_changes_itself_is_refused():
-    from flax import nnx
-
+    nnx = flax_nnx()
     model, x = nnx.Dropout(0.5, rngs=nnx.Rngs(0)), np.ones(3)
     for f, params in ((model, None), (lambda x, m: m(x), model), (lambda x: model(x), None)):
         with pytest.raises(ValueError, match="changes itself.*random_map.*eval"):

@@ -25,6 +25,8 @@ _MOST_QUICK_CROSSINGS = 30
 _TIMING_SLACK = 10_000
 """The mean over a step of a vector's log-length may miss by this many times the tolerance. Such a
 miss does not add up from step to step, but second derivatives multiply it by the run's length."""
+_TRIALS_IN_A_ROW = 8
+"""A GPU takes so many trial steps between tests of the end, while nearly so many are to come."""
 
 
 class _Recent(NamedTuple):
@@ -190,6 +192,14 @@ def step_through(
             tape = jax.tree.map(lambda column, entry: column.at[count].set(entry), tape, action)
         return place, now, count + 1, tape
 
+    def is_far_from_the_end(carry: Any) -> Array:
+        place, now, count, _ = carry
+        is_far = ivp.span - place.elapsed > (_TRIALS_IN_A_ROW - 2) * now.controller.step_size
+        return unvmap_any(now.is_active & is_far) & (count + _TRIALS_IN_A_ROW <= ivp.most_trials)
+
+    def several(carry: Any) -> Any:
+        return lax.fori_loop(0, _TRIALS_IN_A_ROW, lambda _, carry: again(carry), carry)
+
     zero, never = jnp.zeros_like(ivp.span), jnp.full_like(ivp.span, jnp.inf)
     known = known._replace(step_size=jnp.where(known.step_size > 0, known.step_size, ivp.span / 16))
     # A state that has already failed would use up every trial at every later step.
@@ -197,4 +207,8 @@ def step_through(
     first = Progress(
         known, never, _Recent(-never, jnp.int32(-1), jnp.int32(0)), zero, is_dead, jnp.int8(0)
     )
-    return lax.while_loop(is_unfinished, again, (place, first, jnp.int32(0), tape))
+    carry = place, first, jnp.int32(0), tape
+    # Among surfaces the end cannot be foreseen, and a second copy of the step is slow to compile.
+    if ivp.space.avoids_waits and tape is None and not ivp.hybrid:
+        carry = lax.while_loop(is_far_from_the_end, several, carry)
+    return lax.while_loop(is_unfinished, again, carry)
