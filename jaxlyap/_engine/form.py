@@ -19,6 +19,8 @@ MOST_SCALARS, _MOST_SCALARS_ON_A_GPU = 12, 36
 """A larger frame is an array, which compiles in half the time. On a GPU an array costs a kernel."""
 _MOST_FUSED, _STEPS_PER_PASS = 9, 5
 """A GPU fuses so many steps into one kernel, if the frame has no more than so many numbers."""
+_MOST_PAIRED = 6
+"""A GPU takes two steps in each pass of a map of up to so many numbers. More compile too slowly."""
 _FEWEST_FOR_CHOLESKY = 4
 """Gram-Schmidt is the faster way to factor fewer vectors than this, on any device."""
 _CHOLESKY_SIZE, _CHOLESKY_WORK = 3000, 50_000
@@ -87,7 +89,7 @@ def choose_form(
     n, k, traits, is_cpu = problem.layout.size, problem.k, problem.traits, device.is_cpu()
     is_compact = is_brief or (batch is not None and _goes_singly(problem, batch, is_cpu))
     is_fused = not is_cpu and problem.is_one_formula and n * max(k, 1) <= _MOST_FUSED
-    is_pairable = traits.is_map and problem.is_one_formula and not (is_fused or problem.is_heavy)
+    is_pairable = traits.is_map and problem.is_one_formula and n <= _MOST_PAIRED and not is_fused
     form = Form(
         summing="running" if takes_sums and problem.timing is None and not is_cpu else "stored",
         per_pass=_STEPS_PER_PASS if is_fused else 1,
@@ -100,7 +102,7 @@ def choose_form(
     # `jax.linearize` that scalars use.
     if n <= _SHORT_VECTOR and not (is_compact or traits.is_reversed):
         if _fits_scalars(n, k, is_cpu or traits.reports_its_error):
-            if form.summing == "running" and is_pairable:
+            if form.summing == "running" and form.avoids_waits and is_pairable:
                 form = dataclasses.replace(form, per_pass=2, parts_steps=True)
             return dataclasses.replace(form, space="scalars" if is_cpu else "split scalars")
         if is_cpu and problem.is_one_formula:

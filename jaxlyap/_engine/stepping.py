@@ -68,7 +68,7 @@ class Stepping(NamedTuple):
     ) -> tuple[Orbit, PyTree]:
         """Go `through` the chunk with the form's `quick_passes`, and again if they were too few."""
         space, form = self.space, self.space.form
-        if not form.quick_passes:
+        if not form.quick_passes or form.factor != "cholesky by solves":
             return through(self)
         quick = through(self._replace(space=dataclasses.replace(space, is_quick=True)))
         patient = dataclasses.replace(space, form=dataclasses.replace(form, avoids_waits=False))

@@ -20,7 +20,7 @@ _NEARLY = 0.75
 class Machines(NamedTuple):
     """The workers of a sweep, as far as its tile depends on them."""
 
-    count: int
+    workers: int
     room: float
     """Each worker's tile may take so many bytes."""
     may_grow: bool = False
@@ -51,7 +51,7 @@ def choose_tiles(task: Task, grid: Grid, planned: Plan, machines: Machines) -> T
     k = task.settings.get("k") or n
     # The user's own analysis shows its memory only when it is compiled, and is narrowed then.
     held = (planned.footprint.total or bytes_per_orbit(n, k)) + 2 * planned.bytes_per_point
-    fitting, share = max(1, int(machines.room // held)), -(-grid.slab_size // machines.count)
+    fitting, share = max(1, int(machines.room // held)), -(-grid.slab_size // machines.workers)
     goes_singly = _goes_singly(planned, grid.slabs * grid.slab_size)
     if is_cpu():
         widest = min(fitting, widest_tile(n, k))

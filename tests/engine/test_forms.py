@@ -12,9 +12,11 @@ from numpy.testing import assert_allclose
 import jaxlyap as jl
 from jaxlyap import systems
 from jaxlyap._backend import device
+from jaxlyap._dynamics.points import UNSETTLED
 from jaxlyap._dynamics.posing import pose
 from jaxlyap._engine import loop
 from jaxlyap._engine.form import Batch, Form, choose_form
+from jaxlyap._engine.spaces import ArraySpace
 from jaxlyap._tracing import staged
 
 from ..models import coupled_standard, hopf
@@ -100,46 +102,39 @@ def test_a_gradient_in_each_way_of_summing_and_factoring_is_that_of_the_core(nam
     assert_allclose(found, expected, rtol=1e-7, equal_nan=False)
 
 
-GAINS = 0.6 ** np.arange(7)
-MIXING = np.linalg.qr(WEIGHTS[:7, :7])[0]
+QUICK = Form(factor="cholesky by solves", avoids_waits=True, quick_passes=1, **RUNNING)
 
 
-def crushed_once(x, pull, crush):
-    """Its exponents are ln(pull * GAINS). One step crushes a vector, which is not along an axis."""
-    mirror = np.arange(1, 8) / np.sqrt(140)
-    x = pull * GAINS * jnp.array([1, 1, 1, 1, 1, 1, crush]) * (x - 2 * mirror * (mirror @ x))
-    return x - 2 * mirror * (mirror @ x)
+def crushing(least):
+    """Return mild matrices, of which the last shrinks one direction by `least`."""
+    matrices = np.eye(7) + np.random.default_rng(0).normal(size=(90, 7, 7)) / 20
+    direction = WEIGHTS[0, :7] / np.linalg.norm(WEIGHTS[0, :7])
+    matrices[-1] = np.eye(7) - (1 - least) * np.outer(direction, direction)
+    return matrices
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_differentiated", [False, True], ids=["driven", "reverse mode"])
 def test_a_chunk_whose_quick_passes_were_too_few_is_taken_again(is_differentiated, in_form):
-    def last(pull, crush):
-        inputs = jnp.ones(260).at[np.array([200, 201])].set(crush)
-        settings = {"inputs": inputs, "steps": 160, "transient": 100, "weight": "uniform"}
-        return jl.spectrum(crushed_once, np.zeros(7), pull, **settings).exponents[-1]
+    def total(gain, matrices):
+        settings = {"inputs": matrices, "steps": 90, "weight": "uniform"}
+        return jl.spectrum(lambda x, p, A: p * A @ x, np.zeros(7), gain, **settings).exponents.sum()
 
-    crushes = np.array([1, 1e-7])
-    in_form(Form(factor="cholesky by solves", avoids_waits=True, quick_passes=1, **RUNNING))
+    gains, batch = np.full(2, 0.8), np.array([crushing(1), crushing(1e-9)])
+    in_form(QUICK)
     if is_differentiated:
-        found, slope = jax.vmap(jax.value_and_grad(last))(np.full(2, 0.8), crushes)
-        assert_allclose(slope, 1 / 0.8, rtol=1e-6)
+        found, slopes = jax.vmap(jax.value_and_grad(total))(gains, batch)
+        assert_allclose(slopes, 7 / 0.8, rtol=1e-6)
     else:
-        found = jax.vmap(last)(np.full(2, 0.8), crushes)
-    assert_allclose(found, np.log(0.8 * GAINS[-1]) + np.log(crushes) / 80, atol=1e-8, rtol=0)
+        found = jax.vmap(total)(gains, batch)
+    assert_allclose(found, np.linalg.slogdet(0.8 * batch)[1].mean(axis=1), atol=1e-7, rtol=0)
 
 
-@pytest.mark.slow
-def test_a_chunk_is_taken_again_for_a_frame_that_a_flow_factors_within_its_step(in_form):
-    def field(t, x, rate):
-        return MIXING @ (rate * -np.arange(7) * (MIXING.T @ x))
-
-    # Ten of these substeps go between factorisations, and spread the frame by 1e5.
-    z, flow = -np.arange(7) * 0.25, jl.flow(field, 1.0, substeps=20)
-    in_form(Form(factor="cholesky by solves", avoids_waits=True, quick_passes=1, **RUNNING))
-    found = jl.spectrum(flow, np.zeros(7), 5.0, steps=50, transient=50)
-    of_rk4 = 20 * np.log(1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24)
-    assert_allclose(found.exponents, of_rk4, atol=1e-9)
+@pytest.mark.parametrize(("least", "failure"), [(1, 0), (1e-9, UNSETTLED)])
+def test_a_frame_that_is_factored_within_a_step_reports_too_few_passes(least, failure):
+    space = ArraySpace(7, 7, np.dtype(float), QUICK, is_quick=True)
+    point = space.pack(jnp.zeros(7), jnp.asarray(crushing(least)[-1]))
+    assert jax.jit(ArraySpace.orthonormalise)(space, point, space.no_growth())[1].failure == failure
 
 
 def test_no_form_is_left_out():
