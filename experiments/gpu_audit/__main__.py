@@ -49,12 +49,12 @@ def lorenz96(n: int, *most: float) -> Case:
     return Case(lambda forcing: jl.spectrum(step(forcing), steps=STEPS), theirs, *most)
 
 
-def of_lattice(n: int, orbits: int) -> Case:
+def of_lattice(n: int, orbits: int, most_launches: float) -> Case:
     x0 = np.random.default_rng(0).uniform(size=n)
     return Case(
         partial(jl.spectrum, lattice, x0, steps=STEPS),
         partial(with_lyapax, lattice, x0),
-        30 + 10,  # The second of Cholesky's passes is counted.
+        most_launches,
         orbits=orbits,
     )
 
@@ -84,8 +84,9 @@ def cases() -> dict[str, Case]:
         "Lorenz-96 by RK4, n = 4": lorenz96(4, 8),
         "Lorenz-96 by RK4, n = 6": lorenz96(6, 20),
         "Lorenz-96 by RK4, n = 16": lorenz96(16, 40, 88_595),
-        "a lattice, n = k = 12": of_lattice(12, ORBITS),
-        "a lattice, n = k = 64, 4096 orbits": of_lattice(64, 4096),
+        "a lattice, n = k = 12": of_lattice(12, ORBITS, 30),
+        # One of Cholesky's passes may bring it to 30 launches, and the second adds up to 10.
+        "a lattice, n = k = 64, 4096 orbits": of_lattice(64, 4096, 30 + 10),
         # Its count is for one row of eight trial steps, and one more.
         "Lorenz-63 by nine trial steps": Case(adaptive, most_waits=0.25 * 9),
         "a switch": compiles(partial(jl.spectrum, jl.flow(clock, 1), [1, 0.5], steps=99)),

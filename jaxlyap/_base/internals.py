@@ -12,6 +12,7 @@ import equinox.internal
 import jax
 from jax._src import config, distributed, xla_bridge
 from jax._src.interpreters.batching import BatchTrace
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend import core, linear_util
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -45,6 +46,11 @@ def classic_scan() -> contextlib.AbstractContextManager[None]:
     """The scan of `jax_scan3` has no `vmap` and no reverse mode yet, and ignores `reverse`."""
     flag = getattr(config, "scan3", None)
     return contextlib.nullcontext() if flag is None else flag(False)
+
+
+def stored_by_rows(matrix: Any) -> Any:
+    """Make XLA keep each row of `matrix` together in memory."""
+    return with_layout_constraint(matrix, Layout((0, 1)))
 
 
 def batch_sizes() -> tuple[int, ...] | None:

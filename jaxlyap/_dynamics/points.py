@@ -46,7 +46,9 @@ class Growth(NamedTuple):
 
     def unless_failed(self, x: PyTree) -> PyTree:
         """Return the state `x`, or NaN once the step has failed."""
-        return jax.tree.map(lambda leaf: jnp.where(jnp.less_equal(self.failure, 0), leaf, jnp.nan), x)
+        return jax.tree.map(
+            lambda leaf: jnp.where(jnp.less_equal(self.failure, 0), leaf, jnp.nan), x
+        )
 
 
 class Space:

@@ -102,7 +102,9 @@ def _passes(P: Rows, spare: Rows, way: _Way) -> tuple[_Passes, Float[Array, " k"
         ones = 1 + 0 * squares  # A constant would cost a GPU kernels of its own.
         now = _Passes(P, jnp.eye(len(P), dtype=P.dtype), ones, squares), ones > 0
     for _ in range(way.passes):
-        now = again(now)
+        # Left to itself, XLA would transpose the frame all through the user's step, for the solver.
+        found, goes_on = again(lax.optimization_barrier(now))
+        now = found._replace(Q=internals.stored_by_rows(found.Q)), goes_on
     # Each pass settles a vector or shrinks it a great deal. A failed orbit has none that is skew.
     if not way.passes:
         now = lax.while_loop(lambda now: internals.unvmap_any(jnp.any(now[1])), again, now)

@@ -114,6 +114,7 @@ def crushing(least):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 @pytest.mark.parametrize("is_differentiated", [False, True], ids=["driven", "reverse mode"])
 def test_a_chunk_whose_quick_passes_were_too_few_is_taken_again(is_differentiated, in_form):
     def total(gain, matrices):
