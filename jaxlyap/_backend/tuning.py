@@ -11,7 +11,7 @@ HEAVY = 1000
 SMALL_STEP = 1e5
 """A CPU computes so many numbers in the time that a GPU takes to launch a function's kernels."""
 _FEWEST_ON_A_GPU = 50_000
-"""A GPU takes some microseconds for a step of a small map, as for so many orbits, however few."""
+"""A GPU steps fewer orbits of a small map no faster than so many, since each launch takes time."""
 
 
 def brief_work() -> float:
@@ -57,7 +57,7 @@ def shared_tile(tile: int, shares: int) -> int:
 
 
 def donates() -> bool:
-    """Say whether a segment of a run overwrites its carry. A CPU's tiles are too small to care."""
+    """Say whether a segment of a run overwrites its carry. A CPU's tiles are cheap to copy."""
     return not is_cpu()
 
 

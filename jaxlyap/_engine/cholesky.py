@@ -102,7 +102,7 @@ def _passes(P: Rows, spare: Rows, way: _Way) -> tuple[_Passes, Float[Array, " k"
         ones = 1 + 0 * squares  # A constant would cost a GPU kernels of its own.
         now = _Passes(P, jnp.eye(len(P), dtype=P.dtype), ones, squares), ones > 0
     for _ in range(way.passes):
-        # Left to itself, XLA would transpose the frame all through the user's step, for the solver.
+        # The barrier and the layout keep the solver's order of axes out of the user's step.
         found, goes_on = again(lax.optimization_barrier(now))
         now = found._replace(Q=internals.stored_by_rows(found.Q)), goes_on
     # Each pass settles a vector or shrinks it a great deal. A failed orbit has none that is skew.
@@ -113,7 +113,7 @@ def _passes(P: Rows, spare: Rows, way: _Way) -> tuple[_Passes, Float[Array, " k"
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _factored(way: _Way, P: Rows, spare: Rows) -> Any:
-    """Return the factors with any spares in Q, the squares in `P`, and what is unsettled."""
+    """Return the factors with any spares, the vectors' squared lengths, and which are unsettled."""
     (Q, L, diagonal, squares), unsettled = _passes(P, spare, way)
     return Factored(Q, L if way.keeps_R else None, inverse_length(diagonal)), squares, unsettled
 

@@ -29,7 +29,7 @@ from .survey import surveyed
 
 Output = TypeVar("Output")
 Breadth = Literal["one orbit", "ensembles", "serial"]
-"""What an analysis runs side by side. A serial one takes even a batch one point at a time."""
+"""An analysis says what it runs side by side. One like `floquet` is serial even in a batch."""
 
 _DEFERRED: Any = object()
 """Given as `progress`, this makes an analysis check its arguments and give back its `Call`."""

@@ -190,7 +190,7 @@ def _to_start_from(run: Advancing, given: PyTree, driver: Driver) -> PyTree:
     """Return a carry for a driven run. If it is to be donated, nobody else may hold its arrays."""
     if not tuning.donates():
         return numpy_or_jit(_begin)(run) if given is None else given
-    if driver.entered < len(driver.carries):  # The saved carry needs only a structure to fill.
+    if driver.entered < len(driver.carries):  # `loop` will fill this with the saved carry.
         return shapes_of(_begin, run) if given is None else given
     return call_compiled(_begin, run) if given is None else call_compiled(_copy, given)
 
@@ -209,7 +209,7 @@ def follow(
     """
     if is_staging() or (driver := _running()) is None:
         footprint.note_carry(carry := numpy_or_jit(_begin)(run) if carry is None else carry)
-        # Outside our compiled functions only the shapes are wanted, and they stay as they are.
+        # Outside our compiled functions only the shapes are wanted, which a run does not change.
         return run.advance(carry, run.stop) if is_staging() else carry
     first, carry = 0 if carry is None else int(carry.t), _to_start_from(run, carry, driver)
     call = call_donating if tuning.donates() else call_light if is_light else call_compiled
@@ -229,7 +229,7 @@ def follow(
         part, turns = run.segment(t := int(carry.t), chunks)
         carry, seconds = timed(part, carry, min(t + turns, stop))
         if is_compiled and chunks == 1 and seconds > SEGMENT / 8 and not copying:
-            # Each call copies the carry, which for a batch of series can outlast a segment.
+            # Copying a carry that is not donated can outlast a segment, for a batch of series.
             carry, copying = timed(part, carry, 0)
         driver.seconds += seconds * is_compiled
         wanted = max(driver.segment, 4 * copying)

@@ -21,7 +21,7 @@ class Footprint:
     carried: int = 0
     """The carries of all its loops are added up, since a driver keeps each one to resume from."""
     working: int = 0
-    """This is the most that any one piece of work needs besides."""
+    """This is the most that a chunk, or the reading of a result, needs on top of the carries."""
 
     @property
     def total(self) -> int:
@@ -30,12 +30,14 @@ class Footprint:
 
 _open: contextvars.ContextVar[tuple[Footprint, bool] | None]
 _open = contextvars.ContextVar("footprint", default=None)
+"""The footprint that is being measured, and whether that began within a compiled function."""
 
 
 def is_wanted() -> bool:
     """Say whether the caller is being measured.
 
-    A compiled function within the measured code is left out, since it may have been traced before.
+    A compiled function within the measured code is left out. Its trace may be cached, and then its
+    Python does not run, so it would be counted only sometimes.
     """
     return (opened := _open.get()) is not None and opened[1] == is_staging()
 
@@ -60,7 +62,7 @@ def note_work(size: int) -> None:
 
 @contextlib.contextmanager
 def measured(members: int = 1) -> Iterator[Footprint]:
-    """Measure what is traced inside. Any measure around this one counts it `members` times."""
+    """Measure what is traced inside. Its bytes count `members` times in any enclosing measure."""
     token = _open.set((found := Footprint(), is_staging()))
     try:
         yield found

@@ -20,7 +20,7 @@ MOST_SCALARS, _MOST_SCALARS_ON_A_GPU = 12, 36
 _MOST_FUSED, _STEPS_PER_PASS = 9, 5
 """A GPU fuses so many steps into one kernel, if the frame has no more than so many numbers."""
 _MOST_PAIRED = 6
-"""A GPU takes two steps in each pass of a map of up to so many numbers. More compile too slowly."""
+"""A GPU pairs the steps of a map of up to so many numbers. A larger one compiles too slowly so."""
 _FEWEST_FOR_CHOLESKY = 4
 """Gram-Schmidt is the faster way to factor fewer vectors than this, on any device."""
 _CHOLESKY_SIZE, _CHOLESKY_WORK = 3000, 50_000
@@ -58,8 +58,8 @@ class Form:
     """Whether each step gives its whole triangular factor, and not only the diagonal."""
     tile: int = 1
     """How many orbits of a batch advance together."""
-    parts_steps: bool = False
-    """Whether XLA is kept from fusing the steps of a pass, for which it would copy the carry."""
+    keeps_steps_apart: bool = False
+    """Whether a barrier stands between the steps of a pass. Without it, XLA copies the carry."""
     avoids_waits: bool = False
     """Whether a chunk does some needless work to have fewer branches, at which a GPU would wait."""
     quick_passes: int = 0
@@ -103,7 +103,7 @@ def choose_form(
     if n <= _SHORT_VECTOR and not (is_compact or traits.is_reversed):
         if _fits_scalars(n, k, is_cpu or traits.reports_its_error):
             if form.summing == "running" and form.avoids_waits and is_pairable:
-                form = dataclasses.replace(form, per_pass=2, parts_steps=True)
+                form = dataclasses.replace(form, per_pass=2, keeps_steps_apart=True)
             return dataclasses.replace(form, space="scalars" if is_cpu else "split scalars")
         if is_cpu and problem.is_one_formula:
             return dataclasses.replace(form, space="lanes")
@@ -125,7 +125,7 @@ def _usual_passes(problem: Problem) -> int:
     """Return how many of Cholesky's passes suffice for a whole batch in most chunks, or else 0."""
     if problem.traits.has_events:  # A reset may crush a vector, which takes several.
         return 0
-    # One step of an integrator stretches little. A map's may be nearly singular in some orbit.
+    # One step of an integrator stretches little. A map's Jacobian may be nearly singular.
     is_mild = problem.traits.is_flow and problem.is_one_formula
     return 1 if is_mild or problem.layout.size >= _TALL * problem.k else 2
 

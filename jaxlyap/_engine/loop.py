@@ -31,6 +31,8 @@ _LONG_CHUNK = 5 * USUAL_LENGTH
 """A sink that has much to do for each chunk is visited only once in so many steps."""
 _SHORT_CHUNK = 8
 """A run can stop only between chunks, so a chunk of slow steps has only so many."""
+_UNKEPT_GAIN = 64
+"""A chunk that keeps none of its frames is shortened only for frames so many times as large."""
 
 
 class Carry(NamedTuple):
@@ -99,12 +101,12 @@ class Run(NamedTuple):
             mark = mark.renewed(orbit.point.x, t[0])
             stepping = Stepping(self.problem, space, chunks, mark, self.observe, self.truncate)
             if self.form.summing == "stored":
-                orbit, series = stepping.quickly_if_it_holds(
+                orbit, series = stepping.quickly_or_again(
                     lambda way: series_of_chunk(way, state[0], (t, inputs), self.is_check)
                 )
                 return orbit, mark, self.sink.add(total, series, t - self.transient)
             request = self.sink.request(total, t - self.transient)  # type: ignore[attr-defined]
-            orbit, sums = stepping.quickly_if_it_holds(
+            orbit, sums = stepping.quickly_or_again(
                 lambda way: sums_of_chunk(way, state[0], (t, inputs), request.rows, self.shapes())
             )
             return orbit, mark, request.add(sums)
@@ -125,7 +127,7 @@ class Run(NamedTuple):
         longest = _SHORT_CHUNK if is_slow else USUAL_LENGTH
         longest = _LONG_CHUNK if getattr(self.sink, "is_costly", False) else longest
         keeps_frames = is_fixed or self.form.summing == "stored"
-        size = problem.layout.size * (problem.k + 1) if keeps_frames else 1
+        size = -(-problem.layout.size * (problem.k + 1) // (1 if keeps_frames else _UNKEPT_GAIN))
         length = chunk_length(size, known, longest, per_pass)
         return Chunks(length, per_pass, self.transient, self.stop if known is None else known)
 

@@ -29,7 +29,7 @@ def sums_of_chunk(
         (orbit, sums), ((t, inputs), column) = state, item
         orbit, taken = stepping.take(orbit, (t, inputs))
         seen = stepping.look(t, inputs, taken)
-        if stepping.space.form.parts_steps and stepping.chunks.per_pass > 1:
+        if stepping.space.form.keeps_steps_apart and stepping.chunks.per_pass > 1:
             orbit, seen = lax.optimization_barrier((orbit, seen))
         return (orbit, list(map(_added, sums, column, seen))), None
 

@@ -63,7 +63,7 @@ class Stepping(NamedTuple):
     observe: Observe
     truncate: int | None
 
-    def quickly_if_it_holds(
+    def quickly_or_again(
         self, through: Callable[["Stepping"], tuple[Orbit, PyTree]]
     ) -> tuple[Orbit, PyTree]:
         """Go `through` the chunk with the form's `quick_passes`, and again if they were too few."""
@@ -113,5 +113,6 @@ class Stepping(NamedTuple):
         before, after, within, factors, condition = taken
         growth = self.space.with_factors(within or self.space.no_growth(), factors)
         is_well, every = health.is_well(condition), self.problem.every
-        step = Step(self.space, t, inputs, before, after, growth, is_well, every)
+        space = dataclasses.replace(self.space, is_quick=False)  # An observer may factor too.
+        step = Step(space, t, inputs, before, after, growth, is_well, every)
         return self.chunks.if_counted(t, self.observe(step))

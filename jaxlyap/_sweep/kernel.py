@@ -73,6 +73,12 @@ def portable(pause: Pause) -> Pause:
     return pause._replace(carries=carries)
 
 
+def halvings(platform: str, tile: int) -> dict[str, int]:
+    """Return `tile` and each that halving can make of it, by the names of their kernels."""
+    tiles = (-(-tile >> times) for times in range((tile - 1).bit_length() + 1))
+    return {digest(*versions(), platform, str(each)): each for each in tiles}
+
+
 class Kernel:
     """Drives one of our analyses over `tile` orbits, and can put it down after any segment."""
 
@@ -83,22 +89,12 @@ class Kernel:
         """Other threads will work with it, so it notes the caller's contexts."""
         self.tile, self._planned, self._pointwise = tile, planned, planned.pointwise
         self._platform, self._is_x64 = platform(), jax.config.read("jax_enable_x64")
-        self.name = self._name_for(tile)
+        self._tiles = halvings(self._platform, tile)
+        self.name = next(iter(self._tiles))
         self._placed: dict[Any, Pointwise] = {}
-        self._half: Kernel | None = None
-        """Once the device has run out of memory, this kernel of half the tile does the work."""
-
-    def _name_for(self, tile: int) -> str:
-        return digest(*versions(), self._platform, str(tile))
-
-    def _halve(self, device: Any) -> None:
-        with self._on(device):
-            self._half = self._half or type(self)(self._planned, -(-self.tile // 2))
-
-    def _is_a_halving(self, name: str) -> bool:
-        """Say whether the kernel of that name could have come from this one by `_halve`."""
-        tiles = (-(-self.tile >> times) for times in range(1, (self.tile - 1).bit_length() + 1))
-        return name != self.name and name in map(self._name_for, tiles)
+        self._kernels = {tile: self}
+        self._fitting: dict[Any, int] = {}
+        """The narrower tile of each device that has run out of memory."""
 
     @contextlib.contextmanager
     def _on(self, device: Any) -> Iterator[Pointwise]:
@@ -127,12 +123,23 @@ class Kernel:
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None], found)
 
     def work(self, job: Job, device: Any) -> Outcome:
-        """Do as much of the job as its time allows, or as the memory did."""
-        if job.pause and self._is_a_halving(job.pause.kernel):
-            self._halve(device)
-        if self._half is not None:
-            return self._half.work(job, device)
-        due = 0.0
+        """Work until the job's time is up. If memory runs out, hand back what was finished.
+
+        The device's later jobs then get half the tile. Paused orbits keep the tile that they had.
+        """
+        fitting = self._fitting.get(device, self.tile)
+        tile = self._tiles.get(job.pause.kernel, fitting) if job.pause else fitting
+        if tile not in self._kernels:
+            with self._on(device):
+                self._kernels[tile] = type(self)(self._planned, tile)
+        outcome, has_run_out = self._kernels[tile]._work(job, device)
+        if has_run_out:
+            self._fitting[device] = min(fitting, -(-tile // 2))
+        return outcome
+
+    def _work(self, job: Job, device: Any) -> tuple[Outcome, bool]:
+        """Return the outcome with this kernel's own tile, and whether the memory ran out."""
+        due, has_run_out = 0.0, False
 
         def pause_if_due(_: Driver) -> None:
             # Setting up a tile may have taken all the time, so it gets some more, to get on.
@@ -157,15 +164,16 @@ class Kernel:
             except Paused:
                 pause = Pause(self.name, count, own.taken / max(own.planned, 1), own.carries)
             except Exception as error:
-                if not limits.is_out_of_memory(error):
+                is_told = self.tile == 1 and isinstance(error, MemoryError)
+                if is_told or not limits.is_out_of_memory(error):
                     raise
                 if self.tile == 1:
                     raise MemoryError(_TOO_LARGE) from error
-                self._halve(device)
+                has_run_out = True
                 break
             seconds += own.seconds
         joined = jax.tree.map(lambda *all_: np.concatenate(all_), *parts) if parts else {}
-        return Outcome(done, joined, pause, seconds)
+        return Outcome(done, joined, pause, seconds), has_run_out
 
 
 def _sweep(pointwise: Pointwise, points: Point, tiles: Array, *, tile: int) -> dict[str, Array]:

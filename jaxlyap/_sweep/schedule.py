@@ -59,7 +59,7 @@ class _Schedule:
         points, found = self.running.pop(future), future.result()
         done, rest = points[: found.points], points[found.points :]
         paused, rest = np.split(rest, [found.pause.points if found.pause else 0])
-        self.ledger.paused.pop(int(points[0]), None)  # The job has used up any such carry.
+        self.ledger.paused.pop(int(points[0]), None)  # A resumed job has used up its carry.
         if len(rest):
             self.waiting.appendleft((rest, None))
         if found.pause:

@@ -247,7 +247,8 @@ class Store:
         self.check(stored, record)
         if not (self.parts / _AXES).exists():
             self._write(self.parts / _AXES, _packed({str(i): v for i, v in enumerate(axes)}))
-        if (tile := tiles.after(stored["tile"])) != stored["tile"]:
+        paused = {pause.kernel for _, pause in self.pauses()}
+        if (tile := tiles.for_store(stored["tile"], paused)) != stored["tile"]:
             for path in self.parts.glob("*.pause"):  # Only a tile of their size could go on.
                 path.unlink()
             self._write(self.parts / _MANIFEST, json.dumps(stored | {"tile": tile}).encode())

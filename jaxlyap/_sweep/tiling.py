@@ -4,17 +4,16 @@ from typing import NamedTuple
 
 from .._analysis.sensitivity import sensitivity
 from .._backend import tuning
-from .._backend.device import is_cpu
+from .._backend.device import is_cpu, platform
 from .._engine.form import Batch, bytes_per_orbit, choose_form, widest_tile
 from .grid import Grid
+from .kernel import halvings
 from .task import Plan, Task
 
 _PADDING_WORK, _PADDING_BYTES = 4e10, 1 << 25
 """The most that is worth spending on a whole tile for a small grid, to save compiling for it."""
 _FILLS_A_GPU = 1 << 20
 """A step on so many coordinates gives each thread of a large GPU a few of them."""
-_NEARLY = 0.75
-"""A GPU's tile serves as well as the best one if each is at least this share of the other."""
 
 
 class Machines(NamedTuple):
@@ -28,15 +27,22 @@ class Machines(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    """The best tile, and the range of those that serve as well."""
+    """The tiles that a sweep may have on its platform."""
 
     best: int
-    least: int
-    most: int
+    widest: int
+    """No wider one fits in the memory, or on a CPU in the cache."""
+    platform: str
 
-    def after(self, earlier: int) -> int:
-        """Keep a store's tile if it serves, so that its paused orbits go on and round alike."""
-        return earlier if self.least <= earlier <= self.most else self.best
+    def for_store(self, stored: int, paused: set[str]) -> int:
+        """Choose for a store that has a tile, and orbits that the kernels in `paused` put down.
+
+        The stored tile is kept if those orbits can go on. CPUs keep it anyway, since the rounding
+        of their results depends on it.
+        """
+        can_go_on = bool(paused & halvings(self.platform, stored).keys())
+        is_kept = stored <= self.widest and (can_go_on or self.platform == "cpu")
+        return stored if is_kept else self.best
 
 
 def _goes_singly(planned: Plan, points: int) -> bool:
@@ -46,10 +52,10 @@ def _goes_singly(planned: Plan, points: int) -> bool:
 
 
 def choose_tiles(task: Task, grid: Grid, planned: Plan, machines: Machines) -> Tiles:
-    """Choose for the device that is being traced for, for which `planned` must have been made."""
+    """Choose under `tracing_for` the workers' platform. `planned` must be made under it too."""
     n = task.system.layout.size
     k = task.settings.get("k") or n
-    # The user's own analysis shows its memory only when it is compiled, and is narrowed then.
+    # The user's own analysis shows its memory only when compiled; its tile is narrowed then.
     held = (planned.footprint.total or bytes_per_orbit(n, k)) + 2 * planned.bytes_per_point
     fitting, share = max(1, int(machines.room // held)), -(-grid.slab_size // machines.workers)
     goes_singly = _goes_singly(planned, grid.slabs * grid.slab_size)
@@ -59,10 +65,10 @@ def choose_tiles(task: Task, grid: Grid, planned: Plan, machines: Machines) -> T
         is_costly |= widest * held > _PADDING_BYTES
         # The members of an ensemble fill the lanes by themselves.
         goes_singly |= task.analysis is sensitivity
-        return Tiles(1 if goes_singly else _on_a_cpu(widest, share, is_costly), 1, widest)
+        return Tiles(1 if goes_singly else _on_a_cpu(widest, share, is_costly), widest, "cpu")
     filling = -(-_FILLS_A_GPU // (n * (k + 1))) if machines.may_grow else fitting
     best = 1 if goes_singly else tuning.evened(min(fitting, filling), share)
-    return Tiles(best, int(_NEARLY * best), min(fitting, int(best / _NEARLY)))
+    return Tiles(best, fitting, platform())
 
 
 def _on_a_cpu(widest: int, share: int, is_costly: bool) -> int:

@@ -49,7 +49,10 @@ FORMS = [
     ("network", Form(factor="cholesky by solves", **RUNNING)),
     ("cycle", Form("scalars", tile=8)),
     ("cycle", Form(is_compact=True)),
-    ("four", Form("split scalars", per_pass=2, parts_steps=True, avoids_waits=True, **RUNNING)),
+    (
+        "four",
+        Form("split scalars", per_pass=2, keeps_steps_apart=True, avoids_waits=True, **RUNNING),
+    ),
     ("network", Form(factor="cholesky by solves", avoids_waits=True, quick_passes=2, **RUNNING)),
     ("cycle", Form("split scalars", avoids_waits=True, **RUNNING)),
 ]

@@ -1,8 +1,10 @@
 """Sweeps in the GPU's form, on a CPU whose memory is pretended to be small."""
 
+import contextlib
 import importlib
 import json
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -118,6 +120,18 @@ def test_a_device_that_runs_out_halves_its_tile_and_repeats_no_point(is_whole, m
     assert done == [(5, 5), (5, 5), (3, 3), (3, 3), (3, 1)]
 
 
+def test_a_device_that_runs_out_leaves_the_others_their_tile(monkeypatch):
+    def work(self, job, place):
+        return self.tile, place == "small"
+
+    monkeypatch.setattr(kernel.Kernel, "_work", work)
+    monkeypatch.setattr(kernel.Kernel, "_on", lambda *_: contextlib.nullcontext())
+    whole, fresh = kernel.Kernel(mock.Mock(), 8), kernel.Job(None, 1, None)
+    paused = fresh._replace(pause=kernel.Pause(whole.name, 8, 0.5, []))
+    jobs = [(fresh, "small"), (fresh, "small"), (paused, "large"), (fresh, "large")]
+    assert [whole.work(*job) for job in jobs] == [8, 4, 8, 8]
+
+
 def test_a_point_that_never_fits_gets_a_remedy(monkeypatch):
     def run_out(*_):
         raise ValueError(OUT_OF_MEMORY)
@@ -128,11 +142,12 @@ def test_a_point_that_never_fits_gets_a_remedy(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_halved_tile_goes_on_from_its_pause_in_the_next_process(tmp_path, monkeypatch):
+@pytest.mark.parametrize("gpus", [1, 3])
+def test_a_halved_tile_goes_on_from_its_pause_on_any_number_of_gpus(gpus, tmp_path, monkeypatch):
     def run_out(kernel, own, done):
         if kernel.tile > 3:
             raise jax.errors.JaxRuntimeError(OUT_OF_MEMORY)
-        starts.append(int(own.carries[-1][0].value) if own.carries else 0)
+        starts.append(int(own.carries[0][0].value) if own.carries else 0)
 
     def die_after_saving(*arguments):
         add_pause(*arguments)
@@ -147,8 +162,9 @@ def test_a_halved_tile_goes_on_from_its_pause_in_the_next_process(tmp_path, monk
         patch.setattr(Store, "add_pause", die_after_saving)
         fixed_points(6, 100_000, store=tmp_path / "s.nc")
     starts.clear()
+    monkeypatch.setattr(tuning, "threads", lambda devices: gpus * list(devices))
     fixed_points(6, 100_000, store=tmp_path / "s.nc")
-    assert starts[0] > 0
+    assert starts.count(0) == 1  # Only the second of the two halves begins anew.
 
 
 @pytest.mark.slow

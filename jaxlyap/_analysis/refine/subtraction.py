@@ -147,7 +147,7 @@ def subtraction(problem: Problem, budget: int, transient: int) -> Attempt:
     """
     half = min(budget, _MOST_VALUES // problem.k) // 2
     logs, end = record(problem, stretch_of, 2 * half, transient)
-    footprint.note_work(30 * logs.nbytes // problem.k)  # Reading takes so many arrays as long.
+    footprint.note_work(30 * logs.nbytes // problem.k)  # `_read` holds thirty such series.
     return _read(logs, end.status)
 
 

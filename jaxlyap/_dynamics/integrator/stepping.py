@@ -26,7 +26,7 @@ _TIMING_SLACK = 10_000
 """The mean over a step of a vector's log-length may miss by this many times the tolerance. Such a
 miss does not add up from step to step, but second derivatives multiply it by the run's length."""
 _TRIALS_IN_A_ROW = 8
-"""A GPU takes so many trial steps between tests of the end, while nearly so many are to come."""
+"""A GPU takes so many trial steps between tests of the end, while the end is over six away."""
 
 
 class _Recent(NamedTuple):
