@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxlyap._base.internals import classic_scan
 from jaxlyap._engine import qr
 from jaxlyap._engine.cholesky import by_cholesky
 
@@ -39,7 +40,8 @@ def two_derivatives(factors, frame, lost=()):
             parts = factors(frame(p), lost)
             return total + sum(jnp.sum(jnp.sin(part + 1) * (1 + part)) for part in parts), None
 
-        return jax.lax.scan(turn, 0.0, length=2)[0]
+        with classic_scan():  # This is the scan that the engine uses.
+            return jax.lax.scan(turn, 0.0, length=2)[0]
 
     modes = jax.jacfwd(scalar), jax.grad(scalar)
     return jax.jit(lambda p: [(jax.jvp(mode, (p,), (1.0,)), jax.grad(mode)(p)) for mode in modes])(
