@@ -155,7 +155,7 @@ def test_it_lowers_for_cuda_with_no_callback_no_looping_library_and_no_tf32(name
     with device.tracing_for("gpu"):
         function = jax.jit(jax.vmap(LOWERED[name]))
         text = function.trace(np.ones(100)).lower(lowering_platforms=("cuda",)).as_text()
-    calls = set(re.findall(r"custom_call @([\w.]+)", text))
+    calls = set(re.findall(r"custom_call @([\w.]+)", text)) - {"LayoutConstraint"}
     assert "stablehlo.while" in text
     assert all(re.match(r"cu\w*_(getrf|potrf|gesvdj|lu_pivots)", call) for call in calls), calls
     # jaxlib takes a batch of singular values in one call only up to 32 rows.

@@ -51,7 +51,7 @@ def assert_same_numbers(found, expected, rtol):
         assert_allclose(ours, theirs, rtol=rtol, atol=rtol / 100)
 
 
-def put_down_at_every_stop(call, _):
+def put_down_at_every_stop(call, *_):
     """Stands in for `compiled._carry_out`. Only a copy of the carries outlasts a segment."""
 
     def pause(_):
