@@ -48,3 +48,7 @@ def hopf(t, x, p):
     r2 = x[0] ** 2 + x[1] ** 2
     radial, angular = p["pull"] * (1 - r2), 1 + p["twist"] * r2
     return [radial * x[0] - angular * x[1], radial * x[1] + angular * x[0]]
+
+
+def rossler(t, x, c):
+    return -x[1] - x[2], x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - c)

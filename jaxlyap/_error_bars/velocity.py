@@ -10,7 +10,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -73,15 +72,37 @@ def _loss_per_window(problem: Problem, look: _Look) -> Float[Array, ""]:
     return lax.fori_loop(0, count, window, first)[1] / count.astype(look.dt.dtype)
 
 
-@numpy_or_jit
 def _planned(
-    starts: Array, time: Array, windows: Array, longest: Array, is_wanted: Array, *, is_fixed: bool
+    problem: Problem, starts: Array, time: Array, windows: Array, is_wanted: Array
 ) -> _Look:
-    """Plan windows that last `time`. A fixed step stays `longest`; others are at most that."""
-    steps = xp.clip(xp.ceil(xp.finite(time / longest)), 1, 2**30)
-    dt = longest if is_fixed else xp.where(is_wanted, time / steps, longest)
-    windows = xp.where(is_wanted, xp.maximum(windows, 1), 1).astype(int)
+    """Plan windows that last `time`. Equal steps keep their length; others are at most `dt`."""
+    substeps = problem.traits.substeps
+    longest = problem.duration / (substeps or 1)
+    steps = jnp.clip(jnp.ceil(xp.finite(time / longest)), 1, 2**30)
+    dt = longest if substeps else jnp.where(is_wanted, time / steps, longest)
+    windows = jnp.where(is_wanted, jnp.maximum(windows, 1), 1).astype(int)
     return _Look(starts, windows, (steps * is_wanted).astype(int), dt.astype(starts.dtype))
+
+
+def _loses_its_velocity(
+    problem: Problem, starts: Array, lyapunov_time: Array, whole: Array, is_in_doubt: Array
+) -> Bool[Array, ""]:
+    """Glance at both ends of a run that lasted the time `whole`, and look again if in doubt."""
+
+    def look_again(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_first, is_open = now[0] == 0, now[1]
+        budget = whole * jnp.where(is_first, _GLANCE, 0.5).astype(whole.dtype)
+        time = jnp.minimum(lyapunov_time, budget)
+        look = _planned(problem, starts, time, jnp.minimum(budget // time, _WINDOWS), is_open)
+        # The loss in a window that is shorter than a Lyapunov time is scaled quadratically.
+        share = jnp.maximum(look.steps, 1).astype(time.dtype) * look.dt / lyapunov_time
+        loss = _loss_per_window(problem, look) / jnp.minimum(share, 1) ** 2
+        return now[0] + 1, is_open & (loss > jnp.where(is_first, _HARMLESS, _LOST))
+
+    def goes_on(now: tuple[Array, Array]) -> Array:
+        return (now[0] < 2) & xp.in_any_orbit(now[1])
+
+    return lax.while_loop(goes_on, look_again, (jnp.asarray(0), is_in_doubt))[1]
 
 
 @numpy_or_jit
@@ -110,32 +131,15 @@ def is_made_chaos(
     if not _applies(problem):
         return no
     problem, last = xp.stop_gradient((problem, last))
-    duration, substeps = problem.duration, problem.traits.substeps
+    duration = problem.duration
     is_in_doubt, top = _is_in_doubt(stretches, error, xp.asarray(taken, duration.dtype))
     lyapunov_time, whole = duration / top, duration * xp.asarray(taken, duration.dtype)
-    longest = duration / (problem.every * (substeps or 1))
     bare = dataclasses.replace(
         problem.equations_only(), k=1, every=1, timing=None, is_dithered=False
     )
 
-    def loss(time: Array, windows: Any, is_wanted: Array) -> Array:
-        """Measure the loss in a Lyapunov time. That of a shorter window is scaled quadratically."""
-        starts, is_fixed = xp.stack([problem.x0, last]), substeps is not None
-        look = _planned(starts, time, xp.asarray(windows), longest, is_wanted, is_fixed=is_fixed)
-        share = xp.maximum(look.steps, 1).astype(time.dtype) * look.dt / lyapunov_time
-        return xp.to_numpy(call_compiled(_loss_per_window, bare, look)) / xp.minimum(share, 1) ** 2
-
     def checked() -> Array:
-        def look_again(now: tuple[Array, Array]) -> tuple[Array, Array]:
-            is_first, is_open = now[0] == 0, now[1]
-            budget = whole * xp.where(is_first, _GLANCE, 0.5).astype(whole.dtype)
-            time = xp.minimum(lyapunov_time, budget)
-            found = loss(time, xp.minimum(budget // time, _WINDOWS), is_open)
-            return now[0] + 1, is_open & (found > xp.where(is_first, _HARMLESS, _LOST))
-
-        def goes_on(now: tuple[Array, Array]) -> Array:
-            return (now[0] < 2) & xp.in_any_orbit(now[1])
-
-        return xp.while_loop(goes_on, look_again, (np.asarray(0), is_in_doubt))[1]
+        run = xp.stack([problem.x0, last]), lyapunov_time, whole, is_in_doubt
+        return xp.to_numpy(call_compiled(_loses_its_velocity, bare, *run))
 
     return xp.if_any_orbit(is_in_doubt, checked, no)

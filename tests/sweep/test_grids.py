@@ -13,6 +13,7 @@ from jaxlyap._sweep import kernel
 from ..models import (
     HENON,
     henon,
+    rossler,
 )
 from ..reference import (
     compilations,
@@ -33,6 +34,19 @@ def test_a_sweep_computes_under_the_callers_contexts():
             data = jl.sweep(f, 1.0, 1.0, over={"params": rates}, steps=5)
         assert_allclose(data.exponents[:, 0], np.log(factor * rates))
         assert sum("advance" in name for name in names) <= 1
+
+
+@pytest.mark.slow
+def test_the_checks_of_a_chaotic_flow_are_compiled_once_for_all_tiles():
+    def chart(values):
+        step, over = jl.flow(rossler, 0.1, substeps=1), {"params": values}
+        return jl.sweep(step, [1, 1, 0], 5.7, over=over, steps=20_000, k=2)
+
+    chart(np.linspace(5.6, 5.8, 64))
+    with compilations() as names:
+        data = chart(np.linspace(5.6, 5.8, 128))
+    assert names == []
+    assert data.ok.all() and data.exponents[:, 0].median() > 0.05
 
 
 @pytest.mark.slow
