@@ -47,10 +47,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=300, help="of the cases in each table")
-    parser.add_argument("--only", choices=["exponents", "relations", *relations.RELATIONS])
+    parser.add_argument(
+        "--only", choices=["exponents", "tolerances", "relations", *relations.RELATIONS]
+    )
     options = parser.parse_args()
     if options.only in (None, "exponents"):
         judges = [partial(draw.judge, name=name) for name in UNITS]
+        _report(_in_turn(judges, options.count), options.seed)
+    if options.only in (None, "tolerances"):
+        judges = [partial(draw.judge, name=name, is_loose=True) for name in draw.FLOWS]
         _report(_in_turn(judges, options.count), options.seed)
     names = [name for name in relations.RELATIONS if options.only in (None, "relations", name)]
     of_relations = []

@@ -12,13 +12,15 @@ import numpy as np
 import jaxlyap as jl
 
 from .units import UNITS, Unit
-from .verdict import Verdict, in_errors, one_of
+from .verdict import Verdict, between, in_errors, one_of
 
 _WAYS = {
     "flow": ("adaptive", "RK4", "Diffrax"),
     "switched flow": ("adaptive", "RK4"),
     "flow with events": ("adaptive", "RK4"),
 }
+FLOWS = [name for name, unit in UNITS.items() if unit.kind in _WAYS]
+_TOLERANCES = 1e-10, 1e-4
 _TIME = 2000
 _SPROTT = 1e-4
 """The last digit of the one truth that is not exact."""
@@ -83,7 +85,7 @@ def _event(unit: Unit, copy: int) -> jl.Event:
 
 
 def _stepper(
-    unit: Unit, function: Any, way: str, copies: int, rng: np.random.Generator
+    unit: Unit, function: Any, way: str, copies: int, rng: np.random.Generator, tol: float | None
 ) -> tuple[Any, float]:
     """With the time of one step."""
     field, key = partial(_as_field, function), jax.random.key(rng.integers(2**31))
@@ -115,13 +117,16 @@ def _stepper(
     if way == "Diffrax":
         controller = diffrax.PIDController(rtol=1e-8, atol=1e-12)
         return jl.flow(field, dt, solver=diffrax.Tsit5(), stepsize_controller=controller), dt
-    return jl.flow(field, dt, events=events), dt
+    return jl.flow(field, dt, events=events, tol=tol), dt
 
 
-def draw(seed: Any, name: str) -> System:
+def draw(seed: Any, name: str, is_loose: bool = False) -> System:
+    """Draw a system from that unit. If it `is_loose`, it is a flow with a random `tol`."""
     rng = np.random.default_rng(seed)
     unit = UNITS[name]
     spelling, way = one_of(rng, unit.spellings), one_of(rng, _WAYS.get(unit.kind, ("",)))
+    tol = between(rng, *_TOLERANCES) if is_loose else None
+    way = f"tol {tol:.1e}" if is_loose else way
     pairing = one_of(rng, ("alone", "apart", "in step", "coupled")[: 4 if unit.may_pair else 1])
     # Coupling acts between two resets, and noise parts two copies.
     if pairing == "coupled" and unit.kind not in ("map", "flow", "switched flow"):
@@ -140,7 +145,7 @@ def draw(seed: Any, name: str) -> System:
     units = units[:, :1] ** [1, -1] if unit.kind == "Hamiltonian" else units
     coordinates = Coordinates(units, rng.uniform(0.01, 0.1) if is_bent else None)
     x0 = coordinates.outer(np.array(starts, float))
-    f, dt = _stepper(unit, unit.spellings[spelling], way, len(copies), rng)
+    f, dt = _stepper(unit, unit.spellings[spelling], way, len(copies), rng, tol)
     system = (
         f,
         x0.T.ravel() if unit.kind == "Hamiltonian" else x0,
@@ -158,9 +163,9 @@ def draw(seed: Any, name: str) -> System:
     return System(unit.kind, ", ".join(filter(None, words)), run, truth[:k], doubt)
 
 
-def judge(seed: Any, name: str) -> Verdict:
+def judge(seed: Any, name: str, is_loose: bool = False) -> Verdict:
     with jax.enable_x64():
-        system = draw(seed, name)
+        system = draw(seed, name, is_loose)
         result = system.run()
     miss = in_errors(result.exponents, system.truth, np.asarray(result.error) + system.doubt)
     return Verdict(system.kind, system.description, result.status.name, miss)

@@ -33,6 +33,8 @@ _SHARED = {
     "solver": "A Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff system. Diffrax follows "
     "neither switches nor events.",
     "stepsize_controller": "A Diffrax controller, such as `PIDController(rtol=1e-8, atol=1e-8)`.",
+    "tol": "The relative error that each adaptive step may make, which shows in `.error`. For a "
+    "chart, 1e-6 is enough. The default is also the tightest: 5e-13, or 1e-5 in float32.",
     "ax": "The Matplotlib Axes to draw on. By default a new figure is made.",
 }
 

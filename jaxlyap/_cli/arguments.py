@@ -41,6 +41,7 @@ def _add_problem(command: _Parser, defaults: Mapping[str, str | None], ranges: s
         add(*flags, default=default, help=OPTIONS[name] + " (default %(default)s)" * bool(default))
     add("--dt", help="the step of a vector field f(t, x, ...), such as 0.1 or 2*pi/omega")
     add("--substeps", help="RK4 steps in each --dt (default adaptive)")
+    add("--step-tol", help="the error allowed in each adaptive step; 1e-6 suits a chart")
     add("--quiet", "-q", action="store_true", help="print only results, warnings and errors")
     add("--no-cache", action="store_true", help="neither read nor keep compiled programs")
 

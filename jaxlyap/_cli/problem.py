@@ -37,15 +37,17 @@ def _dt(text: str, loaded: loading.Loaded) -> Any:
 
 def _as_map(options: argparse.Namespace, loaded: loading.Loaded) -> Any:
     f: Any = loaded.f
-    if not (options.dt or options.substeps):
+    if not (options.dt or options.substeps or options.step_tol):
         return f
     if ":" not in options.system and options.dt and not hasattr(f, "dt"):
         raise ValueError(f"--dt is for flows, and {options.system} is a map or a delay equation.")
     if not (options.dt or hasattr(f, "dt")):
-        raise ValueError("--substeps is for flows. Give --dt too.")
+        flag = "--substeps" if options.substeps else "--step-tol"
+        raise ValueError(f"{flag} is for flows. Give --dt too.")
     dt = _dt(options.dt, loaded) if options.dt else f.dt
     substeps: Any = options.substeps and values.number(options.substeps, "--substeps")
-    return flow(f, dt, substeps=substeps)
+    tol = values.number(options.step_tol, "--step-tol") if options.step_tol else None
+    return flow(f, dt, substeps=substeps, tol=tol)
 
 
 def _state(options: argparse.Namespace, own: Any) -> Any:

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base import xp
-from .._base.checks import accepts, count, positive
+from .._base.checks import accepts, count, is_traced, positive
 from .._base.help import with_shared_arguments
 from .._tracing.traced import Function, Traced, plain, trace
 from .event import Event, traced_event, trigger
 from .field import bind, check_callable, is_forced, trace_field, trace_switching_field
 from .integrator import diffrax_frame, equal_steps, runge_kutta
-from .integrator.controller import default_tolerance, first_controller
+from .integrator.controller import first_controller, tolerance_for
 from .integrator.hybrid import Hybrid, Trigger
 from .integrator.integrate import integrate
 from .integrator.ivp import IVP
@@ -30,6 +30,8 @@ from .traits import Findings, Traits
 
 _MOST_KINKS_IN_AN_ARRAY = 16
 """Equal steps do not stop for the kinks of a larger array, such as a network's ReLUs."""
+_LOOSEST = 1e-4
+"""Under a looser `tol`, steps pass over large jumps in the field without noticing them."""
 
 
 class FixedTime(Stepper):
@@ -82,6 +84,7 @@ class Flow(FixedTime):
     """How many of the last traced events are methods of the field, and share its parameters."""
     _dt_from: Traced | None = None
     """The trace of the function that was given as `dt`. The field `dt` then holds its value."""
+    tol: Float[ArrayLike, ""] | None = None
 
     @property
     def _traits(self) -> Traits:
@@ -90,7 +93,7 @@ class Flow(FixedTime):
         return super()._traits._replace(
             has_events=bool(self.events),
             reports_its_error=is_adaptive,
-            drains_energy=is_rk4,
+            drains_energy=is_rk4 or self.tol is not None,
             follows_switches=True,
             sees_any_jump=has_our_adaptive_steps,
             can_time_moves=not self._is_diffrax,
@@ -108,7 +111,7 @@ class Flow(FixedTime):
             "t0": self.t0,
             "substeps": self.substeps,
             "_solver": self._solver and self._solver.describe(),
-        }
+        } | ({} if self.tol is None else {"tol": self.tol})
 
     @property
     def _is_diffrax(self) -> bool:
@@ -166,11 +169,14 @@ class Flow(FixedTime):
         if self.substeps is not None:
             return dataclasses.replace(self, substeps=3 * self.substeps)
         assert self._solver is not None
-        return dataclasses.replace(self, _solver=self._solver.tightened())
+        return dataclasses.replace(self, _solver=self._solver.tightened(), tol=None)
 
-    def _adaptive(self) -> Stepper:
+    def _tightened_if(self, condition: Array) -> Self:
+        return dataclasses.replace(self, tol=jnp.where(condition, 0, self.tol))  # type: ignore[arg-type]
+
+    def _at_full_accuracy(self) -> Stepper:
         if self.substeps is None:
-            return self
+            return dataclasses.replace(self, tol=None)
         return flow(self.vector_field, self.dt, events=self.events, t0=self.t0)  # type: ignore[arg-type]
 
     def _functions(self, t: Array, x: Float[Array, " n"], call: Call) -> list[PyTree]:
@@ -268,8 +274,28 @@ def _ivp(point: Point, flow: Flow, call: Call) -> IVP:
         jnp.asarray(flow.dt, dtype),
         flow.substeps,
         solver.max_steps if solver else flow._max_steps,
-        default_tolerance(dtype) / (solver.tightening if solver else 1),
+        tolerance_for(flow.tol, dtype, solver.tightening if solver else 1),
     )
+
+
+def read_tol(tol: Any, solver: diffrax_frame.Solver | None) -> Float[ArrayLike, ""] | None:
+    """Check the user's `tol`, which only our own adaptive steps can take."""
+    if tol is None:
+        return None
+    if solver is None:
+        raise ValueError("Give `substeps` for equal steps or `tol` for adaptive ones, not both.")
+    if not solver.is_ours:
+        raise ValueError(
+            "`tol` is for our own integrator. With Diffrax, leave it out and give "
+            "stepsize_controller=diffrax.PIDController(rtol=..., atol=...)."
+        )
+    positive("tol", tol)
+    if not is_traced(tol) and tol > _LOOSEST:
+        raise ValueError(
+            f"`tol` must be at most {_LOOSEST:g}, not {tol!r}, or the steps are too long for their "
+            "error to be known. For a chart, use 1e-6."
+        )
+    return tol * 1.0
 
 
 def _read_events(events: Any) -> tuple[Event, ...]:
@@ -290,12 +316,13 @@ def flow(
     stepsize_controller: Any = None,
     max_steps: int = 4096,
     t0: Float[ArrayLike, ""] = 0.0,
+    tol: Float[ArrayLike, ""] | None = None,
 ) -> Flow:
     """Make a map of an ODE, for any analysis. One step advances `dt`; rates are per unit time.
 
     With `dt` equal to a forcing period it is the stroboscopic map. The frame is kept orthonormal
-    within a step, so `dt` may be long. By default the steps are adaptive, of order 8, at a
-    tolerance of 5e-13. Switches in the field (comparisons, sign, abs, floor, mod) are found and
+    within a step, so `dt` may be long. By default the steps are adaptive, and of order 8.
+    Switches in the field (comparisons, sign, abs, floor, mod) are found and
     followed without being declared.
 
     Args:
@@ -338,4 +365,5 @@ def flow(
             "`events` need our own integrator. Leave out `solver` and `stepsize_controller`."
         )
     time: Any = dt if callable(dt) else dt * 1.0
-    return Flow(vector_field, time, t0 * 1.0, substeps, settings, events, max_steps)
+    tol = read_tol(tol, settings)
+    return Flow(vector_field, time, t0 * 1.0, substeps, settings, events, max_steps, tol=tol)

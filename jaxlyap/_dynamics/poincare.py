@@ -17,9 +17,9 @@ from .._base.help import with_shared_arguments
 from .._tracing.staged import staged
 from .._tracing.traced import Function, arrays_of, trace
 from .field import bind, check_callable, is_forced, trace_switching_field
-from .flow import hybrid_of
+from .flow import hybrid_of, read_tol
 from .integrator import diffrax_frame
-from .integrator.controller import default_tolerance, first_controller, largest
+from .integrator.controller import first_controller, largest, tolerance_for
 from .integrator.hybrid import Trigger
 from .integrator.integrate import Arrival, integrate
 from .integrator.ivp import IVP
@@ -38,6 +38,7 @@ class PoincareMap(Stepper):
     max_time: Float[ArrayLike, ""]
     direction: int = eqx.field(static=True)
     _solver: diffrax_frame.Solver = eqx.field(static=True)
+    tol: Float[ArrayLike, ""] | None = None
 
     @property
     def _traits(self) -> Traits:
@@ -47,6 +48,7 @@ class PoincareMap(Stepper):
             takes_time=True,
             constraints=1,
             reports_its_error=True,
+            drains_energy=self.tol is not None,
             follows_switches=True,
             sees_any_jump=self._solver.is_ours,
             is_reversed=is_reversed(self.vector_field),
@@ -60,7 +62,7 @@ class PoincareMap(Stepper):
             "max_time": self.max_time,
             "direction": self.direction,
             "_solver": self._solver.describe(),
-        }
+        } | ({} if self.tol is None else {"tol": self.tol})
 
     def _traced(self, usage: Usage) -> Self:
         def level(section: Any, x: PyTree, *params: Any) -> Any:
@@ -99,7 +101,13 @@ class PoincareMap(Stepper):
         return first_controller(x)
 
     def _refined(self) -> Self:
-        return dataclasses.replace(self, _solver=self._solver.tightened())
+        return dataclasses.replace(self, _solver=self._solver.tightened(), tol=None)
+
+    def _tightened_if(self, condition: Array) -> Self:
+        return dataclasses.replace(self, tol=jnp.where(condition, 0, self.tol))  # type: ignore[arg-type]
+
+    def _at_full_accuracy(self) -> Self:
+        return dataclasses.replace(self, tol=None)
 
     def _advance(self, point: Point, growth: Growth, call: Call) -> tuple[Point, Growth]:
         return self._arrive(point, growth, call)[:2]
@@ -165,7 +173,6 @@ def _ivp(point: Point, section: PoincareMap, call: Call) -> IVP:
     lead = jnp.where(is_on_it & (rate > 0), 2 * abs(height) / rate + eps**2, 0)
     triggers = [Trigger(lambda _, x: level(x), None, section.direction)]
     hybrid, solver = hybrid_of(section.vector_field, triggers, x, call), section._solver
-    tolerance = default_tolerance(x.dtype) / solver.tightening
     return IVP(
         field,
         hybrid,
@@ -174,7 +181,7 @@ def _ivp(point: Point, section: PoincareMap, call: Call) -> IVP:
         span,
         None,
         solver.max_steps,
-        tolerance,
+        tolerance_for(section.tol, x.dtype, solver.tightening),
         jax.lax.stop_gradient(lead),
     )
 
@@ -196,6 +203,7 @@ def poincare(
     solver: Any = None,
     stepsize_controller: Any = None,
     max_steps: int = 4096,
+    tol: Float[ArrayLike, ""] | None = None,
 ) -> PoincareMap:
     """Make the return map of an autonomous ODE to `section(x) = 0`, for any analysis.
 
@@ -223,4 +231,5 @@ def poincare(
     if direction not in (1, -1):
         raise ValueError(f"`direction` must be 1 (rising) or -1 (falling), not {direction!r}.")
     settings = diffrax_frame.configure(solver, stepsize_controller, max_steps, None)
-    return PoincareMap(vector_field, section, max_time * 1.0, int(direction), settings)
+    tol = read_tol(tol, settings)
+    return PoincareMap(vector_field, section, max_time * 1.0, int(direction), settings, tol)

@@ -136,9 +136,13 @@ class Stepper(eqx.Module):
         """Return a flow whose step is that `time`, in one substep if it has any. A map stays."""
         return self
 
-    def _adaptive(self) -> "Stepper":
-        """Return an ODE with adaptive steps in place of equal ones. Any other system stays."""
+    def _at_full_accuracy(self) -> "Stepper":
+        """Return an ODE with adaptive steps at the default tolerance. Any other system stays."""
         return self
+
+    def _tightened_if(self, condition: Array) -> Self:
+        """Return a stepper with a `tol`, at the default tolerance where the traced test holds."""
+        raise NotImplementedError
 
     def _reseeded(self, index: Int[Array, ""]) -> Self:
         """Return the same system with noise of its own for each `index`."""

@@ -45,7 +45,7 @@ class Traits(NamedTuple):
     reports_its_error: bool = False
     """Whether the noise of a step covers the error of its stretches, as with adaptive steps."""
     drains_energy: bool = False
-    """Whether the steps are RK4's, which slowly take energy from a conservative system."""
+    """Whether the steps are RK4's or have a `tol`, and so slowly drain a conservative system."""
     follows_switches: bool = False
     """Whether the integrator stops at each switch of the field, or else reports it."""
     sees_any_jump: bool = False

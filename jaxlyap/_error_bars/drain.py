@@ -1,8 +1,9 @@
-"""The energy that fixed steps take from a conservative system, or give to it.
+"""The energy that inexact steps take from a conservative system, or give to it.
 
 Each step of RK4 loses a little energy, and nothing restores it, so a long run ends on another orbit
 than it began on. The conserved quantity is unknown, but phase volume is lost along with it, and
 that can be measured against finer steps. It is measured at the start, before the orbit has cooled.
+Adaptive steps with a loose `tol` do the same.
 
 Symplectic steps keep the energy only while they are short beside the fastest motion. There the
 energy is known, so it is simply compared at the two ends of the run.
@@ -23,7 +24,10 @@ from .._dynamics.points import Point
 from .._dynamics.problem import Problem
 from .._dynamics.state import Vector
 from .._engine import loop
+from .._engine.form import choose_form
 from .._engine.sink import Sum
+from .._engine.spaces import space_for
+from .._engine.tangent import first_point, tangent_step
 from .._tracing.staged import call_compiled, call_light, is_staging, numpy_or_jit
 
 _MOST_DRAIN = 0.1
@@ -35,6 +39,8 @@ _FAR_MORE = 1000
 _HARMLESS, _LONG_LOOK = 1e-4, 4000
 _BOUNDED = 3
 """In coordinates that are not canonical, volume swells and shrinks by up to this logarithm."""
+_FEWEST_STEPS = 32
+"""A pilot of adaptive steps takes so many, and a hundredth of the run besides."""
 
 
 class Drain(NamedTuple):
@@ -71,10 +77,14 @@ def drain(
     if traits.has_energy and not problem.inputs:
         ends = xp.stop_gradient((problem.equations_only(), xp.stack([problem.x0, last])))
         return xp.to_numpy(call_light(_change_of_energy, *ends))
-    is_measurable = not problem.inputs and 1 < n <= _MOST_COORDINATES
-    if not (traits.drains_energy and is_measurable) or problem.findings.follows_jumps:
+    if not traits.drains_energy or problem.inputs or not 1 < n <= _MOST_COORDINATES:
         return Drain(nothing)
-    is_possible = stretches is None or problem.k != n or _may_keep_volume(stretches, bias, taken)
+    is_whole = stretches is not None and problem.k == problem.dimension
+    is_possible = not is_whole or _may_keep_volume(stretches, bias, taken)  # type: ignore[arg-type]
+    if traits.reports_its_error:
+        return _by_adaptive_steps(problem, last, taken, is_possible if is_whole else None)
+    if problem.findings.follows_jumps:
+        return Drain(nothing)
     plain = dataclasses.replace(problem.without_tangents(), every=1)
     length = taken * problem.every
     length = length if is_staging() else xp.asarray(length)
@@ -83,6 +93,48 @@ def drain(
         return xp.to_numpy(call_compiled(_measured, plain.without_gradient(), length, is_possible))
 
     return xp.if_any_orbit(is_possible, measured, Drain(nothing))
+
+
+def _has_no_divergence(problem: Problem, states: Float[Array, "state n"]) -> Array:
+    rates = jax.vmap(lambda x: jnp.diagonal(jax.jacfwd(problem.local_rule)(x)))(states)
+    rounding = jnp.finfo(rates.dtype).eps ** 0.5 * jnp.sum(abs(rates), axis=1)
+    return jnp.all(abs(jnp.sum(rates, axis=1)) <= rounding)
+
+
+def _by_adaptive_steps(problem: Problem, last: Vector, taken: Any, may_keep: Any) -> Drain:
+    """Measure the drain under a loose `tol`, if the flow may keep its volume.
+
+    A whole frame has shown whether it `may_keep` it. If that is None, the divergence decides.
+    """
+    pilot = dataclasses.replace(problem.without_tangents(), k=problem.dimension, every=1)
+    pilot = pilot.without_gradient().equations_only()
+    ends = xp.stop_gradient(xp.stack([problem.x0, last]))
+    if may_keep is None:
+        may_keep = xp.to_numpy(call_light(_has_no_divergence, pilot, ends))
+
+    def measured() -> Drain:
+        length = xp.asarray(taken * problem.every)
+        return xp.to_numpy(call_compiled(_beside_a_twin, pilot, ends, length, may_keep))
+
+    return xp.if_any_orbit(may_keep, measured, Drain(xp.zeros((), problem.layout.dtype)))
+
+
+def _beside_a_twin(problem: Problem, ends: Array, length: Array, is_wanted: Array) -> Drain:
+    """Take each of the first steps twice, finely and then loosely, and compare their volumes."""
+    space = space_for(problem, choose_form(problem, is_brief=True))
+
+    def turn(index: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        (point, volumes), is_fine = carry, index % 2 == 0
+        either = dataclasses.replace(problem, stepper=problem.stepper._tightened_if(is_fine))
+        after, *taken = tangent_step(either, space, point, index // 2, [])
+        volume = jnp.sum(jnp.asarray(space.with_factors(*taken).logs))  # type: ignore[arg-type]
+        return xp.choose(is_fine, point, after), volumes.at[index % 2].add(volume)
+
+    steps = jnp.minimum(length, length // 100 + _FEWEST_STEPS)
+    first = first_point(dataclasses.replace(problem, x0=ends[0]), space), jnp.zeros(2, space.dtype)
+    fine, loose = jax.lax.fori_loop(0, 2 * steps * is_wanted, turn, first)[1]
+    lost = abs(loose - fine) * length.astype(fine.dtype) / steps.astype(fine.dtype)
+    return Drain(jnp.where(abs(fine) < _BOUNDED, xp.finite(lost), 0))
 
 
 def _change_of_energy(problem: Problem, ends: Float[Array, "2 n"]) -> Drain:

@@ -73,7 +73,7 @@ def _accurate(f: Any) -> Any:
     stepper = as_stepper(f)
     if stepper._traits.is_random or stepper._traits.has_history:
         raise TypeError(_MAP_OR_ODE)
-    return stepper._adaptive()
+    return stepper._at_full_accuracy()
 
 
 @with_shared_arguments
@@ -91,7 +91,7 @@ def floquet(
 
     The orbit is found by multiple shooting. Each multiplier keeps its relative accuracy, however
     much smaller than the largest it is. Derivatives follow the orbit as it moves with the
-    parameters. A flow is integrated by adaptive steps, even if it was given `substeps`.
+    parameters. A flow is integrated at full accuracy, even if it was given `substeps` or `tol`.
 
     Args:
         x0: A guess of a point on the orbit.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._base import xp
 from ..._base.leaves import uneven
@@ -19,6 +19,10 @@ _FADING = 0.8
 """How much of `longest` and `floor` outlasts a step."""
 _NEGLIGIBLE = 1e-20
 """A coordinate this far below the largest is not resolved for its own sake."""
+_FULL_MOVE = 0.25
+"""A step gets the whole of a loose tolerance if it changes a coordinate by this share."""
+_UNSEEN = 6
+"""A loose step's error counts as so many tolerances. Its estimate can overlook a small jump."""
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
@@ -29,6 +33,33 @@ def default_tolerance(dtype: jnp.dtype) -> float:
 def worst_tolerance(dtype: jnp.dtype) -> float:
     """The most error that a step may be let off."""
     return 1e-6 if dtype == jnp.float64 else 1e-3
+
+
+class Tolerance(NamedTuple):
+    """The relative error that one step may make."""
+
+    tight: Float[ArrayLike, ""]
+    loose: Float[ArrayLike, ""] | None
+    """The user's `tol`, if there is one. It is never below `tight`."""
+
+    def at_least(self, least: Scalar) -> "Tolerance":
+        return jax.tree.map(lambda part: jnp.maximum(least, part), self)
+
+    def for_step(self, move: Scalar) -> Scalar:
+        """Return the tolerance of a step that changes the state or the frame by the share `move`.
+
+        Under a fixed loose tolerance, a short enough step would pass over a jump or a steep rise
+        in the field, and the tangent vectors would miss it. So short steps are allowed less.
+        """
+        return jnp.clip(self.loose * (finite(move) / _FULL_MOVE) ** 2, self.tight, self.loose)
+
+
+def tolerance_for(
+    tol: Float[ArrayLike, ""] | None, dtype: jnp.dtype, tightening: float
+) -> Tolerance:
+    """Return the tolerance for the user's `tol`, which is never tighter than the default."""
+    tight = default_tolerance(dtype) / tightening
+    return Tolerance(tight, None if tol is None else jnp.maximum(jnp.asarray(tol, dtype), tight))
 
 
 class Controller(NamedTuple):
@@ -69,21 +100,29 @@ class Trial(NamedTuple):
     state_error: PyTree
     """Per unit time, beyond what the rounding of the state explains."""
     frame_error: Scalar
+    state_move: PyTree
+    frame_move: Scalar
 
 
 class Verdict(NamedTuple):
     is_accurate: Bool[Array, ""]
     error: Scalar
-    """Relative, and at least the tolerance."""
+    """The step's relative error, which counts as at least its tolerance."""
     meets_a_jump: Bool[Array, ""]
     controller: Controller
 
 
-def judge(controller: Controller, trial: Trial, tolerance: Scalar) -> Verdict:
+def judge(controller: Controller, trial: Trial, allowed: Tolerance) -> Verdict:
     h, dtype = trial.h, trial.h.dtype
     size = jax.tree.map(lambda old, x: jnp.maximum(old, abs(x)), controller.size, trial.x)
     least = _NEGLIGIBLE * largest(size) + jnp.finfo(dtype).tiny
-    of_state = largest(jax.tree.map(lambda e, s: e / (s + least), trial.state_error, size))
+
+    def as_share(change: PyTree) -> Scalar:
+        return largest(jax.tree.map(lambda part, unit: part / (unit + least), change, size))
+
+    of_state, tolerance = as_share(trial.state_error), allowed.tight
+    if allowed.loose is not None:
+        tolerance = allowed.for_step(jnp.maximum(as_share(trial.state_move), trial.frame_move))
     rate = jnp.maximum(of_state, trial.frame_error)
     rate = jnp.where(jnp.isfinite(rate + least), rate, jnp.inf)
     # The true error per unit time falls as the seventh power of the step. Rounding's stays put,
@@ -103,7 +142,7 @@ def judge(controller: Controller, trial: Trial, tolerance: Scalar) -> Verdict:
     )
     return Verdict(
         is_accurate,
-        jnp.maximum(rate * h, tolerance),
+        jnp.maximum(rate * h, allowed.tight + _UNSEEN * (tolerance - allowed.tight)),
         is_stubborn
         & (h < 10 * worst_tolerance(dtype) * controller.longest)
         & (of_state * h < 1e-4)

@@ -21,6 +21,7 @@ from ..points import Growth, Point, Space
 from ..state import Vector, less_whole_turns
 from ..timing import Change, Moments, lag_of, quadrature_rows, steady_lag
 from . import runge_kutta
+from .controller import Tolerance
 from .hybrid import Crossed, Hybrid, Region, lead_time
 from .runge_kutta import Tableau, Taken
 from .switches import Time
@@ -42,7 +43,7 @@ class IVP(NamedTuple):
     substeps: int | None
     """None for adaptive steps."""
     max_steps: int
-    tolerance: float
+    tolerance: Tolerance
     lead: Time | None = None
     """For a return map, whose span has no end worth landing on: how far past x0 to begin."""
     is_differentiated: bool = False

@@ -98,11 +98,19 @@ def _try(
         beyond = controller.beyond_rounding(space.state(error.point), ivp.field, t, x)
         of_lag = _error_of_lag(place, error.mean_change, h)
         of_frame = controller.largest((of_lag, space.in_units(error.point.Q)))
-        tolerance = jnp.where(
-            count < ivp.max_steps, ivp.tolerance, controller.worst_tolerance(h.dtype)
+        least = jnp.where(count < ivp.max_steps, 0, controller.worst_tolerance(h.dtype))
+        move = jax.tree.map(jnp.subtract, moved.point, place.point)
+        seen = controller.Trial(
+            h=abs(h),
+            x=moved.point.x,
+            state_error=space.pack(beyond, None).x,
+            frame_error=of_frame,
+            state_move=move.x,
+            frame_move=controller.largest((0 * h, space.in_units(move.Q))),
         )
-        seen = controller.Trial(abs(h), moved.point.x, space.pack(beyond, None).x, of_frame)
-        verdict = controller.judge(now.controller, seen, tolerance.astype(h.dtype))
+        verdict = controller.judge(
+            now.controller, seen, ivp.tolerance.at_least(least.astype(h.dtype))
+        )
     action = Action(jnp.where(verdict.is_accurate, STEP, NOTHING), share, scale)
     return _Choice(action, moved, verdict, now.retry, share == 1)
 
