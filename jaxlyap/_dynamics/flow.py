@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base import xp
@@ -290,6 +291,8 @@ def read_tol(tol: Any, solver: diffrax_frame.Solver | None) -> Float[ArrayLike, 
             "stepsize_controller=diffrax.PIDController(rtol=..., atol=...)."
         )
     positive("tol", tol)
+    if np.ndim(tol):
+        raise ValueError(f"`tol` must be one number for all coordinates, not {tol!r}.")
     if not is_traced(tol) and tol > _LOOSEST:
         raise ValueError(
             f"`tol` must be at most {_LOOSEST:g}, not {tol!r}, or the steps are too long for their "

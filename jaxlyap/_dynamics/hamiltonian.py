@@ -126,7 +126,7 @@ class HamiltonianMap(FixedTime):
     def _local_rule(self, x: Float[Array, " n"], call: Call) -> Float[Array, " n"]:
         return _velocity(functools.partial(self._energy, call=call), x)
 
-    def _adaptive(self) -> Stepper:
+    def _at_full_accuracy(self) -> Stepper:
         return flow(_HamiltonsEquations(self.H), self.dt)  # type: ignore[arg-type]
 
     def _refined(self) -> Self:

@@ -120,7 +120,7 @@ def judge(controller: Controller, trial: Trial, allowed: Tolerance) -> Verdict:
     def as_share(change: PyTree) -> Scalar:
         return largest(jax.tree.map(lambda part, unit: part / (unit + least), change, size))
 
-    of_state, tolerance = as_share(trial.state_error), allowed.tight
+    of_state, tolerance = as_share(trial.state_error), jnp.asarray(allowed.tight, dtype)
     if allowed.loose is not None:
         tolerance = allowed.for_step(jnp.maximum(as_share(trial.state_move), trial.frame_move))
     rate = jnp.maximum(of_state, trial.frame_error)
