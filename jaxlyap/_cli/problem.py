@@ -44,6 +44,10 @@ def _as_map(options: argparse.Namespace, loaded: loading.Loaded) -> Any:
     if not (options.dt or hasattr(f, "dt")):
         flag = "--substeps" if options.substeps else "--step-tol"
         raise ValueError(f"{flag} is for flows. Give --dt too.")
+    if options.substeps and options.step_tol:
+        raise ValueError(
+            "Give --substeps for equal steps or --step-tol for adaptive ones, not both."
+        )
     dt = _dt(options.dt, loaded) if options.dt else f.dt
     substeps: Any = options.substeps and values.number(options.substeps, "--substeps")
     tol = values.number(options.step_tol, "--step-tol") if options.step_tol else None

@@ -41,6 +41,7 @@ def test_systems(call):
         ("my.py:by_dict a=0.5 b=0.2 --x0 -1,-2", np.log([0.5, 0.2])),
         ("windows.py:by_keyword --x0 -1e-3 -.5 a=0.5", np.log([0.5, 0.2])),
         ("my.py:field rate=2 --x0=-1 --dt 0.1 --substeps 20", [-2]),
+        ("my.py:field rate=2 --x0=-1 --dt 0.1 --step-tol 1e-9", [-2]),
         ("logistic r=3.2 --x0 0.4", [np.log(0.4)]),
     ],
 )

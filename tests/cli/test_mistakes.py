@@ -34,6 +34,12 @@ def test_fractions_and_multiples_of_pi_are_parsed_and_nothing_is_evaluated():
         ("spectrum henon --step 5", "unrecognized argument --step"),
         ("spectrum henon --x0 1", "needs 2 numbers"),
         ("spectrum henon --dt 1", "is a map"),
+        ("spectrum henon --step-tol 1e-6", "--step-tol is for flows"),
+        ("spectrum rossler --step-tol 0.01", "must be at most"),
+        (
+            "spectrum rossler --step-tol 1e-6 --substeps 5",
+            "--substeps for equal steps or --step-tol",
+        ),
         ("spectrum henon --weight best", "Known: uniform"),
         ("spectrum my.py", "my.py:f"),
         ("spectrum none.py:f", "no file none.py"),

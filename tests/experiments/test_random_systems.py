@@ -19,6 +19,13 @@ def test_a_random_system_has_the_exponents_that_it_was_built_with(name):
     assert verdict.miss < 8, verdict
 
 
+@pytest.mark.slow
+def test_a_random_flow_with_events_keeps_within_its_error_under_a_loose_tolerance():
+    verdict = judge(SEEDS["hammer"], "hammer", is_loose=True)
+    assert verdict.status == "ok" and "tol" in verdict.description, verdict
+    assert verdict.miss < 8, verdict
+
+
 FAMILIES = {
     "gradient": ["Ricker's 2-cycle"],
     "dt, origin and unit": ["rotor"],
