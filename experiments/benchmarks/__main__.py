@@ -18,6 +18,7 @@ RACES = (
     "large",
     "flows",
     "adaptive",
+    "charts",
     "gradients",
     "networks",
     "segments",

@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxlyap as jl
 
+from . import by_tsdynamics
 from .flows import X0, lorenz
 from .timing import Case, Job, if_installed
 
@@ -54,8 +55,13 @@ def _cases(name: str, field: Any, value: float, x0: np.ndarray) -> Iterator[Case
     def peers() -> dict[str, Job | None]:
         return {"heyoka": if_installed(by_heyoka)}
 
+    def peers_of_one() -> dict[str, Job | None]:
+        if field is not lorenz:
+            return peers()
+        return peers() | {"TSDynamics": if_installed(by_tsdynamics.of_lorenz63, x0, 5000.0)}
+
     one = Job(lambda: jl.spectrum(step, x0, value, steps=5000), 5000, tolerance=0.05)
-    yield Case(f"{name}, one orbit", one, peers, "unit of time")
+    yield Case(f"{name}, one orbit", one, peers_of_one, "unit of time")
     starts = np.asarray(jl.orbit(step, x0, value, steps=ORBITS))
     family = jax.jit(jax.vmap(lambda x: jl.spectrum(step, x, value, steps=100)))
     many = Job(partial(family, starts), 100 * ORBITS, tolerance=0.1)

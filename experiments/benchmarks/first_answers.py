@@ -12,11 +12,14 @@ import numpy as np
 
 import jaxlyap as jl
 
+from . import by_tsdynamics
 from .report import ratio, row, table
 from .timing import in_a_new_process
+from .user_maps import MAPS
 
 Calls = Iterable[tuple[str, Callable[[], Any]]]
-START, STEPS, FIRST = [0.1, 0.1], 100_000, "Hénon, `spectrum`"
+START, STEPS = [0.1, 0.1], 100_000
+FIRST, FIRST_FLOW = "Hénon, `spectrum`", "Lorenz-63, `spectrum`"
 
 
 def henon(x: Any, a: Any) -> Any:
@@ -44,7 +47,7 @@ def _notebook() -> Calls:
     yield "Hénon, a sweep of 200", partial(jl.sweep, *system, over=grid, steps=1e4)
     yield "Hénon, a gradient", partial(jax.grad(top), 0.3)
     system = jl.flow(lorenz, 1.0), [1, 1, 20], 28.0
-    yield "Lorenz-63, `spectrum`", partial(jl.spectrum, *system, steps=1000)
+    yield FIRST_FLOW, partial(jl.spectrum, *system, steps=1000)
     grid = {"params": np.linspace(25, 40, 64)}
     yield "Lorenz-63, a sweep of 64", partial(jl.sweep, *system, over=grid, steps=200)
     yield "Lorenz-63, `estimate`", partial(jl.estimate, *system, tol=1e-2)
@@ -68,7 +71,7 @@ def ours() -> dict[str, float]:
     return _seconds(_notebook())
 
 
-def theirs() -> dict[str, float]:
+def of_lyapax() -> dict[str, float]:
     import lyapax
 
     def call() -> Any:
@@ -77,14 +80,25 @@ def theirs() -> dict[str, float]:
     return _seconds([(FIRST, lambda: call().exponents)])
 
 
+def of_tsdynamics() -> dict[str, float]:
+    of_map = by_tsdynamics.of_a_map(MAPS["Hénon"], STEPS)
+    of_flow = by_tsdynamics.of_lorenz63([1, 1, 20], 1000.0)
+    return _seconds([(FIRST, of_map.run), (FIRST_FLOW, of_flow.run)])
+
+
 def main(title: str) -> None:
     table(title, "call", "median of three", "our speed over theirs")
-    tools = [ours, theirs] if importlib.util.find_spec("lyapax") else [ours]
-    runs, *peers = zip(*(map(in_a_new_process, tools) for _ in range(3)), strict=True)
-    for name in runs[0]:
-        seconds, beside = np.median([run[name] for run in runs]), ""
-        if name == FIRST and peers:
-            beside = f"lyapax {ratio(np.median([run[FIRST] for run in peers[0]]) / seconds)}"
-        elif name == FIRST:
-            beside = "lyapax is not installed"
-        row(name, f"{seconds:.2f} s", beside)
+    peers = {"lyapax": of_lyapax, "TSDynamics": of_tsdynamics}
+    missing = [name for name in peers if not importlib.util.find_spec(name.lower())]
+    tools = {"jaxlyap": ours} | {name: tool for name, tool in peers.items() if name not in missing}
+    runs = [{name: in_a_new_process(tool) for name, tool in tools.items()} for _ in range(3)]
+    for call in runs[0]["jaxlyap"]:
+        times = {
+            name: np.median([run[name][call] for run in runs])
+            for name in tools
+            if call in runs[0][name]
+        }
+        seconds = times.pop("jaxlyap")
+        beside = [f"{name} {ratio(theirs / seconds)}" for name, theirs in times.items()]
+        beside += [f"{name} is not installed" for name in missing if call == FIRST]
+        row(call, f"{seconds:.2f} s", ", ".join(beside))

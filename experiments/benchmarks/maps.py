@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxlyap as jl
 
+from . import by_tsdynamics
 from .timing import Case, Job, if_installed
 from .user_maps import LORENZ, MAPS, UserMap
 from .yardstick import yardstick
@@ -54,6 +55,8 @@ def _one_orbit(name: str, system: UserMap) -> Case:
 
     def peers() -> dict[str, Job | None]:
         jobs = {"pynamicalsys": if_installed(by_pynamicalsys), "lyapax": if_installed(by_lyapax)}
+        if name != "standard":  # TSDynamics runs a map that has `%` in Python, for minutes.
+            jobs["TSDynamics"] = if_installed(by_tsdynamics.of_a_map, system, _LONG)
         return jobs | {"C": if_installed(in_c)} if system is LORENZ else jobs
 
     x0, value = np.array(system.x0), system.value

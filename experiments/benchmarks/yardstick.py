@@ -17,18 +17,23 @@ Spectra = Callable[[np.ndarray], np.ndarray]
 _SOURCE = Path(__file__).with_suffix(".c")
 
 
-def yardstick(x0: Sequence[float], lanes: int, steps: int) -> Spectra:
-    """Build it for this CPU. The number of orbits must be a multiple of `lanes`."""
-    flags = ["-Ofast", "-march=native", "-fPIC", f"-DLANES={lanes}", f"-DN={len(x0)}"]
+def built(source: Path, **macros: int) -> ctypes.CDLL:
+    """Compile a file of C for this CPU, and load it."""
+    flags = ["-Ofast", "-march=native", "-fPIC", *(f"-D{k}={v}" for k, v in macros.items())]
     flags += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
     with tempfile.TemporaryDirectory() as folder:
         compiler = os.environ.get("CC", "cc")
         # Linking with -Ofast would switch subnormals off for the whole process.
-        subprocess.run([compiler, *flags, "-c", _SOURCE, "-o", f"{folder}/y.o"], check=True)
+        subprocess.run([compiler, *flags, "-c", source, "-o", f"{folder}/y.o"], check=True)
         subprocess.run(
             [compiler, "-shared", f"{folder}/y.o", "-o", f"{folder}/y.so", "-lm"], check=True
         )
-        return _loaded(f"{folder}/y.so", x0, steps)
+        return ctypes.CDLL(f"{folder}/y.so")
+
+
+def yardstick(x0: Sequence[float], lanes: int, steps: int) -> Spectra:
+    """Build it for this CPU. The number of orbits must be a multiple of `lanes`."""
+    return _loaded(built(_SOURCE, LANES=lanes, N=len(x0)), x0, steps)
 
 
 def cuda_yardstick(x0: Sequence[float], steps: int) -> Spectra:
@@ -36,11 +41,11 @@ def cuda_yardstick(x0: Sequence[float], steps: int) -> Spectra:
     flags = ["-O3", "-arch=native", "-shared", "-Xcompiler=-fPIC", "-DLANES=1", f"-DN={len(x0)}"]
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["nvcc", *flags, "-x", "cu", _SOURCE, "-o", f"{folder}/y.so"], check=True)
-        return _loaded(f"{folder}/y.so", x0, steps)
+        return _loaded(ctypes.CDLL(f"{folder}/y.so"), x0, steps)
 
 
-def _loaded(library: str, x0: Sequence[float], steps: int) -> Spectra:
-    spectra = ctypes.CDLL(library).spectra
+def _loaded(library: ctypes.CDLL, x0: Sequence[float], steps: int) -> Spectra:
+    spectra = library.spectra
     array = np.ctypeslib.ndpointer(float)
     spectra.argtypes = [array, array, ctypes.c_long, array, ctypes.c_long, array]
     g = np.asarray(jl.weights.Bump()(np.arange(steps) / steps))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments.benchmarks import against, flows, large, report, timing
+from experiments.benchmarks import against, charts, flows, large, report, timing
 from experiments.benchmarks.timing import Case, Job
 from experiments.benchmarks.user_maps import LORENZ
 from experiments.benchmarks.yardstick import cuda_yardstick, yardstick
@@ -77,6 +77,13 @@ def test_the_yardstick_gives_the_papers_exponents(lanes):
     found = yardstick(LORENZ.x0, lanes, 400_000)(np.tile([LORENZ.value, 1.86], 4))
     assert_allclose(found[::2], np.tile(CIRCLE, (4, 1)), atol=1e-9)
     assert np.all(found[1::2] < -1e-4)
+
+
+@pytest.mark.slow
+def test_the_chart_in_c_gives_rosslers_exponents():
+    chaos, cycle = charts.tile_in_c(2)(np.array([0.2, 0.2]), np.array([5.7, 2.5]))
+    assert_allclose(chaos, [0.0714, 0], atol=0.02)  # Sprott, Chaos and Time-Series Analysis.
+    assert abs(cycle[0]) < 1e-3 and cycle[1] < -0.01
 
 
 @pytest.mark.slow
