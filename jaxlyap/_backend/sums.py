@@ -1,5 +1,7 @@
 """rows @ series, in the form that keeps the CPU's loop in one kernel."""
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -10,6 +12,9 @@ from .._base.internals import SymbolicZero
 from .batching import pinned
 from .device import is_cpu
 from .linalg import dot
+from .xla import vectorises_small_products
+
+_TERMS_AT_ONCE = 8
 
 
 def _row_by_row(rows: Float[Array, "row t"], series: Inexact[Array, "t ..."]) -> Array:
@@ -19,11 +24,26 @@ def _row_by_row(rows: Float[Array, "row t"], series: Inexact[Array, "t ..."]) ->
     return jax.lax.map(lambda row: dot(row, series), rows)
 
 
+def _term_by_term(rows: Float[Array, "row t"], series: Inexact[Array, "t ..."]) -> Array:
+    """Add up the terms elementwise, so that XLA vectorises along the last axis of the series."""
+    count = math.gcd(len(series), _TERMS_AT_ONCE)
+    factors = rows.reshape(rows.shape + (1,) * (series.ndim - 1))
+    take = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+
+    def add(turn: Array, total: Array) -> Array:
+        some, terms = take(factors, turn * count, count, 1), take(series, turn * count, count, 0)
+        return sum((some[:, i] * terms[i] for i in range(count)), total)
+
+    zeros = jnp.zeros((len(rows), *series.shape[1:]), jnp.result_type(rows, series))
+    return jax.lax.fori_loop(0, len(series) // count, add, zeros)
+
+
 def _batch_last(_: int, is_batched: list[bool], rows: Array, series: Array) -> tuple[Array, bool]:
     """The loop writes a batch along the last axis; `vmap` of `lax.map` would transpose it all."""
     if is_batched[0]:
         return jax.vmap(dot, (0, 0 if is_batched[1] else None))(rows, series), True
-    return jnp.moveaxis(_row_by_row(rows, jnp.moveaxis(series, 0, -1)), -1, 0), True
+    product = _row_by_row if vectorises_small_products() else _term_by_term
+    return jnp.moveaxis(product(rows, jnp.moveaxis(series, 0, -1)), -1, 0), True
 
 
 def _derivative(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:

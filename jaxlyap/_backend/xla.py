@@ -56,6 +56,11 @@ def quick_compiling() -> dict[str, Any]:
     return {"xla_backend_optimization_level": 0, **older}
 
 
+def vectorises_small_products() -> bool:
+    """From jax 0.12.2, a vector times a small matrix in a loop on a CPU becomes scalar code."""
+    return jax.__version_info__ < (0, 12, 2)
+
+
 def reloads_quietly() -> bool:
     """Before that, with AVX-512, each program read from disk logs a false alarm of a crash."""
     return jax.__version_info__ >= (0, 10, 2)
