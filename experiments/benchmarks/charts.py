@@ -20,7 +20,7 @@ from .timing import Case, Job, if_installed
 from .yardstick import built
 
 AXES = {"a": np.linspace(0.1, 0.3, 32), "c": np.linspace(3, 12, 32)}
-X0, DT, SUBSTEPS, TRANSIENT, STEPS = np.array([1.0, 1.0, 0.0]), 2.0, 100, 100, 1900
+X0, DT, SUBSTEPS, TRANSIENT, STEPS = np.array([1.0, 1.0, 0.0]), 2.0, 100, 50, 450
 _POINTS = np.reshape(np.meshgrid(*AXES.values(), indexing="ij"), (2, -1))
 _WORK = _POINTS.shape[1] * (TRANSIENT + STEPS) * DT
 _LANES, _SPAN = 32, 200.0
@@ -52,14 +52,14 @@ def _on_every_core(tile: Tile, lanes: int) -> np.ndarray:
         return np.concatenate(list(pool.map(tile, *_POINTS.reshape(2, -1, lanes))))
 
 
-def tile_in_c(lanes: int) -> Tile:
+def tile_in_c(lanes: int, steps: int = STEPS) -> Tile:
     function = built(Path(__file__).with_name("chart.c"), LANES=lanes).tile
     array = np.ctypeslib.ndpointer(float)
     function.argtypes = [*[array] * 3, ctypes.c_double, *[ctypes.c_long] * 3, array]
 
     def tile(a: np.ndarray, c: np.ndarray) -> np.ndarray:
         exponents = np.zeros((lanes, 2))
-        function(X0, a, c, DT, SUBSTEPS, TRANSIENT, STEPS, exponents)
+        function(X0, a, c, DT, SUBSTEPS, TRANSIENT, steps, exponents)
         return exponents
 
     return tile

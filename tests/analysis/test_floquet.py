@@ -241,3 +241,15 @@ def test_the_command(capsys):
 def test_bad_input(f, settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jl.floquet(f, 1.0, **settings)
+
+
+@pytest.mark.slow
+def test_a_hamiltonian_is_integrated_by_adaptive_steps():
+    """An oscillator of period 2π lies beside a saddle, whose exponents are ±0.5."""
+
+    def energy(x):
+        return (x[0] ** 2 + x[2] ** 2) / 2 + 0.5 * x[1] * x[3]
+
+    orbit = jl.floquet(jl.hamiltonian(energy, 2.0), [1.0, 0.0, 0.0, 0.0], period=6.0)
+    assert_allclose(orbit.period, 2 * np.pi, rtol=1e-10)
+    assert_allclose(np.asarray(orbit.exponents)[[0, -1]], [0.5, -0.5], atol=1e-10)

@@ -81,8 +81,8 @@ def test_the_yardstick_gives_the_papers_exponents(lanes):
 
 @pytest.mark.slow
 def test_the_chart_in_c_gives_rosslers_exponents():
-    chaos, cycle = charts.tile_in_c(2)(np.array([0.2, 0.2]), np.array([5.7, 2.5]))
-    assert_allclose(chaos, [0.0714, 0], atol=0.02)  # Sprott, Chaos and Time-Series Analysis.
+    chaos, cycle = charts.tile_in_c(2, 20_000)(np.array([0.2, 0.2]), np.array([5.7, 2.5]))
+    assert_allclose(chaos, [0.0714, 0], atol=0.005)  # Sprott, Chaos and Time-Series Analysis.
     assert abs(cycle[0]) < 1e-3 and cycle[1] < -0.01
 
 
