@@ -23,24 +23,22 @@ AXES = {"a": np.linspace(0.1, 0.3, 32), "c": np.linspace(3, 12, 32)}
 X0, DT, SUBSTEPS, TRANSIENT, STEPS = np.array([1.0, 1.0, 0.0]), 2.0, 100, 50, 450
 _POINTS = np.reshape(np.meshgrid(*AXES.values(), indexing="ij"), (2, -1))
 _WORK = _POINTS.shape[1] * (TRANSIENT + STEPS) * DT
+_USUAL = {"a": 0.2, "c": 5.7}
 _LANES, _SPAN = 32, 200.0
+_SPANS = round((TRANSIENT + STEPS) * DT / _SPAN)
 _APART = 0.01
 
 Tile = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A function from the values of a and of c for some orbits to a row of results for each."""
 
 
-def rossler(t: Any, x: Any, a: Any, c: Any) -> list[Any]:
-    return [-x[1] - x[2], x[0] + a * x[1], 0.2 + x[2] * (x[0] - c)]
-
-
-def _field(t: Any, x: Any, p: dict[str, Any]) -> list[Any]:
-    return rossler(t, x, **p)
+def _rossler(t: Any, x: Any, p: dict[str, Any]) -> list[Any]:
+    return [-x[1] - x[2], x[0] + p["a"] * x[1], 0.2 + x[2] * (x[0] - p["c"])]
 
 
 def _ours(**options: Any) -> Job:
     def run() -> np.ndarray:
-        system = jl.flow(_field, DT, **options), X0, {"a": 0.2, "c": 5.7}
+        system = jl.flow(_rossler, DT, **options), X0, _USUAL
         chart = jl.sweep(*system, over=AXES, steps=STEPS, transient=TRANSIENT, k=2, progress=False)
         return chart.exponents.values.reshape(-1, 2)
 
@@ -73,7 +71,7 @@ def _by_heyoka(tol: float) -> Job:
     import heyoka
 
     x, u, v = (heyoka.make_vars(*(f"{name}{i}" for i in range(3))) for name in "xuv")
-    field = rossler(0, x, heyoka.par[0], heyoka.par[1])
+    field = _rossler(0, x, {"a": heyoka.par[0], "c": heyoka.par[1]})
     pushed = [
         heyoka.sum([heyoka.diff(rate, x[i]) * vector[i] for i in range(3)])
         for vector in (u, v)
@@ -84,16 +82,16 @@ def _by_heyoka(tol: float) -> Job:
     equations = list(zip([*x, *u, *v], field + pushed, strict=True))
     compiled = heyoka.taylor_adaptive_batch(equations, start, tol=tol)
 
-    def tile(a: np.ndarray, c: np.ndarray, span: float = _SPAN, spans: int = 0) -> np.ndarray:
+    def tile(a: np.ndarray, c: np.ndarray, span: float = _SPAN, spans: int = _SPANS) -> np.ndarray:
         taylor = deepcopy(compiled)
         taylor.pars[:] = a, c
-        for _ in range(spans or round((TRANSIENT + STEPS) * DT / span)):
+        for _ in range(spans):
             taylor.state[3:] = start[3:]  # Starting the tangents afresh keeps them finite.
             taylor.propagate_for(span)
         return taylor.state[:3].T.copy()
 
-    ends = tile(np.full(lanes, 0.2), np.full(lanes, 5.7), DT, 1)
-    np.testing.assert_allclose(ends[0], jl.flow(_field, DT)(X0, {"a": 0.2, "c": 5.7}), atol=1e-4)
+    ends = tile(*(np.full(lanes, value) for value in _USUAL.values()), DT, 1)
+    np.testing.assert_allclose(ends[0], jl.flow(_rossler, DT)(X0, _USUAL), atol=1e-4)
     return Job(partial(_on_every_core, tile, lanes), _WORK, lambda _: None)
 
 

@@ -114,12 +114,12 @@ def _by_adaptive_steps(problem: Problem, last: Vector, taken: Any, may_keep: Any
 
     def measured() -> Drain:
         length = xp.asarray(taken * problem.every)
-        return xp.to_numpy(call_compiled(_beside_a_twin, pilot, ends, length, may_keep))
+        return xp.to_numpy(call_compiled(_beside_a_twin, pilot, ends[0], length, may_keep))
 
     return xp.if_any_orbit(may_keep, measured, Drain(xp.zeros((), problem.layout.dtype)))
 
 
-def _beside_a_twin(problem: Problem, ends: Array, length: Array, is_wanted: Array) -> Drain:
+def _beside_a_twin(problem: Problem, start: Vector, length: Array, is_wanted: Array) -> Drain:
     """Take each of the first steps twice, finely and then loosely, and compare their volumes."""
     space = space_for(problem, choose_form(problem, is_brief=True))
 
@@ -131,7 +131,7 @@ def _beside_a_twin(problem: Problem, ends: Array, length: Array, is_wanted: Arra
         return xp.choose(is_fine, point, after), volumes.at[index % 2].add(volume)
 
     steps = jnp.minimum(length, length // 100 + _FEWEST_STEPS)
-    first = first_point(dataclasses.replace(problem, x0=ends[0]), space), jnp.zeros(2, space.dtype)
+    first = first_point(dataclasses.replace(problem, x0=start), space), jnp.zeros(2, space.dtype)
     fine, loose = jax.lax.fori_loop(0, 2 * steps * is_wanted, turn, first)[1]
     lost = abs(loose - fine) * length.astype(fine.dtype) / steps.astype(fine.dtype)
     return Drain(jnp.where(abs(fine) < _BOUNDED, xp.finite(lost), 0))
