@@ -1,4 +1,4 @@
-"""Spectra by TSDynamics, with its own defaults. It needs Python 3.12."""
+"""These jobs compute spectra with TSDynamics, which needs Python 3.12 or newer."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -29,7 +29,7 @@ def of_a_map(system: UserMap, steps: int) -> Job:
 
 
 def of_lorenz63(x0: Sequence[float], time: float) -> Job:
-    """Factoring once in each unit of time, as we do, is quicker than its default."""
+    """Make a job that factors once in each unit of time, which beats TSDynamics' default speed."""
     import tsdynamics
 
     spectrum, system = tsdynamics.analysis.lyapunov_spectrum, tsdynamics.systems.Lorenz()

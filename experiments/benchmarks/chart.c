@@ -1,5 +1,5 @@
-/* The top two exponents of Rössler's flow by RK4, LANES orbits at a time. It takes plain averages,
-   and has no error bars and no checks. */
+/* This file computes the top two exponents of Rössler's flow by RK4, LANES orbits at a time.
+   It takes plain averages, and has no error bars and no checks. */
 #include <math.h>
 
 #define UNROLLED _Pragma("GCC unroll 9")

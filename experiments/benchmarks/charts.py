@@ -29,7 +29,7 @@ _SPANS = round((TRANSIENT + STEPS) * DT / _SPAN)
 _APART = 0.01
 
 Tile = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""A function from the values of a and of c for some orbits to a row of results for each."""
+"""A tile takes the values of a and of c for some orbits, and gives a row of results for each."""
 
 
 def _rossler(t: Any, x: Any, p: dict[str, Any]) -> list[Any]:

@@ -55,7 +55,7 @@ def _one_orbit(name: str, system: UserMap) -> Case:
 
     def peers() -> dict[str, Job | None]:
         jobs = {"pynamicalsys": if_installed(by_pynamicalsys), "lyapax": if_installed(by_lyapax)}
-        if name != "standard":  # TSDynamics runs a map that has `%` in Python, for minutes.
+        if name != "standard":  # TSDynamics steps this map in Python, which takes minutes.
             jobs["TSDynamics"] = if_installed(by_tsdynamics.of_a_map, system, _LONG)
         return jobs | {"C": if_installed(in_c)} if system is LORENZ else jobs
 

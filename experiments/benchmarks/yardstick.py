@@ -32,7 +32,7 @@ def built(source: Path, **macros: int) -> ctypes.CDLL:
 
 
 def yardstick(x0: Sequence[float], lanes: int, steps: int) -> Spectra:
-    """Build it for this CPU. The number of orbits must be a multiple of `lanes`."""
+    """Build the yardstick for this CPU. The number of orbits must be a multiple of `lanes`."""
     return _loaded(built(_SOURCE, LANES=lanes, N=len(x0)), x0, steps)
 
 

@@ -121,7 +121,7 @@ def _stepper(
 
 
 def draw(seed: Any, name: str, is_loose: bool = False) -> System:
-    """Draw a system from that unit. If it `is_loose`, it is a flow with a random `tol`."""
+    """Draw a system from the unit called `name`. With `is_loose`, a flow gets a random `tol`."""
     rng = np.random.default_rng(seed)
     unit = UNITS[name]
     spelling, way = one_of(rng, unit.spellings), one_of(rng, _WAYS.get(unit.kind, ("",)))

@@ -25,7 +25,7 @@ def _row_by_row(rows: Float[Array, "row t"], series: Inexact[Array, "t ..."]) ->
 
 
 def _term_by_term(rows: Float[Array, "row t"], series: Inexact[Array, "t ..."]) -> Array:
-    """Add up the terms elementwise, so that XLA vectorises along the last axis of the series."""
+    """Compute rows @ series by elementwise sums, which XLA vectorises along the last axis."""
     count = math.gcd(len(series), _TERMS_AT_ONCE)
     factors = rows.reshape(rows.shape + (1,) * (series.ndim - 1))
     take = functools.partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)

@@ -57,7 +57,10 @@ def quick_compiling() -> dict[str, Any]:
 
 
 def vectorises_small_products() -> bool:
-    """From jax 0.12.2, a vector times a small matrix in a loop on a CPU becomes scalar code."""
+    """Return whether XLA vectorises a vector times a small matrix inside a loop on a CPU.
+
+    From jax 0.12.2 it emits scalar code, which halves the speed of a batch of small maps.
+    """
     return jax.__version_info__ < (0, 12, 2)
 
 

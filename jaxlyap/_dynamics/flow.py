@@ -324,9 +324,8 @@ def flow(
     """Make a map of an ODE, for any analysis. One step advances `dt`; rates are per unit time.
 
     With `dt` equal to a forcing period it is the stroboscopic map. The frame is kept orthonormal
-    within a step, so `dt` may be long. By default the steps are adaptive, and of order 8.
-    Switches in the field (comparisons, sign, abs, floor, mod) are found and
-    followed without being declared.
+    within a step, so `dt` may be long. By default the steps are adaptive, and of order 8. Switches
+    in the field (comparisons, sign, abs, floor, mod) are found and followed without being declared.
 
     Args:
         dt: The time that one step advances; or a function `dt(params)`, such as one period of the

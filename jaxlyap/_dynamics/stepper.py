@@ -141,7 +141,10 @@ class Stepper(eqx.Module):
         return self
 
     def _tightened_if(self, condition: Array) -> Self:
-        """Return a stepper with a `tol`, at the default tolerance where the traced test holds."""
+        """Return this stepper with its `tol` set to the default wherever `condition` is true.
+
+        Only a stepper that has a `tol` implements this. The condition may be traced.
+        """
         raise NotImplementedError
 
     def _reseeded(self, index: Int[Array, ""]) -> Self:

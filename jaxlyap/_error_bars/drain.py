@@ -3,7 +3,7 @@
 Each step of RK4 loses a little energy, and nothing restores it, so a long run ends on another orbit
 than it began on. The conserved quantity is unknown, but phase volume is lost along with it, and
 that can be measured against finer steps. It is measured at the start, before the orbit has cooled.
-Adaptive steps with a loose `tol` do the same.
+Adaptive steps with a loose `tol` also lose energy, and are compared with tighter steps.
 
 Symplectic steps keep the energy only while they are short beside the fastest motion. There the
 energy is known, so it is simply compared at the two ends of the run.
@@ -40,7 +40,7 @@ _HARMLESS, _LONG_LOOK = 1e-4, 4000
 _BOUNDED = 3
 """In coordinates that are not canonical, volume swells and shrinks by up to this logarithm."""
 _FEWEST_STEPS = 32
-"""A pilot of adaptive steps takes so many, and a hundredth of the run besides."""
+"""The drain under a `tol` is measured over this many steps plus a hundredth of the run."""
 
 
 class Drain(NamedTuple):
@@ -96,6 +96,7 @@ def drain(
 
 
 def _has_no_divergence(problem: Problem, states: Float[Array, "state n"]) -> Array:
+    """Return whether the divergence of the field is zero, to rounding, at all the `states`."""
     rates = jax.vmap(lambda x: jnp.diagonal(jax.jacfwd(problem.local_rule)(x)))(states)
     rounding = jnp.finfo(rates.dtype).eps ** 0.5 * jnp.sum(abs(rates), axis=1)
     return jnp.all(abs(jnp.sum(rates, axis=1)) <= rounding)
@@ -104,7 +105,8 @@ def _has_no_divergence(problem: Problem, states: Float[Array, "state n"]) -> Arr
 def _by_adaptive_steps(problem: Problem, last: Vector, taken: Any, may_keep: Any) -> Drain:
     """Measure the drain under a loose `tol`, if the flow may keep its volume.
 
-    A whole frame has shown whether it `may_keep` it. If that is None, the divergence decides.
+    `may_keep` says whether the sum of all the exponents allows that. It is None if the run had too
+    few tangent vectors to tell, and then only a field with no divergence is measured.
     """
     pilot = dataclasses.replace(problem.without_tangents(), k=problem.dimension, every=1)
     pilot = pilot.without_gradient().equations_only()
@@ -120,7 +122,11 @@ def _by_adaptive_steps(problem: Problem, last: Vector, taken: Any, may_keep: Any
 
 
 def _beside_a_twin(problem: Problem, start: Vector, length: Array, is_wanted: Array) -> Drain:
-    """Take each of the first steps twice, finely and then loosely, and compare their volumes."""
+    """Measure the volume that a run of `length` steps loses because of its `tol`.
+
+    Each of the first steps is taken twice from the same state, at the default tolerance and then
+    at `tol`. The loop alternates between the two, so that the step is compiled once.
+    """
     space = space_for(problem, choose_form(problem, is_brief=True))
 
     def turn(index: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:

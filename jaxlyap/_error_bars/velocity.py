@@ -87,7 +87,11 @@ def _planned(
 def _loses_its_velocity(
     problem: Problem, starts: Array, lyapunov_time: Array, whole: Array, is_in_doubt: Array
 ) -> Bool[Array, ""]:
-    """Glance at both ends of a run that lasted the time `whole`, and look again if in doubt."""
+    """Return whether the tangent map fails to carry the velocity along the orbit.
+
+    The velocity is first carried from the `starts` for a small share of the run's time `whole`.
+    If that loses more than a harmless share of it, a longer look decides.
+    """
 
     def look_again(now: tuple[Array, Array]) -> tuple[Array, Array]:
         is_first, is_open = now[0] == 0, now[1]

@@ -22,7 +22,8 @@ _NEGLIGIBLE = 1e-20
 _FULL_MOVE = 0.25
 """A step gets the whole of a loose tolerance if it changes a coordinate by this share."""
 _UNSEEN = 6
-"""A loose step's error counts as so many tolerances. Its estimate can overlook a small jump."""
+"""Under a `tol`, a step's error counts as at least this many times its tolerance, because the
+step's own estimate can overlook a small jump in the field."""
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
@@ -36,11 +37,12 @@ def worst_tolerance(dtype: jnp.dtype) -> float:
 
 
 class Tolerance(NamedTuple):
-    """The relative error that one step may make."""
+    """A tolerance is the range of the relative error that one step may make."""
 
     tight: Float[ArrayLike, ""]
+    """The tight end is the default tolerance, which every step is allowed."""
     loose: Float[ArrayLike, ""] | None
-    """The user's `tol`, if there is one. It is never below `tight`."""
+    """The loose end is the user's `tol`, if there is one. It is never below `tight`."""
 
     def at_least(self, least: Scalar) -> "Tolerance":
         return jax.tree.map(lambda part: jnp.maximum(least, part), self)
@@ -49,7 +51,7 @@ class Tolerance(NamedTuple):
         """Return the tolerance of a step that changes the state or the frame by the share `move`.
 
         Under a fixed loose tolerance, a short enough step would pass over a jump or a steep rise
-        in the field, and the tangent vectors would miss it. So short steps are allowed less.
+        in the field, and the tangent vectors would miss it. So a short step gets less of it.
         """
         return jnp.clip(self.loose * (finite(move) / _FULL_MOVE) ** 2, self.tight, self.loose)
 
@@ -107,7 +109,7 @@ class Trial(NamedTuple):
 class Verdict(NamedTuple):
     is_accurate: Bool[Array, ""]
     error: Scalar
-    """The step's relative error, which counts as at least its tolerance."""
+    """This is the step's relative error, which counts as at least its tolerance."""
     meets_a_jump: Bool[Array, ""]
     controller: Controller
 
