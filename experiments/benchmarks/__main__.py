@@ -19,6 +19,7 @@ RACES = (
     "flows",
     "adaptive",
     "charts",
+    "cliffs",
     "gradients",
     "networks",
     "segments",

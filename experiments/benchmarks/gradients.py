@@ -1,5 +1,6 @@
-"""Reverse-mode gradients: of an exponent on a regular orbit, and by `refine` in chaos."""
+"""Reverse-mode gradients: on regular orbits of a map and of flows, and by `refine` in chaos."""
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -31,8 +32,24 @@ def _top(p: jax.Array) -> jax.Array:
     return jl.refine(f, 0.1, p, steps=1e6, transient=100).exponents[0]
 
 
-def _value_alone(function: Any, at: Any) -> dict[str, Job]:
-    return {"the value alone": Job(partial(jax.jit(function), at), 1e6, lambda _: None)}
+def _of_a_limit_cycle(mu: float, max_steps: int) -> jax.Array:
+    def van_der_pol(t: Any, x: Any, mu: Any) -> list[Any]:
+        return [x[1], mu * (1 - x[0] ** 2) * x[1] - x[0]]
+
+    flow = jl.flow(van_der_pol, 1.0, max_steps=max_steps)
+    return jl.spectrum(flow, [2.0, 0.0], mu, steps=400, transient=80).exponents[1]
+
+
+def _of_a_forced_cycle(damping: float, max_steps: int) -> jax.Array:
+    def duffing(t: Any, x: Any, damping: Any) -> list[Any]:
+        return [x[1], -damping * x[1] - x[0] - x[0] ** 3 + 0.4 * jnp.cos(t)]
+
+    flow = jl.flow(duffing, 2 * jnp.pi, max_steps=max_steps)
+    return jl.floquet(flow, [0.3, 0.1], damping, period=1).exponents[0]
+
+
+def _value_alone(function: Any, at: Any, count: float = 1e6) -> dict[str, Job]:
+    return {"the value alone": Job(partial(jax.jit(function), at), count, lambda _: None)}
 
 
 def cases() -> Iterator[Case]:
@@ -48,3 +65,10 @@ def cases() -> Iterator[Case]:
         p = 0.3 ** jnp.arange(1, count + 1)
         ours = Job(partial(jax.jit(jax.grad(_top)), p), 1e6, tolerance=1e-4)
         yield Case(f"`refine`, {count} parameters", ours, partial(_value_alone, _top, p))
+    flows = {"van der Pol": (_of_a_limit_cycle, 1.0), "`floquet`": (_of_a_forced_cycle, 0.3)}
+    for (name, (exponent, at)), most in itertools.product(flows.items(), (4096, 1_000_000)):
+        function = partial(exponent, max_steps=most)
+        ours = Job(partial(jax.jit(jax.grad(function)), at), 1)
+        yield Case(
+            f"{name}, `max_steps={most}`", ours, partial(_value_alone, function, at, 1), "call"
+        )

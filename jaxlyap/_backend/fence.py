@@ -1,32 +1,61 @@
 """Keeping XLA from copying arithmetic into each of its consumers."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._base.internals import unvmap_any
+from .._base import internals
 from .device import is_cpu
 
 State = TypeVar("State")
 
 
-def fenced(function: Callable[[State], State], y: State, matters: Bool[Array, ""]) -> State:
-    """`function(y)`, with `y` and the result each computed once.
+def _over_one(x: Array) -> Array:
+    """Divide by a 1 that XLA cannot see but LLVM can, so that the division is never carried out.
 
-    `matters` is shared by a batch, and may be false only if `function` would change nothing. XLA
-    does not fuse across a branch; jax 0.10 drops `optimization_barrier` before it fuses.
+    XLA never copies a division. It drops an `optimization_barrier` too early, before jax 0.12.
+    """
+    bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+    return x / ((bits | 1) & 1).astype(x.dtype)
+
+
+def _again(tangent: Any) -> Any:
+    return tangent if isinstance(tangent, internals.Zero) else _once.bind(tangent)
+
+
+_once: Any = internals.primitive(
+    "once",
+    lambda x: x,
+    on_cpu=_over_one,
+    jvp=lambda primals, tangents: (_once.bind(*primals), _again(*tangents)),
+    transposed=lambda cotangent, _: [_again(cotangent)],
+)
+
+
+def once(tree: State) -> State:
+    """Return the same real arrays, which a CPU then computes only once, however many use them."""
+    return jax.tree.map(_once.bind, tree) if is_cpu() else tree
+
+
+_rsqrt = internals.primitive(
+    "rsqrt",
+    lax.rsqrt,
+    on_cpu=lambda x: 1 / _over_one(lax.sqrt(x)),
+    jvp=lambda primals, tangents: jax.jvp(lax.rsqrt, tuple(primals), tuple(tangents)),
+)
+
+
+def rsqrt(x: Array) -> Array:
+    """Return 1 / sqrt(x). XLA would join the two, and take four times as long without AVX-512."""
+    return _rsqrt.bind(x)
+
+
+def only_if(matters: Bool[Array, ""], function: Callable[[State], State], y: State) -> State:
+    """Return `function(y)`, which a CPU skips unless it `matters`.
+
+    `matters` is shared by a batch, and may be false only if `function` would change nothing.
     """
     return lax.cond(matters, function, lambda same: same, y) if is_cpu() else function(y)
-
-
-def computed_once(function: Callable[..., State], *arrays: Array) -> State:
-    """`function(*arrays)`, behind a branch that is always taken, which XLA cannot know."""
-
-    def never(*arrays: Array) -> State:
-        return jax.tree.map(jnp.zeros_like, function(*arrays))
-
-    return lax.cond(unvmap_any(abs(arrays[-1].ravel()[0]) != -1), function, never, *arrays)

@@ -16,6 +16,7 @@ from jaxtyping import Array, PyTree
 from .._base import internals
 from .._base.internals import lifted
 from .batching import batch_size
+from .kernel import as_one_kernel
 from .modes import default_promotion
 
 FEWEST_LANES = 8
@@ -31,18 +32,6 @@ def _run(*arrays: Array, plain: Any, wide: Any) -> list[Array]:
     return plain(*arrays)
 
 
-def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], *, plain: Any, wide: Any) -> Any:
-    moving = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, internals.Zero)}
-
-    def of_moving(changed: dict[int, Array]) -> list[Array]:
-        return plain(*(changed.get(i, array) for i, array in enumerate(arrays)))
-
-    outputs, dots = jax.jvp(of_moving, ({i: arrays[i] for i in moving},), (moving,))
-    return outputs, [
-        internals.Zero(jax.typeof(d)) if d.dtype == jax.dtypes.float0 else d for d in dots
-    ]
-
-
 @default_promotion()
 def _batched(arrays: Sequence[Array], axes: Sequence[Any], *, plain: Any, wide: Any) -> Any:
     size = batch_size(arrays, axes)
@@ -56,7 +45,9 @@ def _batched(arrays: Sequence[Array], axes: Sequence[Any], *, plain: Any, wide: 
 
 
 # Unlike `custom_vmap`, a primitive can leave its batch last, and vanish under a derivative.
-_choice = internals.primitive("lanes", _run, _types, batched=_batched, jvp=_jvp, has_many=True)
+_choice = internals.primitive(
+    "lanes", _run, _types, batched=_batched, jvp=internals.jvp_through(_run), has_many=True
+)
 
 
 def either(plain: Callable[..., PyTree], wide: Callable[..., PyTree], *trees: PyTree) -> Any:
@@ -86,9 +77,9 @@ def batched(tree: PyTree, axes: PyTree, size: int) -> PyTree:
 
 
 def scan(
-    step: Callable[[PyTree, PyTree], PyTree], carry: PyTree, items: PyTree, unroll: int
+    step: Callable[[PyTree, PyTree], PyTree], carry: PyTree, items: PyTree, unroll: int = 1
 ) -> PyTree:
-    """`lax.scan`."""
+    """Run `lax.scan`. Under `vmap` it keeps the batch last, and is one kernel if it can be."""
     explicit, values = lifted(step, carry, jax.tree.map(lambda leaf: leaf[0], items))
 
     def plain(values: Any, carry: PyTree, items: PyTree) -> PyTree:
@@ -97,6 +88,7 @@ def scan(
     def wide(size: int, axes: Any, values: Any, carry: PyTree, items: PyTree) -> PyTree:
         carry = batched(carry, axes[1], size)
         wide_step = jax.vmap(explicit, (axes[0], -1, axes[2]), -1)
-        return lax.scan(functools.partial(wide_step, values), carry, items, unroll=unroll)
+        run = functools.partial(lax.scan, functools.partial(wide_step, values), unroll=unroll)
+        return as_one_kernel(run, carry, items)
 
     return either(plain, wide, values, carry, items)

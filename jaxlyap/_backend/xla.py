@@ -64,6 +64,11 @@ def vectorises_small_products() -> bool:
     return jax.__version_info__ < (0, 12, 2)
 
 
+def joins_long_loops() -> bool:
+    """Return whether XLA makes one kernel of a small loop, however many operations it has."""
+    return jax.__version_info__ < (0, 12, 2)
+
+
 def reloads_quietly() -> bool:
     """Before that, with AVX-512, each program read from disk logs a false alarm of a crash."""
     return jax.__version_info__ >= (0, 10, 2)

@@ -11,6 +11,7 @@ from typing import Any
 import equinox.internal
 import jax
 from jax._src import config, distributed, xla_bridge
+from jax._src.interpreters.ad import jvp_jaxpr
 from jax._src.interpreters.batching import BatchTrace
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend import core, linear_util
@@ -26,7 +27,6 @@ Operation = Any
 SymbolicZero, Zero = jax.custom_derivatives.SymbolicZero, ad.Zero
 eval_context, backends_are_initialized = jax.core.eval_context, xla_bridge.backends_are_initialized
 unvmap_any, unvmap_max = equinox.internal.unvmap_any, equinox.internal.unvmap_max
-bounded_loop = functools.partial(equinox.internal.while_loop, kind="bounded")
 nextafter = equinox.internal.nextafter
 
 _OBJECTS = {
@@ -129,7 +129,23 @@ def primitive(
     return new
 
 
+def jvp_through(run: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the `jvp` of a primitive with many results, which is that of the function `run`."""
+
+    def rule(arrays: Sequence[Any], tangents: Sequence[Any], /, **settings: Any) -> Any:
+        moving = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, Zero)}
+
+        def of_moving(changed: dict[int, Any]) -> Any:
+            return run(*(changed.get(i, array) for i, array in enumerate(arrays)), **settings)
+
+        results, dots = jax.jvp(of_moving, ({i: arrays[i] for i in moving},), (moving,))
+        return results, [Zero(jax.typeof(d)) if d.dtype == jax.dtypes.float0 else d for d in dots]
+
+    return rule
+
+
 batch_in_front, instantiated = batching.bdim_at_front, ad.instantiate_zeros
+is_undefined = ad.is_undefined_primal
 
 
 def name_of(operation: Operation) -> str:
@@ -218,23 +234,50 @@ def arguments_read(traced: Any) -> list[bool]:
     return used[len(used) - len(traced.in_avals) :]
 
 
-def lifted(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """`function` with the arrays that it closes over made into a first argument, and those arrays.
+def names_in(traced: Any) -> set[str]:
+    """Return the names of all the operations in a trace, at any depth."""
+    operations = jaxpr_and_constants(traced)[0].eqns
+    nested = (inner for each in operations for inner in core.jaxprs_in_params(settings_of(each)))
+    return set(map(name_of, operations)).union(*map(names_in, nested))
 
-    Custom derivative and batching rules only see arguments, and users' functions close over
-    traced values all the time.
+
+def results_that_move(traced: Any, arguments_move: Sequence[bool]) -> list[bool]:
+    """Say which results of a trace have a tangent, given which of its arguments do."""
+    return list(jvp_jaxpr(traced, arguments_move, False)[1])
+
+
+def opened(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any], Any]:
+    """Trace `function`, with the arrays that it closes over as the first arguments of the trace.
+
+    Return the trace, those arrays, and the shapes of its result.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    structure, wanted = jax.tree.structure(shapes), [True] * len(traced.jaxpr.outvars)
+    wanted = [True] * len(traced.jaxpr.outvars)
     # JAX does not prune inside a custom rule, so do it first.
     program, _ = partial_eval.dce_jaxpr(traced.jaxpr, wanted, instantiate=True)
     # From jax 0.12 a jaxpr holds its constants, and a rule would keep those tracers alive.
     inputs = [*program.constvars, *program.invars]
     effects, names = program.effects, program.debug_info.with_unknown_names()
     program = Jaxpr([], inputs, program.outvars, program.eqns, effects, names)
+    return ClosedJaxpr(program, []), list(traced.consts), shapes
+
+
+def evaluated(traced: Any, *arguments: Any) -> list[Any]:
+    """Run a trace that `opened` has made."""
+    return jax.core.eval_jaxpr(traced.jaxpr, [], *arguments)
+
+
+def lifted(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """`function` with the arrays that it closes over made into a first argument, and those arrays.
+
+    Custom derivative and batching rules only see arguments, and users' functions close over
+    traced values all the time.
+    """
+    traced, closed_over, shapes = opened(function, *examples)
+    structure = jax.tree.structure(shapes)
 
     def explicit(values: Any, *arguments: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(program, [], *values, *jax.tree.leaves(arguments))
+        outputs = evaluated(traced, *values, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, outputs)
 
-    return explicit, list(traced.consts)
+    return explicit, closed_over

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._backend.fence import once
 from .._base import xp
 from .._base.checks import accepts, count, is_traced, positive
 from .._base.help import with_shared_arguments
@@ -253,7 +254,8 @@ class Flow(FixedTime):
                 return start + (jnp.asarray(index, h.dtype) + fraction) * h
 
             def slope(fraction: float, y: Point) -> Point:
-                return space.lift(functools.partial(field, time(fraction)), y)
+                # Else XLA would compute the state's stages again for each entry of the frame.
+                return space.lift(functools.partial(field, time(fraction)), y._replace(x=once(y.x)))
 
             before, growth = carry
             after = step(runge_kutta.RK4, slope, before, h).end

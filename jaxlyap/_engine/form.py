@@ -105,7 +105,7 @@ def choose_form(
             if form.summing == "running" and form.avoids_waits and is_pairable:
                 form = dataclasses.replace(form, per_pass=2, keeps_steps_apart=True)
             return dataclasses.replace(form, space="scalars" if is_cpu else "split scalars")
-        if is_cpu and problem.is_one_formula:
+        if is_cpu and traits.is_one_formula:
             return dataclasses.replace(form, space="lanes")
     is_large = n * k >= _CHOLESKY_SIZE and n * k * k >= _CHOLESKY_WORK
     if problem.may_skew and k >= _FEWEST_FOR_CHOLESKY and (is_large or not is_cpu):

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._backend.batching import pinned
-from .._backend.fence import computed_once
+from .._backend.fence import once, rsqrt
 from .._backend.linalg import dot
 from .._backend.log import log
 from .._base import xp
@@ -103,7 +103,7 @@ def is_rounding(square: Array, before: Array) -> Bool[Array, "..."]:
 @jax.custom_jvp
 def _inverse_root(square: Array, before: Array) -> Array:
     """1 / sqrt(square), or 0 if that is mere rounding of the squared length `before` projection."""
-    return lax.rsqrt(_unless_below(square, _least_square(before)))
+    return rsqrt(_unless_below(square, _least_square(before)))
 
 
 @jax.custom_jvp
@@ -168,7 +168,7 @@ def _total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def _dot(a: Vector, b: Vector) -> Array:
+def _dot(a: Iterable[Array], b: Iterable[Array]) -> Array:
     return _total(map(operator.mul, a, b))
 
 
@@ -283,31 +283,29 @@ def array_gram_schmidt(P: Rows, spare: Rows, keeps_R: bool = True) -> tuple[Rows
     return Q, Factors(L if L is None else L.T, inverses, array_rounding(fixed, squares))
 
 
-def lane_gram_schmidt(P: Float[Array, "k n lane"], spare: Any) -> tuple[Array, Factors]:
-    """`array_gram_schmidt` of a batch that lies along the last axis. Sums are written out."""
-    k, n, _ = P.shape
+def lane_gram_schmidt(P: Sequence[Float[Array, "n lane"]], spare: Any) -> tuple[PyTree, Factors]:
+    """Factor a batch that lies along the last axis, by modified Gram-Schmidt.
 
-    def dots(A: Array, B: Array) -> Array:
-        return _total(A[..., i, :] * B[..., i, :] for i in range(n))
-
-    def without_first(Z: Array, inverse: Array) -> tuple[Array, Array]:
-        overlaps = dots(Z[1:], Z[0])
-        shares = overlaps / jnp.where(inverse == 0, jnp.inf, dots(Z[0], Z[0]))
-        return Z[1:] - shares[:, None] * Z[0], overlaps * inverse
-
-    Z, squares, parts = P, lax.stop_gradient(dots(P, P)), []
-    for j in range(k):
-        z, square, later = Z[0], dots(Z[0], Z[0]), P[:0, 0]
+    Each vector is an array of its own, and sums over its coordinates are written out.
+    """
+    k, n, zero = len(P), len(P[0]), jnp.zeros_like(P[0][0])
+    Q: list[Array] = []
+    inverses: list[Array] = []
+    R, squares = [[zero] * k for _ in P], []
+    for j, z in enumerate(P):
+        for i, q in enumerate(Q):
+            R[i][j] = once(jnp.where(inverses[i] == 0, 0, _dot(q, z)))
+            z = once(z - R[i][j] * q)
+        square, removed = _dot(z, z), _total([zero, *(R[i][j] ** 2 for i in range(j))])
+        squares.append(once(square + removed))
         inverse = _inverse_root(square, squares[j])
-        if j < k - 1:
-            Z, later = computed_once(without_first, Z, inverse)
-        row = jnp.concatenate([jnp.zeros_like(P[:j, 0]), (square * inverse)[None], later])
-        parts.append((jnp.where(inverse == 0, spare[j, :, None], z * inverse), row, inverse))
-    Q, R, inverses = zip(*parts, strict=True)
+        R[j][j] = square * inverse
+        Q.append(once(jnp.where(inverse == 0, spare[j, :, None], z * inverse)))
+        inverses.append(inverse)
     sizes = _total(map(abs, P)) if k == n else _total(map(abs, P[0]))[None]
     has_zero_row = functools.reduce(jnp.minimum, sizes) == 0
     rounding = _rounding(jnp.sqrt(_total(squares)), 1, has_zero_row)
-    return jnp.stack(Q), Factors(jnp.stack(R), inverses, rounding)
+    return tuple(Q), Factors(jnp.array(R), tuple(inverses), rounding)
 
 
 def householder(P: Rows, spare: Rows, keeps_R: bool = True) -> tuple[Array, Factors]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._backend import lanes
-from .._backend.fence import fenced
+from .._backend.fence import once, only_if
 from .._backend.linalg import dot
 from .._backend.log import log
 from .._base import xp
@@ -69,6 +69,11 @@ class ArraySpace(Space):
         return self.form.is_compact
 
     @property
+    def scan(self) -> Callable[..., Any]:
+        """Return the `scan` for loops over these points, which keeps a batch along the lanes."""
+        return lanes.scan if self.form.space in ("scalars", "lanes") else jax.lax.scan
+
+    @property
     def avoids_waits(self) -> bool:
         return self.form.avoids_waits
 
@@ -110,7 +115,7 @@ class ArraySpace(Space):
     def _times(self, Q: PyTree, factors: PyTree) -> PyTree:
         """Skip the product where all units are 1, since it adds half to a large frame's time."""
         assert self.guards is not None
-        return fenced(lambda Q: Q * factors, Q, self.guards.matters)
+        return only_if(self.guards.matters, lambda Q: Q * factors, Q)
 
     def in_units(self, Q: PyTree) -> PyTree:
         return Q if self.guards is None else self._times(Q, self.guards.reciprocal)
@@ -119,7 +124,7 @@ class ArraySpace(Space):
         """Return the state with its symmetry restored, and the frame in units."""
         x = point.x
         if guards.partner is not None:
-            x = fenced(lambda x: rejoined(x, x[guards.partner]), x, guards.matters)
+            x = only_if(guards.matters, lambda x: rejoined(x, x[guards.partner]), x)
         return x, self.in_units(point.Q)
 
     def factor(self, point: Point) -> tuple[Point, Factors | None]:
@@ -219,7 +224,7 @@ class ScalarSpace(ArraySpace):
     def in_units(self, Q: PyTree) -> PyTree:
         if self.guards is None:
             return Q
-        return fenced(functools.partial(ArraySpace.in_units, self), Q, self.guards.matters)
+        return only_if(self.guards.matters, functools.partial(ArraySpace.in_units, self), Q)
 
     def _guarded(self, point: Point, guards: _Guards) -> tuple[PyTree, PyTree]:
         if guards.partner is None:
@@ -230,19 +235,23 @@ class ScalarSpace(ArraySpace):
             others = (jax.lax.select_n(p, *x[: i + 1]) for i, p in enumerate(guards.partner))
             return tuple(map(rejoined, x, others)), ArraySpace.in_units(self, Q)
 
-        return fenced(both, (point.x, point.Q), guards.matters)
+        return only_if(guards.matters, both, (point.x, point.Q))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class LaneSpace(ArraySpace):
-    """Small arrays, behind which `vmap` puts the orbits, so that those fill the vector lanes."""
+class LaneSpace(ScalarSpace):
+    """The state is scalars, and each vector is a small array, with a batch along its last axis."""
+
+    def pack(self, x: Any, Q: Any) -> Point:
+        return Point(tuple(x), () if Q is None else tuple(Q))
 
     def lift(self, function: VectorMap, point: Point) -> Point:
-        explicit, values = lifted(function, point.x)
+        explicit, values = lifted(function, self.state(point))
 
         def plain(values: Any, point: Point) -> Point:
-            return ArraySpace.lift(self, functools.partial(explicit, values), point)
+            whole = Point(self.state(point), self.frame(point))
+            return self.pack(*ArraySpace.lift(self, functools.partial(explicit, values), whole)[:2])
 
         def wide(size: int, axes: Any, values: Any, point: Point) -> Point:
             def on_scalars(values: Any, x: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -250,28 +259,29 @@ class LaneSpace(ArraySpace):
 
             x, Q, _ = lanes.batched(point, axes[1], size)
             on_lanes = functools.partial(jax.vmap(on_scalars, (axes[0], 0)), values)
-            push = jax.vmap(lambda q: jax.jvp(on_lanes, (tuple(x),), (tuple(q),)), 0, (None, 0))
-            x, Q = push(Q)
-            return Point(jnp.stack(x), jnp.stack(Q, axis=1))
+            image, jacobian_times = jax.linearize(on_lanes, x)
+            return Point(image, tuple(once(jnp.stack(jacobian_times(tuple(q)))) for q in Q))
 
         return lanes.either(plain, wide, values, point._replace(memory=()))
 
-    def per_vector(self, values: Any) -> PyTree:
-        return tuple(values)
-
     def _times(self, Q: PyTree, factors: PyTree) -> PyTree:
-        def wide(size: int, axes: Any, *both: Array) -> Array:
-            return operator.mul(*lanes.batched(both, axes, size))
+        def plain(Q: PyTree, factors: PyTree) -> PyTree:
+            return tuple(q * jnp.stack(factors) for q in Q)
 
-        return lanes.either(operator.mul, wide, Q, factors)
+        def wide(size: int, axes: Any, *both: PyTree) -> PyTree:
+            return plain(*lanes.batched(both, axes, size))
+
+        return lanes.either(plain, wide, Q, factors)
 
     def _qr(self, P: PyTree, spare: PyTree) -> tuple[PyTree, Factors]:
-        def plain(P: Array) -> tuple[Array, Factors]:
-            Q, factors = qr.array_gram_schmidt(P, spare, self.form.keeps_R)
-            return Q, factors._replace(inverses=tuple(factors.inverses))
+        spare = np.stack(spare)
 
-        def wide(size: int, axes: Any, P: Array) -> tuple[Array, Factors]:
-            Q, factors = qr.lane_gram_schmidt(P, spare)
+        def plain(P: PyTree) -> tuple[PyTree, Factors]:
+            Q, factors = qr.array_gram_schmidt(jnp.stack(P), spare, self.form.keeps_R)
+            return tuple(Q), factors._replace(inverses=tuple(factors.inverses))
+
+        def wide(size: int, axes: Any, P: PyTree) -> tuple[PyTree, Factors]:
+            Q, factors = qr.lane_gram_schmidt(lanes.batched(P, axes[0], size), spare)
             return Q, factors if self.form.keeps_R else factors._replace(R=None)
 
         return lanes.either(plain, wide, P)

@@ -8,7 +8,7 @@ import jax
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._backend import lanes
+from .._backend import reversible
 from .stepping import Orbit, Stepping
 
 
@@ -16,11 +16,11 @@ def series_of_chunk(
     stepping: Stepping, orbit: Orbit, items: tuple[Array, PyTree], is_check: bool
 ) -> tuple[Orbit, PyTree]:
     """Return the orbit after the steps in `items`, and what was observed at each."""
-    scan = lanes.scan if stepping.space.form.space == "lanes" else lax.scan
     # Reverse mode keeps a network's matrix products, unless a loop makes too many of them.
-    kept = None if stepping.problem.has_loops else jax.checkpoint_policies.dots_saveable
+    has_loops = stepping.problem.has_loops
+    kept = reversible.is_loop if has_loops else jax.checkpoint_policies.dots_saveable
     take = jax.checkpoint(lambda *both: stepping.take(*both), prevent_cse=False, policy=kept)
-    orbit, taken = scan(take, orbit, items, unroll=stepping.chunks.per_pass)
+    orbit, taken = stepping.space.scan(take, orbit, items, unroll=stepping.chunks.per_pass)
     # What a check observes is itself a step, which compiles far sooner without a batch.
     if is_check:
         return orbit, lax.map(lambda one: stepping.look(*one), (*items, taken))

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
 from .._dynamics.points import Call, Growth, Point
@@ -37,7 +36,7 @@ def tangent_step(
     if problem.every == 1:
         carry, _ = advance(carry, (0, jax.tree.map(lambda leaf: leaf[0], inputs)))
     else:
-        carry, _ = lax.scan(advance, carry, (jnp.arange(problem.every), inputs))
+        carry, _ = space.scan(advance, carry, (jnp.arange(problem.every), inputs))
     after, factors = factored(problem, space, carry[0])
     if problem.is_dithered:
         after = after._replace(x=dithered(point.x, after.x, problem.start + t))

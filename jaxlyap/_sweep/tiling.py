@@ -12,6 +12,8 @@ from .task import Plan, Task
 
 _PADDING_WORK, _PADDING_BYTES = 4e10, 1 << 25
 """The most that is worth spending on a whole tile for a small grid, to save compiling for it."""
+_GAIN_OF_LANES = 4
+"""A whole tile takes at most about a quarter as long as its orbits would, one by one."""
 _FILLS_A_GPU = 1 << 20
 """A step on so many coordinates gives each thread of a large GPU a few of them."""
 
@@ -65,6 +67,8 @@ def choose_tiles(task: Task, grid: Grid, planned: Plan, machines: Machines) -> T
         is_costly |= widest * held > _PADDING_BYTES
         # The members of an ensemble fill the lanes by themselves.
         goes_singly |= task.analysis is sensitivity
+        is_long = planned.work * widest * grid.slabs > tuning.brief_work()
+        goes_singly |= is_long and not is_costly and _GAIN_OF_LANES * share < widest
         return Tiles(1 if goes_singly else _on_a_cpu(widest, share, is_costly), widest, "cpu")
     filling = -(-_FILLS_A_GPU // (n * (k + 1))) if machines.may_grow else fitting
     best = 1 if goes_singly else tuning.evened(min(fitting, filling), share)

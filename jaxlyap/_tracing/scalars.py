@@ -13,17 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._backend.kernel import ELEMENTWISE
 from .._base.internals import Operation
 from .signature import is_inlined
 from .walk import bind, run
 
 _MOST_ENTRIES = 64
-_ELEMENTWISE = frozenset(
-    "abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq exp expm1 "  # noqa: SIM905
-    "floor ge gt integer_pow jaxlyap_sine le log log1p logistic lt max min mul ne neg not or "
-    "pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan "
-    "tanh".split()
-)
 
 
 def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
@@ -86,7 +81,7 @@ def _has_rule(eqn: Operation) -> bool:
         any(eqn.params["dimension_numbers"][1]) or len({t.dtype for t in types}) > 1
     ):
         return False
-    is_known = name in _RULES or name in _ELEMENTWISE
+    is_known = name in _RULES or name in ELEMENTWISE
     return is_known and all(0 < math.prod(t.shape) <= _MOST_ENTRIES for t in types)
 
 

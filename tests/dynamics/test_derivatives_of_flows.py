@@ -61,3 +61,10 @@ def test_a_return_map_includes_the_change_of_the_return_time():
         return jl.spectrum(section, [1.0, 0.0], p, steps=5, transient=3).exponents[0]
 
     assert_allclose(jax.jit(jax.value_and_grad(exponent))(0.7), [-4 * np.pi, 0], atol=1e-7)
+
+
+def test_reverse_mode_through_hundreds_of_steps_needs_no_room_for_max_steps():
+    step = jl.flow(lambda t, x, w: [w * x[1], -w * x[0]], 100.0, max_steps=1e10)
+    program = jax.jit(jax.grad(lambda w: step(jnp.array([0.0, 1.0]), w)[0])).lower(1.0).compile()
+    assert_allclose(program(1.0), 100 * np.cos(100), rtol=1e-9)
+    assert program.memory_analysis().temp_size_in_bytes < 1e6

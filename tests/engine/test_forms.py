@@ -35,6 +35,11 @@ SYSTEMS = {
     "four": (lambda x, s: coupled_standard(x * s), [0.1, 0.2, 0.05, 0.02], None),
     "network": (network, np.zeros(24), 4),
     "cycle": (jl.flow(lambda t, x, s: hopf(t, x, {"pull": s, "twist": 0.3}), 0.7), [1, 0.1], None),
+    "rk4": (
+        jl.flow(lambda t, x, s: [s * x[1], -jnp.sin(x[0]) - x[1]], 0.6, substeps=12),
+        [1, 0],
+        2,
+    ),
 }
 RUNNING = {"summing": "running", "tile": 16}
 FORMS = [
@@ -55,6 +60,7 @@ FORMS = [
     ),
     ("network", Form(factor="cholesky by solves", avoids_waits=True, quick_passes=2, **RUNNING)),
     ("cycle", Form("split scalars", avoids_waits=True, **RUNNING)),
+    ("rk4", Form("scalars", tile=8)),
 ]
 VALUES = np.linspace(0.99, 1, 11)
 
@@ -103,6 +109,16 @@ def test_a_gradient_in_each_way_of_summing_and_factoring_is_that_of_the_core(nam
     in_form(form)
     found = jax.grad(lambda s: exponents_by(jl.spectrum, name)(s).exponents[1])(1.0)
     assert_allclose(found, expected, rtol=1e-7, equal_nan=False)
+
+
+@pytest.mark.slow
+def test_a_batch_that_is_factored_every_third_step_keeps_its_lanes_and_its_exponents():
+    f, x0, _ = SYSTEMS["four"]
+    assert choose_form(pose(f, x0, 1.0, length=70, every=3)).space == "lanes"
+    settings = {"steps": 210, "weight": "uniform"}
+    expected = jax.vmap(lambda s: jl.core.exponents(f, x0, s, **settings))(VALUES)
+    found = jax.vmap(lambda s: jl.spectrum(f, x0, s, every=3, **settings))(VALUES)
+    assert_allclose(found.exponents, expected, atol=1e-10, equal_nan=False)
 
 
 QUICK = Form(factor="cholesky by solves", avoids_waits=True, quick_passes=1, **RUNNING)

@@ -194,3 +194,15 @@ def test_jobs_are_sized_by_how_long_they_take(monkeypatch):
     data = jl.sweep(lambda x: x, 0.0, over={"x0": np.arange(1.2e5)}, analysis="orbit", steps=1)
     assert (data.orbit[:, 0] == data.x0).all()
     assert (np.median(sizes[False]), np.median(sizes[True])) == (2496, 64)
+
+
+@pytest.mark.parametrize(("points", "steps", "tile"), [(2, 1e3, 64), (2, 1e6, 1), (40, 1e6, 64)])
+def test_a_few_long_orbits_are_not_padded_to_a_whole_tile(points, steps, tile, monkeypatch):
+    def stop(planned, points, tile, *_):
+        raise InterruptedError(tile)
+
+    monkeypatch.setattr(kernel, "build", stop)
+    monkeypatch.setattr("jaxlyap._backend.tuning.cores", lambda: 2)
+    over, cpu = {"a": np.linspace(1, 1.4, points)}, jax.devices("cpu")[:1]
+    with pytest.raises(InterruptedError, match=f"^{tile}$"):
+        jl.sweep(henon, [0.1, 0.1], HENON, over=over, steps=steps, devices=cpu)

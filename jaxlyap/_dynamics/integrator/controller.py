@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ..._backend.fence import once, rsqrt
 from ..._base import xp
 from ..._base.leaves import uneven
 from ..._base.xp import choose, finite
+from ..points import Point, Space
 
 Scalar = Float[Array, ""]
 
@@ -88,11 +89,22 @@ def largest(tree: PyTree) -> Scalar:
     return functools.reduce(jnp.maximum, (jnp.max(abs(leaf)) for leaf in jax.tree.leaves(tree)))
 
 
-def beyond_rounding(error: Array, field: Callable[..., Array], t: Scalar, x: Array) -> Array:
-    """Less what the field makes of the rounding of t and x, which is much at a large angle."""
-    ulps = (8 * jnp.finfo(x.dtype).eps * uneven(len(x))).astype(x.dtype)
-    rounding = jax.jvp(field, (t, x), (t * ulps[0], x * ulps))[1]
-    return jnp.maximum(abs(error) - abs(finite(rounding)), 0)
+def beyond_rounding(
+    error: PyTree, field: Callable[..., Array], t: Scalar, x: PyTree, space: Space
+) -> PyTree:
+    """Return the error of a state, less what the field makes of the rounding of t and x.
+
+    That is much at a large angle. The state and its error are held as `space` holds them.
+    """
+
+    def slope(t: Scalar, x: PyTree) -> PyTree:
+        return space.pack(field(t, space.state(Point(x, ()))), None).x
+
+    size = sum(leaf.size for leaf in jax.tree.leaves(x))
+    ulps = (8 * jnp.finfo(t.dtype).eps * uneven(size)).astype(t.dtype)
+    nudge = jax.tree.map(jnp.multiply, x, space.pack(ulps, None).x)
+    rounding = jax.jvp(slope, (t, x), (t * ulps[0], nudge))[1]
+    return jax.tree.map(lambda e, r: jnp.maximum(abs(e) - abs(finite(r)), 0), error, rounding)
 
 
 class Trial(NamedTuple):
@@ -119,14 +131,18 @@ def judge(controller: Controller, trial: Trial, allowed: Tolerance) -> Verdict:
     size = jax.tree.map(lambda old, x: jnp.maximum(old, abs(x)), controller.size, trial.x)
     least = _NEGLIGIBLE * largest(size) + jnp.finfo(dtype).tiny
 
+    reciprocals = jax.tree.map(lambda unit: 1 / (unit + least), size)
+
     def as_share(change: PyTree) -> Scalar:
-        return largest(jax.tree.map(lambda part, unit: part / (unit + least), change, size))
+        return once(largest(jax.tree.map(jnp.multiply, change, reciprocals)))
 
     of_state, tolerance = as_share(trial.state_error), jnp.asarray(allowed.tight, dtype)
     if allowed.loose is not None:
-        tolerance = allowed.for_step(jnp.maximum(as_share(trial.state_move), trial.frame_move))
+        tolerance = once(
+            allowed.for_step(jnp.maximum(as_share(trial.state_move), trial.frame_move))
+        )
     rate = jnp.maximum(of_state, trial.frame_error)
-    rate = jnp.where(jnp.isfinite(rate + least), rate, jnp.inf)
+    rate = once(jnp.where(jnp.isfinite(rate + least), rate, jnp.inf))
     # The true error per unit time falls as the seventh power of the step. Rounding's stays put,
     # and so does that of a jump in the field, which is far larger.
     is_stubborn = (
@@ -136,9 +152,9 @@ def judge(controller: Controller, trial: Trial, allowed: Tolerance) -> Verdict:
     floor = jnp.where(is_stubborn & is_small, 10 * rate, controller.floor)
     excess = jnp.maximum(rate - floor, 0) * h / tolerance
     is_accurate = excess <= 1
-    factor = jnp.clip(0.9 * lax.rsqrt(jnp.sqrt(jnp.sqrt(excess))), 0.2, 5)
+    factor = jnp.clip(0.9 * rsqrt(jnp.sqrt(jnp.sqrt(excess))), 0.2, 5)
     # A step that was cut short for another reason says nothing against the step size.
-    step_size = jnp.maximum(h * factor, jnp.where(factor > 1.5, controller.step_size, 0))
+    step_size = once(jnp.maximum(h * factor, jnp.where(factor > 1.5, controller.step_size, 0)))
     onward = Controller(
         step_size, jnp.maximum(_FADING * controller.longest, h), _FADING * floor, 0 * h, size
     )

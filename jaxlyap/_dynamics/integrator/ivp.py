@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._backend.fence import fenced
+from ..._backend.fence import once
 from ..._backend.sums import weighted_sums
 from ..._base.internals import unvmap_any
 from ..._base.xp import choose
@@ -28,6 +28,8 @@ from .switches import Time
 
 PATIENCE = 4
 """After `max_steps` trials it gives up digits, and after this many times as many it fails."""
+_MOST_TRIALS = 2**30
+"""Trials are counted in 32 bits."""
 NOTHING, STEP = -2, -1
 """What a pass did, unless it crossed the gap of that number."""
 
@@ -51,7 +53,7 @@ class IVP(NamedTuple):
 
     @property
     def most_trials(self) -> int:
-        return PATIENCE * self.max_steps + 2 * (self.substeps or 0)
+        return min(PATIENCE * self.max_steps + 2 * (self.substeps or 0), _MOST_TRIALS)
 
     @property
     def end_lead(self) -> Time:
@@ -131,13 +133,7 @@ def _with_lag(ivp: IVP, place: Place, tableau: Tableau, taken: Taken, h: Time) -
     return Move(taken.end, lag), Error(taken.error, error)
 
 
-def trial(
-    ivp: IVP,
-    place: Place,
-    share: Time,
-    count: Array | None = None,
-    is_spelt_out: bool = False,
-) -> tuple[Move, Error, Time]:
+def trial(ivp: IVP, place: Place, share: Time) -> tuple[Move, Error, Time]:
     """Try a step to `share` of the span, and return its move, its error and its length."""
     h = share * ivp.span - place.elapsed
 
@@ -148,24 +144,21 @@ def trial(
         return ivp.space.lift(functools.partial(ivp.field, t), y)
 
     def apart(fraction: Any, y: Point) -> Point:
-        if count is None:
-            return slope(fraction, y)
-        # A loop's count is never negative, which XLA does not know.
-        return fenced(lambda y: slope(fraction, y), y, count >= 0)
+        return once(slope(fraction, once(y)))
 
     tableau = runge_kutta.RK4 if ivp.substeps else runge_kutta.dopri8()
     # Jumps and derivatives need what is timed to be followed within each step. The mere values of
     # a smooth flow can do with the ends of the steps.
     has_lag = place.growth.timing is not None and (ivp.hybrid is not None or ivp.is_differentiated)
-    if ivp.space.is_compact:
+    if ivp.space.is_compact or ivp.is_differentiated:
         taken = runge_kutta.compact_step(tableau, slope, place.point, h, has_lag)
-    elif is_spelt_out:
+    elif ivp.hybrid is None:
         taken = runge_kutta.step(tableau, apart, place.point, h)
     else:
-        taken = runge_kutta.step_in_a_loop(tableau, apart, place.point, h, has_lag)
+        taken = runge_kutta.step_in_a_loop(tableau, slope, place.point, h, has_lag)
     if has_lag:
         return *_with_lag(ivp, place, tableau, taken, h), h
-    return Move(taken.end, None), Error(taken.error, None), h
+    return Move(once(taken.end), None), Error(taken.error, None), h
 
 
 def _across_the_flow(ivp: IVP, place: Place, keep: Array) -> Point:

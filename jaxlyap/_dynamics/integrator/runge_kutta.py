@@ -11,6 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike
 
+from ..._backend.mixture import mixture
+
 State = TypeVar("State")
 
 
@@ -87,9 +89,7 @@ def step_in_a_loop(
     rows = np.array([*padded, tableau.weights], dtype)
 
     def mixed(factors: Any, slopes: State) -> State:
-        return jax.tree.map(
-            lambda leaf: sum(a * part for a, part in zip(factors, leaf, strict=True)), slopes
-        )
+        return jax.tree.map(functools.partial(mixture, factors), slopes)
 
     def stage(carry: tuple[State, State], item: Any) -> tuple[tuple[State, State], Any]:
         (slopes, start), (index, node, next_row) = carry, item

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from ..._backend import reversible
+from ..._backend.fence import once
 from ..._base.internals import unvmap_any
 from ..._base.labels import Status
 from ..._base.xp import choose, finite
@@ -70,7 +72,7 @@ def _next_share(ivp: IVP, place: Place, step_size: Time, longest: Time) -> Time:
     else:
         pieces = jnp.ceil((ivp.span - place.elapsed) / step_size)  # All alike, so none is tiny.
         share = jnp.where(pieces > 1, elapsed + (1 - elapsed) / pieces, 1)
-    return jnp.minimum(share, elapsed + longest / ivp.span)
+    return once(jnp.minimum(share, elapsed + longest / ivp.span))
 
 
 def _error_of_lag(place: Place, error: Change | None, h: Time) -> Time:
@@ -81,12 +83,10 @@ def _error_of_lag(place: Place, error: Change | None, h: Time) -> Time:
     return jnp.max(abs(finite(error))) / (abs(h) * _TIMING_SLACK + jnp.finfo(h.dtype).tiny)
 
 
-def _try(
-    ivp: IVP, place: Place, now: Progress, longest: Time, count: Array, is_spelt_out: bool
-) -> _Choice:
+def _try(ivp: IVP, place: Place, now: Progress, longest: Time, count: Array) -> _Choice:
     """One step, judged by its error alone."""
     share = _next_share(ivp, place, now.controller.step_size, longest)
-    moved, error, h = trial(ivp, place, share, count, is_spelt_out)
+    moved, error, h = trial(ivp, place, share)
     if ivp.substeps:
         scale, verdict = (
             ivp.span,
@@ -94,16 +94,17 @@ def _try(
         )
     else:
         scale, space = jnp.minimum(ivp.span, 16 * now.controller.step_size), ivp.space
-        t, x = ivp.start + place.elapsed, space.state(place.point)
-        beyond = controller.beyond_rounding(space.state(error.point), ivp.field, t, x)
+        t, x = ivp.start + place.elapsed, place.point.x
+        beyond = controller.beyond_rounding(error.point.x, ivp.field, t, x, space)
         of_lag = _error_of_lag(place, error.mean_change, h)
         of_frame = controller.largest((of_lag, space.in_units(error.point.Q)))
-        least = jnp.where(count < ivp.max_steps, 0, controller.worst_tolerance(h.dtype))
+        is_patient = count < min(ivp.max_steps, ivp.most_trials)
+        least = jnp.where(is_patient, 0, controller.worst_tolerance(h.dtype))
         move = jax.tree.map(jnp.subtract, moved.point, place.point)
         seen = controller.Trial(
             h=abs(h),
             x=moved.point.x,
-            state_error=space.pack(beyond, None).x,
+            state_error=beyond,
             frame_error=of_frame,
             state_move=move.x,
             frame_move=controller.largest((0 * h, space.in_units(move.Q))),
@@ -123,7 +124,7 @@ def _try_among_surfaces(ivp: IVP, place: Place, now: Progress, count: Array) -> 
     near = eps**0.45 * step_size + 2 * lead_time(t, 16 * step_size) + ivp.end_lead
     start = root_finding.end_at(hybrid, region, t, space.state(place.point))
     longest = jnp.minimum(now.retry, root_finding.longest_step(start, near))
-    action, moved, verdict, _, is_last = _try(ivp, place, now, longest, count, False)
+    action, moved, verdict, _, is_last = _try(ivp, place, now, longest, count)
     h, lead = action.share * ivp.span - place.elapsed, ivp.end_lead * is_last
     end = root_finding.end_at(hybrid, region, t + h, space.state(moved.point))
     found = root_finding.look_for_roots(hybrid, region, start, end, h, near, lead)
@@ -149,15 +150,11 @@ def _chatters(
     return choose(crosses, recent, last), crosses & (repeats | (recent.quick > most))
 
 
-def _pass(
-    ivp: IVP, place: Place, now: Progress, count: Array, is_spelt_out: bool
-) -> tuple[Place, Progress, Action]:
+def _pass(ivp: IVP, place: Place, now: Progress, count: Array) -> tuple[Place, Progress, Action]:
     if ivp.hybrid:
         action, moved, verdict, retry, is_last = _try_among_surfaces(ivp, place, now, count)
     else:
-        action, moved, verdict, retry, is_last = _try(
-            ivp, place, now, now.retry, count, is_spelt_out
-        )
+        action, moved, verdict, retry, is_last = _try(ivp, place, now, now.retry, count)
     action = action._replace(kind=jnp.where(now.is_active, action.kind, NOTHING).astype(jnp.int32))
     before = place
     place, outcome = act(ivp, place, moved, action)
@@ -184,24 +181,28 @@ def _pass(
     return place, choose(now.is_active, new, now), action
 
 
-def step_through(
-    ivp: IVP, place: Place, known: Controller, tape: Action | None = None
-) -> tuple[Place, Progress, Array, Action | None]:
-    """Go to the end. Also gives the number of passes, and writes their actions on any `tape`."""
+def step_through(ivp: IVP, place: Place, known: Controller) -> tuple[Place, Progress]:
+    """Go to the end of the span, or until the orbit fails."""
 
     def is_unfinished(carry: Any) -> Array:
-        # The orbits of a batch stay in step, so that they share the count and the tape's index.
+        # The orbits of a batch stay in step, so that they share the count.
         return unvmap_any(carry[1].is_active) & (carry[2] < ivp.most_trials)
 
+    def deciding(carry: Any) -> tuple[Any, Action]:
+        place, now, action = _pass(ivp, *carry)
+        return (place, now, carry[2] + 1), action
+
     def again(carry: Any) -> Any:
-        place, now, count, tape = carry
-        place, now, action = _pass(ivp, place, now, count, is_spelt_out=tape is None)
-        if tape is not None:
-            tape = jax.tree.map(lambda column, entry: column.at[count].set(entry), tape, action)
-        return place, now, count + 1, tape
+        return deciding(carry)[0]
+
+    def as_decided(carry: Any, action: Action) -> Any:
+        # A refused step may not be finite, and must stay out of the derivative.
+        here = lax.stop_gradient(carry[0].elapsed / ivp.span)
+        moved, *_ = trial(ivp, carry[0], choose(action.kind == STEP, action.share, here))
+        return act(ivp, carry[0], moved, action)[0], *carry[1:]
 
     def is_far_from_the_end(carry: Any) -> Array:
-        place, now, count, _ = carry
+        place, now, count = carry
         is_far = ivp.span - place.elapsed > (_TRIALS_IN_A_ROW - 2) * now.controller.step_size
         return unvmap_any(now.is_active & is_far) & (count + _TRIALS_IN_A_ROW <= ivp.most_trials)
 
@@ -215,8 +216,12 @@ def step_through(
     first = Progress(
         known, never, _Recent(-never, jnp.int32(-1), jnp.int32(0)), zero, is_dead, jnp.int8(0)
     )
-    carry = place, first, jnp.int32(0), tape
+    carry = place, lax.stop_gradient(first), jnp.int32(0)
+    if ivp.is_differentiated:
+        return reversible.while_loop(is_unfinished, as_decided, carry, ivp.most_trials, deciding)[
+            :2
+        ]
     # Among surfaces the end cannot be foreseen, and a second copy of the step is slow to compile.
-    if ivp.space.avoids_waits and tape is None and not ivp.hybrid:
+    if ivp.space.avoids_waits and not ivp.hybrid:
         carry = lax.while_loop(is_far_from_the_end, several, carry)
-    return lax.while_loop(is_unfinished, again, carry)
+    return lax.while_loop(is_unfinished, again, carry)[:2]

@@ -1,0 +1,71 @@
+"""Making a CPU run a loop as one kernel.
+
+From jax 0.12.2, XLA does that by itself only for a loop of up to 64 operations on vectors. It
+dispatches those of a longer loop one at a time, which takes two to three times as long.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.experimental import xla_metadata
+from jaxtyping import Array, PyTree
+
+from .._base import internals
+from . import xla
+
+ELEMENTWISE = frozenset(
+    "abs add add_any and atan atan2 clamp convert_element_type copy cos cosh div eq exp expm1 "  # noqa: SIM905
+    "floor ge gt integer_pow jaxlyap_sine le log log1p logistic lt max min mul ne neg not or "
+    "pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan "
+    "tanh".split()
+)
+_FITS_IN_A_KERNEL = ELEMENTWISE | frozenset(
+    "broadcast_in_dim ceil concatenate cond custom_jvp_call dynamic_slice iota is_finite "  # noqa: SIM905
+    "jaxlyap_lanes jaxlyap_log jaxlyap_mixture jaxlyap_once jaxlyap_pin jaxlyap_rsqrt jit pad "
+    "reduce_and reduce_max reduce_or reduce_sum remat2 reshape rev scan slice split squeeze stack "
+    "transpose unstack unvmap_any while jaxlyap_kernel".split()
+)
+"""These operations are sure not to call a library, which a kernel cannot do."""
+_MOST_NUMBERS = 8192
+"""XLA may share the work on a larger array among threads, which a kernel cannot do either."""
+
+
+def _run(*arrays: Array, traced: Any) -> list[Array]:
+    return internals.evaluated(traced, *arrays)
+
+
+def _tagged(*arrays: Array, traced: Any) -> list[Array]:
+    tag = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    run = functools.partial(_run, traced=traced)
+    return xla_metadata.xla_metadata_call(run, **tag)(*arrays)  # type: ignore[attr-defined]
+
+
+def _batched(arrays: Sequence[Array], axes: Sequence[Any], *, traced: Any) -> Any:
+    results = jax.vmap(functools.partial(_run, traced=traced), tuple(axes))(*arrays)
+    return results, [0] * len(results)
+
+
+# A derivative or another batch makes another loop, which is left to XLA's own judgement.
+_kernel = internals.primitive(
+    "kernel",
+    _run,
+    lambda *_, traced: (traced.out_avals, traced.effects),
+    batched=_batched,
+    jvp=internals.jvp_through(_run),
+    on_cpu=_tagged,
+    has_many=True,
+)
+
+
+def as_one_kernel(loop: Callable[..., PyTree], *operands: PyTree) -> Any:
+    """Return `loop(*operands)`, compiled as one kernel if that needs asking for and is safe."""
+    if xla.joins_long_loops():
+        return loop(*operands)
+    traced, closed_over, shapes = internals.opened(loop, *operands)
+    arrays = [*closed_over, *jax.tree.leaves(operands)]
+    is_small = all(array.size <= _MOST_NUMBERS for array in arrays)
+    fits = is_small and internals.names_in(traced) <= _FITS_IN_A_KERNEL
+    results = (_kernel.bind if fits else _run)(*arrays, traced=traced)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
