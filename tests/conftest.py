@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -12,6 +13,8 @@ from .optional import MISSING
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
+# Tracing makes millions of objects that live on, and Python would search them far too often.
+gc.set_threshold(100_000, 20)
 
 
 def pytest_addoption(parser):
