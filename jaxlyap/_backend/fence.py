@@ -16,7 +16,8 @@ State = TypeVar("State")
 def _over_one(x: Array) -> Array:
     """Divide by a 1 that XLA cannot see but LLVM can, so that the division is never carried out.
 
-    XLA never copies a division. It drops an `optimization_barrier` too early, before jax 0.12.
+    XLA never copies a division into its consumers. An `optimization_barrier` would not do, since
+    before jax 0.12 it is dropped too early.
     """
     bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
     return x / ((bits | 1) & 1).astype(x.dtype)
@@ -40,16 +41,21 @@ def once(tree: State) -> State:
     return jax.tree.map(_once.bind, tree) if is_cpu() else tree
 
 
-_rsqrt = internals.primitive(
+def _rsqrt_along(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = rsqrt(*primals)
+    return value, -0.5 * value**3 * tangents[0]
+
+
+_rsqrt: Any = internals.primitive(
     "rsqrt",
     lax.rsqrt,
     on_cpu=lambda x: 1 / _over_one(lax.sqrt(x)),
-    jvp=lambda primals, tangents: jax.jvp(lax.rsqrt, tuple(primals), tuple(tangents)),
+    jvp=_rsqrt_along,
 )
 
 
 def rsqrt(x: Array) -> Array:
-    """Return 1 / sqrt(x). XLA would join the two, and take four times as long without AVX-512."""
+    """Return 1 / sqrt(x), but not by XLA's `rsqrt`, which is four times slower without AVX-512."""
     return _rsqrt.bind(x)
 
 

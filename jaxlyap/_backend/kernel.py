@@ -47,7 +47,7 @@ def _batched(arrays: Sequence[Array], axes: Sequence[Any], *, traced: Any) -> An
     return results, [0] * len(results)
 
 
-# A derivative or another batch makes another loop, which is left to XLA's own judgement.
+# Differentiating or batching this primitive drops the tag.
 _kernel = internals.primitive(
     "kernel",
     _run,
@@ -59,13 +59,24 @@ _kernel = internals.primitive(
 )
 
 
+def _fits(traced: Any) -> bool:
+    """Say whether every operation of a trace, at any depth, is small and calls no library."""
+
+    def is_plain(operation: internals.Operation) -> bool:
+        if inner := list(internals.traces_among(internals.settings_of(operation))):
+            return all(map(_fits, inner))
+        atoms = (*operation.invars, *operation.outvars)
+        return all(atom.aval.size <= _MOST_NUMBERS for atom in atoms)
+
+    operations = internals.jaxpr_and_constants(traced)[0].eqns
+    return all(internals.name_of(op) in _FITS_IN_A_KERNEL and is_plain(op) for op in operations)
+
+
 def as_one_kernel(loop: Callable[..., PyTree], *operands: PyTree) -> Any:
-    """Return `loop(*operands)`, compiled as one kernel if that needs asking for and is safe."""
+    """Return `loop(*operands)`, tagged as one kernel if this JAX needs that and the loop fits."""
     if xla.joins_long_loops():
         return loop(*operands)
     traced, closed_over, shapes = internals.opened(loop, *operands)
     arrays = [*closed_over, *jax.tree.leaves(operands)]
-    is_small = all(array.size <= _MOST_NUMBERS for array in arrays)
-    fits = is_small and internals.names_in(traced) <= _FITS_IN_A_KERNEL
-    results = (_kernel.bind if fits else _run)(*arrays, traced=traced)
+    results = (_kernel.bind if _fits(traced) else _run)(*arrays, traced=traced)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

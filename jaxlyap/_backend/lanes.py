@@ -22,21 +22,19 @@ from .modes import default_promotion
 FEWEST_LANES = 8
 
 
-def _types(*avals: Any, plain: Any, wide: Any) -> Any:
-    shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals)
-    traced = jax.make_jaxpr(plain)(*shapes)
-    return traced.out_avals, traced.effects
+def _types(*_: Any, plain: Any, wide: Any) -> Any:
+    return plain.out_avals, plain.effects
 
 
-def _run(*arrays: Array, plain: Any, wide: Any) -> list[Array]:
-    return plain(*arrays)
+def _run(*arrays: Array, plain: Any, wide: Any = None) -> list[Array]:
+    return internals.evaluated(plain, *arrays)
 
 
 @default_promotion()
 def _batched(arrays: Sequence[Array], axes: Sequence[Any], *, plain: Any, wide: Any) -> Any:
     size = batch_size(arrays, axes)
     if size < FEWEST_LANES:
-        outputs = jax.vmap(plain, tuple(axes))(*arrays)
+        outputs = jax.vmap(functools.partial(_run, plain=plain), tuple(axes))(*arrays)
         return outputs, [0] * len(outputs)
     pairs = zip(arrays, axes, strict=True)
     last = [array if axis is None else jnp.moveaxis(array, axis, -1) for array, axis in pairs]
@@ -52,23 +50,17 @@ _choice = internals.primitive(
 
 def either(plain: Callable[..., PyTree], wide: Callable[..., PyTree], *trees: PyTree) -> Any:
     """`plain(*trees)`; under `vmap`, `wide(size, axes, *trees)`, with each axis -1 or None."""
-    leaves, structure = jax.tree.flatten(trees)
-    rebuilt, results = functools.partial(jax.tree.unflatten, structure), []
-
-    def flattened(result: PyTree) -> list[Array]:
-        results.append(jax.tree.structure(result))
-        return jax.tree.leaves(result)
-
-    @jax.jit  # Traced once.
-    @default_promotion()
-    def flat(*arrays: Array) -> list[Array]:
-        return flattened(plain(*rebuilt(arrays)))
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, trees))
+    with default_promotion():
+        traced, constants, shapes = internals.opened(plain, *jax.tree.unflatten(structure, leaves))
+    skipped = len(constants)
 
     def flat_wide(size: int, axes: list[Any], *arrays: Array) -> list[Array]:
-        return flattened(wide(size, rebuilt(axes), *rebuilt(arrays)))
+        own_axes, own = (jax.tree.unflatten(structure, part[skipped:]) for part in (axes, arrays))
+        return jax.tree.leaves(wide(size, own_axes, *own))
 
-    outputs = _choice.bind(*map(jnp.asarray, leaves), plain=flat, wide=flat_wide)
-    return jax.tree.unflatten(results[0], outputs)
+    outputs = _choice.bind(*constants, *leaves, plain=traced, wide=flat_wide)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def batched(tree: PyTree, axes: PyTree, size: int) -> PyTree:

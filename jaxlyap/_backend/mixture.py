@@ -1,7 +1,7 @@
 """A short weighted sum of arrays, as one operation.
 
-It is written out term by term, which keeps it inside XLA's kernel. Left to JAX, the transpose of
-that would pad each term to the size of them all.
+The sum is written out term by term, so that XLA fuses it. It is a primitive because JAX would
+transpose each `terms[i]` into an array of zeros as large as all the terms.
 """
 
 import functools

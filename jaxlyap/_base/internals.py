@@ -145,7 +145,7 @@ def jvp_through(run: Callable[..., Any]) -> Callable[..., Any]:
 
 
 batch_in_front, instantiated = batching.bdim_at_front, ad.instantiate_zeros
-is_undefined = ad.is_undefined_primal
+is_undefined, traces_among = ad.is_undefined_primal, core.jaxprs_in_params
 
 
 def name_of(operation: Operation) -> str:
@@ -232,13 +232,6 @@ def arguments_read(traced: Any) -> list[bool]:
     """Whether the results of a trace depend on each of its arguments."""
     used = partial_eval.dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars))[1]
     return used[len(used) - len(traced.in_avals) :]
-
-
-def names_in(traced: Any) -> set[str]:
-    """Return the names of all the operations in a trace, at any depth."""
-    operations = jaxpr_and_constants(traced)[0].eqns
-    nested = (inner for each in operations for inner in core.jaxprs_in_params(settings_of(each)))
-    return set(map(name_of, operations)).union(*map(names_in, nested))
 
 
 def results_that_move(traced: Any, arguments_move: Sequence[bool]) -> list[bool]:

@@ -254,7 +254,7 @@ class Flow(FixedTime):
                 return start + (jnp.asarray(index, h.dtype) + fraction) * h
 
             def slope(fraction: float, y: Point) -> Point:
-                # Else XLA would compute the state's stages again for each entry of the frame.
+                # Without `once`, XLA computes the state's stages again for each tangent entry.
                 return space.lift(functools.partial(field, time(fraction)), y._replace(x=once(y.x)))
 
             before, growth = carry

@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlyap as jl
+from jaxlyap._backend import lanes
+from jaxlyap._tracing import walk
 
 pytestmark = pytest.mark.slow
 
@@ -90,3 +92,9 @@ def test_a_batch_of_rk4_flows_keeps_the_divergence():
         return jl.spectrum(step, steps=200).exponents.sum()
 
     assert_allclose(jax.vmap(total)(np.linspace(4, 8, ORBITS)), -5, atol=1e-4)
+
+
+def test_the_steps_of_a_chunk_count_as_work():
+    """A sweep of the user's own analysis sizes its calls by this estimate."""
+    traced = jax.make_jaxpr(lambda x: lanes.scan(lambda x, t: (x * t, None), x, np.ones(80)))(1.0)
+    assert walk.work(walk.Body.of(traced)) >= 80

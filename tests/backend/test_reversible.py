@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxlyap._backend import reversible
+from jaxlyap._base.internals import classic_scan
 
 pytestmark = pytest.mark.lowest
 
@@ -27,7 +28,8 @@ def by_scan(a, x, turns):
     def turn(x, count):
         return jnp.where(count < turns, moved(x, a), x), None
 
-    return jax.lax.scan(turn, x, jnp.arange(1100))[0][0]
+    with classic_scan():
+        return jax.lax.scan(turn, x, jnp.arange(1100))[0][0]
 
 
 X = np.array([0.3, 0.2])
@@ -65,7 +67,24 @@ def test_a_batch_of_unequal_lengths_that_shares_a_parameter(order):
     jax.tree.map(assert_allclose, slopes(by_loop), slopes(by_scan))
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", ["vmap", "jacfwd", "transpose"])
+def test_a_jacobian_in_forward_mode_under_another_transformation(outer):
+    def found(f):
+        def at(x):
+            return jax.jacfwd(f, 1)(1.3, x, 70)
+
+        def along(directions):
+            return jax.vmap(jax.linearize(lambda x: f(1.3, x, 70), X)[1])(directions)
+
+        if outer == "transpose":
+            return jax.linear_transpose(along, np.ones((3, 2)))(np.arange(3.0))
+        return jax.vmap(at)(np.outer([1, 2, 3], X)) if outer == "vmap" else jax.jacfwd(at)(X)
+
+    assert_allclose(found(by_loop), found(by_scan))
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_decision_is_held_fixed_and_what_does_not_move_gets_no_tangent(mode):
     def last(a):
         def turn(state, factor):
@@ -78,3 +97,24 @@ def test_a_decision_is_held_fixed_and_what_does_not_move_gets_no_tangent(mode):
 
     # Five turns give (2 a)^5. A tangent of zero for the second number would meet an infinite slope.
     assert mode(last)(2.0) == 5 * 2**5 * 2.0**4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
+def test_second_derivatives_hold_if_no_two_runs_take_the_same_decisions(outer):
+    """A callback stands in for rounding, which may differ between two compiled copies of a loop."""
+    random = np.random.default_rng(0)
+
+    def growth(a):
+        def turn(state, h):
+            return state[0] + h, state[1] * jnp.exp(a * h)
+
+        def deciding(state):
+            draw = jax.pure_callback(lambda t: random.uniform(0.05, 0.2, ()), like, state[0])
+            h = jnp.minimum(draw, 1 - state[0])
+            return turn(state, h), h
+
+        like = jax.ShapeDtypeStruct((), float)
+        return reversible.while_loop(lambda s: s[0] < 1, turn, (0.0, a), 30, deciding)[1]
+
+    assert_allclose(jax.jit(outer(jax.grad(growth)))(0.5), 2.5 * np.exp(0.5), rtol=1e-13)

@@ -130,7 +130,6 @@ def judge(controller: Controller, trial: Trial, allowed: Tolerance) -> Verdict:
     h, dtype = trial.h, trial.h.dtype
     size = jax.tree.map(lambda old, x: jnp.maximum(old, abs(x)), controller.size, trial.x)
     least = _NEGLIGIBLE * largest(size) + jnp.finfo(dtype).tiny
-
     reciprocals = jax.tree.map(lambda unit: 1 / (unit + least), size)
 
     def as_share(change: PyTree) -> Scalar:
@@ -138,9 +137,8 @@ def judge(controller: Controller, trial: Trial, allowed: Tolerance) -> Verdict:
 
     of_state, tolerance = as_share(trial.state_error), jnp.asarray(allowed.tight, dtype)
     if allowed.loose is not None:
-        tolerance = once(
-            allowed.for_step(jnp.maximum(as_share(trial.state_move), trial.frame_move))
-        )
+        move = jnp.maximum(as_share(trial.state_move), trial.frame_move)
+        tolerance = once(allowed.for_step(move))
     rate = jnp.maximum(of_state, trial.frame_error)
     rate = once(jnp.where(jnp.isfinite(rate + least), rate, jnp.inf))
     # The true error per unit time falls as the seventh power of the step. Rounding's stays put,

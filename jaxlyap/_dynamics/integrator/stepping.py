@@ -218,9 +218,8 @@ def step_through(ivp: IVP, place: Place, known: Controller) -> tuple[Place, Prog
     )
     carry = place, lax.stop_gradient(first), jnp.int32(0)
     if ivp.is_differentiated:
-        return reversible.while_loop(is_unfinished, as_decided, carry, ivp.most_trials, deciding)[
-            :2
-        ]
+        carry = reversible.while_loop(is_unfinished, as_decided, carry, ivp.most_trials, deciding)
+        return carry[:2]
     # Among surfaces the end cannot be foreseen, and a second copy of the step is slow to compile.
     if ivp.space.avoids_waits and not ivp.hybrid:
         carry = lax.while_loop(is_far_from_the_end, several, carry)
