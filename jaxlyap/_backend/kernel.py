@@ -72,11 +72,20 @@ def _fits(traced: Any) -> bool:
     return all(internals.name_of(op) in _FITS_IN_A_KERNEL and is_plain(op) for op in operations)
 
 
+def _has_inner_loop(traced: Any) -> bool:
+    """Say whether a trace has a `while` at any depth, as an adaptive step does."""
+    operations = internals.jaxpr_and_constants(traced)[0].eqns
+    nested = (t for op in operations for t in internals.traces_among(internals.settings_of(op)))
+    return "while" in map(internals.name_of, operations) or any(map(_has_inner_loop, nested))
+
+
 def as_one_kernel(loop: Callable[..., PyTree], *operands: PyTree) -> Any:
-    """Return `loop(*operands)`, tagged as one kernel if this JAX needs that and the loop fits."""
+    """Return `loop(*operands)`, tagged as one kernel if this JAX needs that and the loop gains."""
     if xla.joins_long_loops():
         return loop(*operands)
     traced, closed_over, shapes = internals.opened(loop, *operands)
     arrays = [*closed_over, *jax.tree.leaves(operands)]
-    results = (_kernel.bind if _fits(traced) else _run)(*arrays, traced=traced)
+    # XLA prunes no unused result from a tagged loop, which only a long step can afford.
+    pays = _has_inner_loop(traced) and _fits(traced)
+    results = (_kernel.bind if pays else _run)(*arrays, traced=traced)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

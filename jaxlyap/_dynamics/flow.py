@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._backend.fence import once
 from .._base import xp
 from .._base.checks import accepts, count, is_traced, positive
 from .._base.help import with_shared_arguments
@@ -254,8 +253,7 @@ class Flow(FixedTime):
                 return start + (jnp.asarray(index, h.dtype) + fraction) * h
 
             def slope(fraction: float, y: Point) -> Point:
-                # Without `once`, XLA computes the state's stages again for each tangent entry.
-                return space.lift(functools.partial(field, time(fraction)), y._replace(x=once(y.x)))
+                return space.lift(functools.partial(field, time(fraction)), y)
 
             before, growth = carry
             after = step(runge_kutta.RK4, slope, before, h).end

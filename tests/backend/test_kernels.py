@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import jaxlyap as jl
+from jaxlyap._backend import lanes
 from jaxlyap._backend.fence import once, rsqrt
 from jaxlyap._backend.mixture import mixture
 
@@ -44,21 +44,21 @@ def test_a_batch_of_mixtures_and_its_gradient(axis):
     assert_array_equal(np.moveaxis(slopes, axis, 0), np.broadcast_to(factors[:, None], (5, 5, 5)))
 
 
-def shifting(order):
-    """Return a map of six numbers, whose exponents are all ln(a) / 6 at its stable point."""
-    return lambda x, a: jnp.concatenate([a * x[-1:], order(x[:-1] + jnp.arange(5)) - jnp.arange(5)])
-
-
-@pytest.mark.slow
 @on_a_cpu
 @pytest.mark.parametrize("order", [jnp.positive, jnp.sort], ids=["plain", "sorting"])
-def test_a_long_step_of_a_batch_is_one_kernel_unless_it_calls_a_library(order):
-    def exponents(a):
-        return jl.spectrum(shifting(order), np.full(6, 0.01), a, steps=2400).exponents
+def test_a_batch_of_long_steps_is_one_kernel_unless_it_calls_a_library(order):
+    def halved(state):
+        x = [once(entry / 2) for entry in state[1]]
+        return state[0] + 1, [*order(jnp.stack(x[:2])), *x[2:]]
 
-    values = np.linspace(0.5, 0.9, 8)
-    program = jax.jit(jax.vmap(exponents)).lower(values).compile()
-    assert_allclose(program(values), np.outer(np.log(values) / 6, np.ones(6)), atol=1e-9)
+    def run(a):
+        def step(x, _):
+            return jax.lax.while_loop(lambda state: state[0] < 2, halved, (0, x))[1], None
+
+        return lanes.scan(step, [a + entry for entry in range(80)], np.zeros(3))[0]
+
+    values = np.arange(16.0)
+    program = jax.jit(jax.vmap(run)).lower(values).compile()
+    assert_array_equal(program(values), np.add.outer(np.arange(80), values) / 2**6)
     if order is jnp.positive:
-        loops = [line for line in program.as_text().splitlines() if "xla_cpu_small_call" in line]
-        assert any("f64[80,8]" in line and "f64[6,8]" in line for line in loops)
+        assert " while(" not in program.as_text().partition("ENTRY")[2]
