@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxlyap as jl
 
+from .first_answers import lorenz
 from .timing import Case, Job
 from .user_maps import MAPS, generalised_henon
 
@@ -38,16 +39,12 @@ def _every_other(name: str, f: Any, x0: Any, values: Any, steps: int) -> Case:
     return Case(f"{name}, `every=2`", job(2), lambda: {"`every=1`": job(1)})
 
 
-def _lorenz(t: Any, x: Any, rho: Any) -> list[Any]:
-    return [10 * (x[1] - x[0]), x[0] * (rho - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
-
-
 def cases() -> Iterator[Case]:
-    henon, lorenz = (_HENON.f, np.array(_HENON.x0)), (jl.flow(_lorenz, 1.0), np.array([1, 1, 20.0]))
+    henon, flow = (_HENON.f, np.array(_HENON.x0)), (jl.flow(lorenz, 1.0), np.array([1, 1, 20.0]))
     for count in (2, 17, 33):
         yield _few_orbits("Hénon", *henon, np.linspace(*_HENON.family, count), 1_000_000)
     for count in (2, 33):
-        yield _few_orbits("Lorenz-63", *lorenz, np.linspace(27, 29, count), 1000)
+        yield _few_orbits("Lorenz-63", *flow, np.linspace(27, 29, count), 1000)
     six = generalised_henon, np.linspace(0.1, 0.2, 6)
     yield _every_other("Hénon, one orbit", *henon, _HENON.value, 3_000_000)
     yield _every_other("Hénon, vmap of 256", *henon, np.linspace(*_HENON.family, 256), 50_000)

@@ -37,7 +37,7 @@ _once: Any = internals.primitive(
 
 
 def once(tree: State) -> State:
-    """Return the same real arrays, which a CPU then computes only once, however many use them."""
+    """Return the real arrays in `tree`, marked so that a CPU computes each of them only once."""
     return jax.tree.map(_once.bind, tree) if is_cpu() else tree
 
 

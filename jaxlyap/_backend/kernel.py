@@ -1,11 +1,11 @@
-"""Making a CPU run a loop as one kernel.
+"""This module asks XLA to compile a loop as one CPU kernel.
 
 From jax 0.12.2, XLA does that by itself only for a loop of up to 64 operations on vectors. It
 dispatches those of a longer loop one at a time, which takes two to three times as long.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -59,24 +59,18 @@ _kernel = internals.primitive(
 )
 
 
-def _fits(traced: Any) -> bool:
-    """Say whether every operation of a trace, at any depth, is small and calls no library."""
+def _operations(traced: Any) -> Iterator[tuple[str, int]]:
+    """Yield the name of each operation at any depth, with the size of its largest array.
 
-    def is_plain(operation: internals.Operation) -> bool:
-        if inner := list(internals.traces_among(internals.settings_of(operation))):
-            return all(map(_fits, inner))
-        atoms = (*operation.invars, *operation.outvars)
-        return all(atom.aval.size <= _MOST_NUMBERS for atom in atoms)
-
-    operations = internals.jaxpr_and_constants(traced)[0].eqns
-    return all(internals.name_of(op) in _FITS_IN_A_KERNEL and is_plain(op) for op in operations)
-
-
-def _has_inner_loop(traced: Any) -> bool:
-    """Say whether a trace has a `while` at any depth, as an adaptive step does."""
-    operations = internals.jaxpr_and_constants(traced)[0].eqns
-    nested = (t for op in operations for t in internals.traces_among(internals.settings_of(op)))
-    return "while" in map(internals.name_of, operations) or any(map(_has_inner_loop, nested))
+    A loop, branch or call has the size 0, since the operations within it do its work.
+    """
+    for operation in internals.jaxpr_and_constants(traced)[0].eqns:
+        bodies = list(internals.traces_among(internals.settings_of(operation)))
+        atoms = () if bodies else (*operation.invars, *operation.outvars)
+        sizes = (getattr(atom.aval, "size", 0) for atom in atoms)
+        yield internals.name_of(operation), max(sizes, default=0)
+        for body in bodies:
+            yield from _operations(body)
 
 
 def as_one_kernel(loop: Callable[..., PyTree], *operands: PyTree) -> Any:
@@ -85,7 +79,9 @@ def as_one_kernel(loop: Callable[..., PyTree], *operands: PyTree) -> Any:
         return loop(*operands)
     traced, closed_over, shapes = internals.opened(loop, *operands)
     arrays = [*closed_over, *jax.tree.leaves(operands)]
-    # XLA prunes no unused result from a tagged loop, which only a long step can afford.
-    pays = _has_inner_loop(traced) and _fits(traced)
+    names, sizes = zip(*_operations(traced), strict=True)
+    fits = _FITS_IN_A_KERNEL.issuperset(names) and max(sizes) <= _MOST_NUMBERS
+    # A tagged loop stores even its unused results. Only a step with a loop of its own repays that.
+    pays = fits and "while" in names
     results = (_kernel.bind if pays else _run)(*arrays, traced=traced)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -71,7 +71,7 @@ def batched(tree: PyTree, axes: PyTree, size: int) -> PyTree:
 def scan(
     step: Callable[[PyTree, PyTree], PyTree], carry: PyTree, items: PyTree, unroll: int = 1
 ) -> PyTree:
-    """Run `lax.scan`. Under `vmap` it keeps the batch last, and is one kernel if it can be."""
+    """Run `lax.scan`. Under `vmap`, the scan keeps the batch along the last axis of its arrays."""
     explicit, values = lifted(step, carry, jax.tree.map(lambda leaf: leaf[0], items))
 
     def plain(values: Any, carry: PyTree, items: PyTree) -> PyTree:

@@ -1,4 +1,4 @@
-"""A short weighted sum of arrays, as one operation.
+"""A mixture is a short weighted sum of arrays, such as the slopes of a Runge-Kutta step.
 
 The sum is written out term by term, so that XLA fuses it. It is a primitive because JAX would
 transpose each `terms[i]` into an array of zeros as large as all the terms.
@@ -20,7 +20,7 @@ _total = functools.partial(functools.reduce, operator.add)
 
 
 def _run(factors: Array, terms: Array) -> Array:
-    """Add in a few separate chains, which a CPU runs side by side."""
+    """Add the products in a few separate chains, which a CPU runs side by side."""
     products = list(map(operator.mul, factors, terms))
     chains = (products[first::_CHAINS] for first in range(min(_CHAINS, len(products))))
     return _total(map(_total, chains))

@@ -1,4 +1,4 @@
-"""A while loop that has derivatives of every order, in both modes.
+"""This while loop has derivatives of every order, in both modes.
 
 JAX's own loop has no reverse mode, and one that is padded to a bound pays for the whole bound. The
 cost of a gradient here depends only on the iterations, or *turns*, that were taken. The tangent of
@@ -110,7 +110,7 @@ def _batched_loop(operands: Sequence[Array], axes: Sequence[Any], **settings: An
 
 def _all_moving(loop: Bound, tangents: Sequence[Any]) -> tuple[int, ...]:
     """Return the places of the inputs that have a tangent at first, or that gain one in a turn."""
-    size, count = len(loop.state), len(loop.state) + len(loop.read)
+    size, count = len(loop.state), len(loop.inputs)
     moves = [not isinstance(tangent, Zero) for tangent in tangents[:count]]
     decisions = [False] * (len(loop.redo.in_avals) - count)
     while True:
@@ -171,7 +171,7 @@ def _tangent_types(*types: Any, moving: tuple[int, ...], bodies: Any, sizes: Any
 def _batched_tangent(
     operands: Sequence[Array], axes: Sequence[Any], *, moving: Any, directions: int, **settings: Any
 ) -> Any:
-    """Batch the loop and differentiate it. If only the tangents are batched, it is run once."""
+    """Batch the loop and differentiate it. If only the tangents are batched, run one loop."""
     size, count, carried = batch_size(operands, axes), sum(settings["sizes"]), settings["sizes"][0]
     arrays, axes, is_shared = list(operands), list(axes), set(axes[:count]) == {None}
     for given, place in enumerate(moving, count):
@@ -200,7 +200,7 @@ def _batched_tangent(
 def _pulled(
     cotangents: Sequence[Any], *operands: Any, moving: Any, directions: int, **settings: Any
 ) -> list[Any]:
-    """Transpose `_pushed`."""
+    """Return the cotangents of a loop's inputs, given those of its last state."""
     loop = Bound.of(operands, **settings)
 
     @default_promotion()

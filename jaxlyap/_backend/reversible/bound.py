@@ -1,4 +1,4 @@
-"""A loop as the traces of its three functions, together with the arrays that they take."""
+"""These records describe a reversible loop to its derivative and batching rules."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ Moving = dict[int, Array]
 
 
 class Checkpoint(NamedTuple):
-    """A state, and the number of turns that have led to it."""
+    """A checkpoint holds a state of the loop, and the number of turns that have led to it."""
 
     turns: Int[Array, ""]
     state: Arrays
@@ -25,7 +25,7 @@ def replaced(arrays: Sequence[Array], changed: Moving) -> Arrays:
 
 
 class Bound(NamedTuple):
-    """A loop's traces, with the arrays that they take."""
+    """A bound loop holds the traces of the functions given to `while_loop`, and their operands."""
 
     redo: Any
     """This is the trace of `turn`."""
@@ -35,7 +35,7 @@ class Bound(NamedTuple):
     """This is the trace of `goes_on`."""
     state: Arrays
     read: Arrays
-    """These are the arrays that `turn` closes over. The next two fields hold those of the rest."""
+    """`turn` closes over these arrays; `deciding` and `goes_on` close over the next two lists."""
     read_to_decide: Arrays
     read_to_test: Arrays
     most_turns: int

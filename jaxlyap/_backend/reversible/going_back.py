@@ -1,4 +1,4 @@
-"""Pulling cotangents back through a loop, whose length is found only by running it."""
+"""These functions pull cotangents back through a loop whose length is not known in advance."""
 
 import functools
 from collections.abc import Callable
@@ -70,7 +70,7 @@ def _back_through(
 def by_stretches(repeat: Repeat, loop: Bound, sums: Moving) -> Moving:
     """Pull cotangents back through the whole loop, one stretch of turns at a time.
 
-    `end` is the turn that they have reached, and is unknown until a first run has counted. A
+    `end` is the turn that the cotangents have reached, which the first run finds out. A
     stretch that is too long to keep is halved, and its middle goes on a stack of starts. One
     compiled loop makes every run, so that a stretch which is run again takes the same decisions.
     """
@@ -96,8 +96,8 @@ def by_stretches(repeat: Repeat, loop: Bound, sums: Moving) -> Moving:
 def by_tape(repeat: Repeat, loop: Bound, sums: Moving) -> Moving:
     """Do as `by_stretches`, but first write down every decision, which takes `most_turns` rows.
 
-    This way can be differentiated. The derivative of the other would compile its runs twice, and
-    two copies that round differently would disagree on where each turn begins.
+    Second derivatives use this function. Differentiating `by_stretches` would compile it twice,
+    and two copies that round differently would disagree on where each turn begins.
     """
     fixed, size = loop.with_operands(lax.stop_gradient(loop.operands)), len(loop.state)
     end, tape = _recorded(

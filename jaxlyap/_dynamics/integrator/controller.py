@@ -94,7 +94,7 @@ def beyond_rounding(
 ) -> PyTree:
     """Return the error of a state, less what the field makes of the rounding of t and x.
 
-    That is much at a large angle. The state and its error are held as `space` holds them.
+    That rounding is large at a large angle. The state and its error are in the form of `space`.
     """
 
     def slope(t: Scalar, x: PyTree) -> PyTree:

@@ -1,4 +1,4 @@
-"""The integrator as one function, which takes its steps in more detail under a derivative."""
+"""`integrate` runs the loop of steps, in a reversible form if it is being differentiated."""
 
 import functools
 from collections.abc import Callable
