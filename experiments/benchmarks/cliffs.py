@@ -50,3 +50,8 @@ def cases() -> Iterator[Case]:
     yield _every_other("Hénon, vmap of 256", *henon, np.linspace(*_HENON.family, 256), 50_000)
     yield _every_other("n = 6, one orbit", *six, 1.7, 300_000)
     yield _every_other("n = 6, vmap of 256", *six, np.linspace(1.5, 1.76, 256), 20_000)
+    forty = generalised_henon, np.linspace(0.1, 0.2, 40)
+    yield _every_other("n = 40, one orbit", *forty, 1.7, 10_000)
+    by_rk4, values = (jl.flow(lorenz, 0.01, substeps=1), flow[1]), np.linspace(27, 29, 64)
+    yield _every_other("Lorenz-63 by RK4, vmap of 64", *by_rk4, values, 50_000)
+    yield _every_other("Lorenz-63, one orbit", jl.flow(lorenz, 0.1), flow[1], 28.0, 30_000)

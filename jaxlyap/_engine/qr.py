@@ -37,6 +37,9 @@ _LONG_VECTOR = 2000
 _BLOCK, _MOST_BLOCKS = 12, 4
 """Gram-Schmidt takes a loop for each so many vectors, up to so many loops."""
 
+_PROJECTIONS_PER_PASS = 2
+"""A vector on lanes is stored after this many projections, since a store costs more than one."""
+
 
 class Factors(NamedTuple):
     """All of a factorisation but its Q."""
@@ -286,25 +289,30 @@ def array_gram_schmidt(P: Rows, spare: Rows, keeps_R: bool = True) -> tuple[Rows
 def lane_gram_schmidt(P: Sequence[Float[Array, "n lane"]], spare: Any) -> tuple[PyTree, Factors]:
     """Factor a batch that lies along the last axis, by modified Gram-Schmidt.
 
-    Each vector is an array of its own, and sums over its coordinates are written out.
+    Each vector is an array of its own, and sums over its coordinates are written out. An overlap
+    reads the vector entry by entry, so that XLA fuses the projection before it into the sum.
     """
     k, n, zero = len(P), len(P[0]), jnp.zeros_like(P[0][0])
     Q: list[Array] = []
     inverses: list[Array] = []
-    R, squares = [[zero] * k for _ in P], []
+    R = [[zero] * k for _ in P]
     for j, z in enumerate(P):
+        entries = list(z)
         for i, q in enumerate(Q):
-            R[i][j] = once(jnp.where(inverses[i] == 0, 0, _dot(q, z)))
-            z = once(z - R[i][j] * q)
+            R[i][j] = once(jnp.where(inverses[i] == 0, 0, _dot(q, entries)))
+            z = z - R[i][j] * q
+            entries = [a - R[i][j] * b for a, b in zip(entries, q, strict=True)]
+            if (j - 1 - i) % _PROJECTIONS_PER_PASS == 0:
+                z = once(z)
+                entries = list(z)
         square, removed = _dot(z, z), _total([zero, *(R[i][j] ** 2 for i in range(j))])
-        squares.append(once(square + removed))
-        inverse = _inverse_root(square, squares[j])
+        inverse = _inverse_root(square, removed)
         R[j][j] = square * inverse
         Q.append(once(jnp.where(inverse == 0, spare[j, :, None], z * inverse)))
         inverses.append(inverse)
-    sizes = _total(map(abs, P)) if k == n else _total(map(abs, P[0]))[None]
-    has_zero_row = functools.reduce(jnp.minimum, sizes) == 0
-    rounding = _rounding(jnp.sqrt(_total(squares)), 1, has_zero_row)
+    rows = [_total(abs(p[i]) for p in P) for i in range(n)]
+    sizes = rows if k == n else [_total(map(abs, P[0]))]
+    rounding = _rounding(_total(rows), k, functools.reduce(jnp.minimum, sizes) == 0)
     return tuple(Q), Factors(jnp.array(R), tuple(inverses), rounding)
 
 

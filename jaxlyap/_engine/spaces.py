@@ -260,7 +260,7 @@ class LaneSpace(ScalarSpace):
             x, Q, _ = lanes.batched(point, axes[1], size)
             on_lanes = functools.partial(jax.vmap(on_scalars, (axes[0], 0)), values)
             image, jacobian_times = jax.linearize(on_lanes, x)
-            return Point(image, tuple(once(jnp.stack(jacobian_times(tuple(q)))) for q in Q))
+            return Point(image, tuple(jnp.stack(jacobian_times(tuple(q))) for q in Q))
 
         return lanes.either(plain, wide, values, point._replace(memory=()))
 
@@ -273,6 +273,11 @@ class LaneSpace(ScalarSpace):
 
         return lanes.either(plain, wide, Q, factors)
 
+    def _guarded(self, point: Point, guards: _Guards) -> tuple[PyTree, PyTree]:
+        """Always change the frame's units, since a branch round that would copy the frame."""
+        x, _ = super()._guarded(point._replace(Q=()), guards)
+        return x, ArraySpace.in_units(self, point.Q)
+
     def _qr(self, P: PyTree, spare: PyTree) -> tuple[PyTree, Factors]:
         spare = np.stack(spare)
 
@@ -281,7 +286,7 @@ class LaneSpace(ScalarSpace):
             return tuple(Q), factors._replace(inverses=tuple(factors.inverses))
 
         def wide(size: int, axes: Any, P: PyTree) -> tuple[PyTree, Factors]:
-            Q, factors = qr.lane_gram_schmidt(lanes.batched(P, axes[0], size), spare)
+            Q, factors = qr.lane_gram_schmidt(once(lanes.batched(P, axes[0], size)), spare)
             return Q, factors if self.form.keeps_R else factors._replace(R=None)
 
         return lanes.either(plain, wide, P)

@@ -37,14 +37,16 @@ def test_duffing():
 @pytest.mark.slow
 @pytest.mark.parametrize("field", [systems.Rossler(), systems.HenonHeiles()], ids=type)
 def test_exponents_sum_to_the_mean_divergence(field):
-    def divergence(x):
-        return jnp.trace(jax.jacfwd(field, 1)(0.0, x))
+    """The divergence is integrated as one more coordinate, so that both follow the same orbit."""
 
-    step = jl.flow(field, 0.01, substeps=1)
-    result = jl.spectrum(step, steps=5e5)
-    mean = jl.birkhoff_average(step, observable=divergence, steps=5e5)
-    assert_allclose(result.exponents.sum(), mean.value, atol=1e-4)
-    assert result.exponents[0] > 0.02 and abs(result.exponents[1]) < 1e-3
+    def with_divergence(t, x):
+        divergence = jnp.trace(jax.jacfwd(field, 1)(t, x[:-1]))
+        return jnp.append(field(t, x[:-1]), jax.lax.stop_gradient(divergence))
+
+    step, x0 = jl.flow(with_divergence, 0.01, substeps=1), np.append(field.x0, 0)
+    result = jl.spectrum(step, x0, steps=5e5, weight="uniform", check_jacobian=False)
+    assert_allclose(result.exponents.sum(), result.state[-1] / 5000, atol=1e-4)
+    assert result.exponents[0] > 0.02 and abs(result.exponents[2]) < 1e-3
 
 
 @pytest.mark.slow
