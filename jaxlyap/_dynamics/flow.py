@@ -178,7 +178,8 @@ class Flow(FixedTime):
     def _at_full_accuracy(self) -> Stepper:
         if self.substeps is None:
             return dataclasses.replace(self, tol=None)
-        return flow(self.vector_field, self.dt, events=self.events, t0=self.t0)  # type: ignore[arg-type]
+        solver = diffrax_frame.configure(None, None, self._max_steps, None)
+        return dataclasses.replace(self, substeps=None, _solver=solver)
 
     def _functions(self, t: Array, x: Float[Array, " n"], call: Call) -> list[PyTree]:
         events = [(e.level(t, x), e.reset and e.reset(t, x)) for e in self._triggers(call)]

@@ -17,7 +17,7 @@ from .._base.internals import unvmap_any
 from .._base.labels import Status
 from .._base.leaves import restore
 from .._base.xp import choose
-from .._tracing.traced import Function, trace
+from .._tracing.traced import Function, Traced, trace
 from .field import check_callable
 from .flow import FixedTime, flow
 from .integrator import equal_steps
@@ -127,6 +127,8 @@ class HamiltonianMap(FixedTime):
         return _velocity(functools.partial(self._energy, call=call), x)
 
     def _at_full_accuracy(self) -> Stepper:
+        if isinstance(self.H, Traced):  # Only a function that is not yet traced can make a flow.
+            return self._refined()
         return flow(_HamiltonsEquations(self.H), self.dt)  # type: ignore[arg-type]
 
     def _refined(self) -> Self:

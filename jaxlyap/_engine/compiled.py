@@ -15,12 +15,12 @@ from .._backend import device, limits, meshes, tuning, xla
 from .._backend.callback import heeding_ctrl_c
 from .._backend.modes import default_promotion
 from .._backend.quarantine import quarantined
-from .._backend.tiles import flat_function, tiled
+from .._backend.tiles import flat_function, in_tiles, tiled
 from .._base import internals, xp
 from .._base.checks import is_traced
 from .._base.progress import check_progress, progress_bar
 from .._dynamics.problem import Problem
-from .._tracing.staged import SMALL, staged
+from .._tracing.staged import SMALL, call_compiled, staged
 from . import footprint
 from .blind_spots import warning_of_kinks
 from .driver import Driver, driven_by, is_driven
@@ -72,6 +72,19 @@ def guarded(compute: Callable[[], Any], tile: int) -> Any:
         plain, values, structure = flat_function(with_failure)
     tile = max(1, min(tile, int(device.memory() / 2) // max(held.total, 1)))
     return jax.tree.unflatten(structure, quarantined(tiled(plain, tile), plain)(*values))[0]
+
+
+def _in_turn(search: Callable[..., Output], *arguments: Any, **facts: Any) -> Output:
+    compute = functools.partial(search, *arguments, **facts)
+    return in_tiles(compute, 1) if device.is_cpu() else compute()
+
+
+def one_at_a_time(search: Callable[..., Output], *arguments: Any, **facts: Any) -> Output:
+    """Compile and call a search whose length differs so much by orbit that none should wait.
+
+    Under `vmap`, a CPU takes the orbits in turn. The `facts` are static.
+    """
+    return xp.to_numpy(call_compiled(_in_turn, search, *arguments, **facts))
 
 
 def one_program(function: Callable[..., Output]) -> Callable[..., Output]:

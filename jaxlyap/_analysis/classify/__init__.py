@@ -18,10 +18,8 @@ from ..._tracing.staged import numpy_or_jit
 from ..result import Result
 from ..weighting import read_weights
 from .evidence import Evidence, gather_evidence
-
-_LESS_THAN_SHEAR = 0.2
-"""A flow's top exponent counts as the zero of its own motion if it is under this share of what
-shear would give, once its error is taken off."""
+from .searches import Searched, search
+from .signs import Signs, read_signs
 
 
 class Regime(Label):
@@ -52,51 +50,43 @@ class Classification(Result):
     """Decimal places of the least converged phase-space average."""
     state: PyTree
     """The last state."""
+    period: Float[Array, ""] = np.nan  # type: ignore[assignment]
+    """The period of a `periodic` orbit: in steps for a map, and in time for a flow, where a point
+    of rest has 0. It is NaN for any other regime, and if the orbit was not seen to return."""
+    peaks: PyTree = np.nan
+    """How many local maxima each coordinate has in one period, shaped like the state. It is NaN
+    where the period is."""
 
-    _shown: ClassVar = {"regime": None, "exponents": "error", "digits": None}
+    _shown: ClassVar = {"regime": None, "exponents": "error", "digits": None, "period": None, "peaks": None}
 
 
-def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
-    """The rules of docs/method.md. Exponents are in units of the one that shear would give."""
-    found, motion, unit = seen.exponents, seen.motion, seen.exponents.reciprocal_age[0]
-    (value, sheared), (error, sheared_error) = (part / unit for part in (found.value, found.error))
-    rounding = 100 * np.finfo(value.dtype).eps
-    is_smooth = xp.all(seen.phase_error < 0.03 * seen.phase_spread / steps + rounding)
-    is_rough = xp.any(seen.phase_error > 0.3 * seen.phase_spread / steps + rounding)
-    is_negative = (value + 10 * error < -1e-3) | xp.isneginf(value)
-    # An integrator's own map has the exact zeros of the flow, whatever its bias in the rest.
-    bias = found.bias / unit
-    is_zero = abs(value) + error - bias < 1e-3
-    is_shear = (value > 0.3) & (abs(sheared) + sheared_error - bias < 0.05)
+def _decide(problem: Problem, seen: Evidence, signs: Signs, searched: Searched, steps: int) -> Regime:
+    """Apply the rules that docs/method.md lists."""
+    found, motion, clock = seen.exponents, seen.motion, problem.clock
+    value, error, is_negative, is_zero = signs.value, signs.error, signs.is_negative, signs.is_zero
     # An orbit that is on its way to infinity has a positive exponent too.
     swell = xp.log((1 + xp.max(abs(found.end.x))) / (1 + xp.max(abs(problem.x0))))
     growth = found.value[0, 0] * problem.duration * steps
     is_rounded = found.cycle.is_of_rounding
-    is_positive = ((value[0] > 5 * error[0]) & (value[0] > 10)) | (value[0] > 100)
-    is_chaotic = is_positive & (is_rough | is_rounded) & (swell < growth / 4)
-    is_strange = (
-        (abs(value[0]) + error[0] < 0.2)
-        & xp.any(is_negative)
-        & is_rough
-        & xp.all(xp.diff(seen.excursions) > 1)
-    )
-    is_periodic, is_torus = is_negative[0], is_smooth & is_zero[0]
-    has_shear = is_smooth & is_shear[0]
-    clock = problem.clock
+    is_chaotic = signs.is_positive & (~signs.is_smooth | is_rounded) & (swell < growth / 4)
+    is_periodic, is_torus = is_negative[0], signs.is_smooth & is_zero[0]
+    has_shear = signs.is_smooth & signs.is_shear[0]
     if clock == "forced":  # The forcing itself may be anything, so only a return is proof.
-        is_periodic, is_strange = xp.array(False), is_strange & (not problem.is_driven)
+        is_periodic = xp.array(False)
     elif clock == "autonomous":  # One zero exponent belongs to the motion along the orbit.
         second = min(1, problem.k - 1)
         # In a plane a bounded regular orbit is closed, unless the plane is a torus of two angles.
         is_planar = (problem.layout.size == 2) & (motion.turning < 2)
         is_cycle = (is_zero[0] & is_negative[second]) | ((is_zero[0] | has_shear) & is_planar)
         # Only a cycle contracts in all directions but its own, however rough its averages are.
-        is_neutral = (abs(value) - 3 * error - bias)[0] < _LESS_THAN_SHEAR
+        is_neutral = abs(value[0]) + 3 * error[0] < 1
         attracts = is_negative[second] & (value[second] < -RESOLVED)
-        is_periodic |= (is_smooth & is_cycle) | (is_neutral & attracts)
+        is_periodic |= (signs.is_smooth & is_cycle) | (is_neutral & attracts)
         is_torus &= is_zero[second] & (problem.k > 1)
+    else:  # Under a drive that never repeats, an orbit whose neighbours stay near is on a torus.
+        is_torus |= (motion.drives > 0) & signs.stays_bounded
     # Only an orbit that was on an unstable cycle all along may be periodic and yet grow.
-    has_grown = (value[0] > 3) & ~is_smooth
+    has_grown = (value[0] > 3) & ~signs.is_smooth
     return Regime._first(
         "undecided",
         escaped=found.status == "escaped",
@@ -104,29 +94,31 @@ def _decide(problem: Problem, seen: Evidence, steps: int) -> Regime:
         undecided=found.status._failed | (found.status == "misleading_jacobian"),
         changing=(found.status == "not_stationary") | (motion.returns & has_grown & ~is_rounded),
         unbounded=motion.runs_off & (value[0] < 10) & (~is_negative[0] | (clock == "forced")),
-        periodic=is_periodic | (motion.returns & ~is_rounded),
+        periodic=is_periodic | ((motion.returns | searched.lap.is_found) & ~is_rounded),
         chaotic=is_chaotic,
         quasiperiodic=is_torus,
         quasiperiodic_shear=has_shear,
-        strange_nonchaotic=is_strange,
+        strange_nonchaotic=searched.is_strange,
     )
 
 
 @numpy_or_jit
-def _read(problem: Problem, seen: Evidence, steps: int) -> Classification:
-    regime, found = _decide(problem, seen, steps), seen.exponents
+def _read(problem: Problem, seen: Evidence, signs: Signs, searched: Searched, steps: int) -> Classification:
+    regime, found = _decide(problem, seen, signs, searched, steps), seen.exponents
     weight = (regime == "quasiperiodic_shear").astype(int)
     digits = unless_failed(found.status, -xp.log10(xp.max(seen.phase_error)))
     state = problem.layout.unflatten(unless_failed(found.status, found.end.x))
     status = found.status._or(not_stationary=regime == "changing")
-    return Classification(
-        regime, found.value[weight], found.error[weight], digits, state, status=status
-    )
+    period, peaks = searched.lap.only_if(regime == "periodic")
+    parts = regime, found.value[weight], found.error[weight], digits, state
+    return Classification(*parts, period, problem.layout.unflatten(peaks), status=status)
 
 
 @one_program
 def _classify(problem: Problem, weights: Any, steps: int, transient: int) -> Classification:
-    return _read(problem, gather_evidence(problem, weights, steps, transient), steps)
+    seen = gather_evidence(problem, weights, steps, transient)
+    signs = read_signs(problem, seen, steps)
+    return _read(problem, seen, signs, search(problem, seen, signs, steps, transient), steps)
 
 
 @with_shared_arguments

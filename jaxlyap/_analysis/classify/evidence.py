@@ -29,8 +29,8 @@ class Evidence(NamedTuple):
     phase_error: Float[Array, " coordinate"]
     phase_spread: Float[Array, " coordinate"]
     """The error of the mean of a smooth function of each coordinate, and its standard deviation."""
-    excursions: Float[Array, "3"]
-    """The range of ln |first vector| over the first 1/1000 of the run, the first 1/30, and all."""
+    excursions: Float[Array, "2"]
+    """The range of ln |first vector| over the first thirtieth of the run, and over all of it."""
     motion: Motion
 
 
@@ -43,7 +43,7 @@ class _Watcher(NamedTuple):
     def start(self, series: Any) -> PyTree:
         zero = np.zeros((), series[1].dtype)
         sums, track = self.accumulator.start(series[0]), self.tracker.start(series[2])
-        return sums, (zero,) * 3, xp.zeros(3, zero.dtype), track
+        return sums, (zero,) * 3, xp.zeros(2, zero.dtype), track
 
     def add(self, total: PyTree, series: Any, t: Int[Array, " chunk"]) -> PyTree:
         def follow(carry: tuple[Array, ...], stretch: Array) -> tuple[tuple[Array, ...], None]:
@@ -53,7 +53,7 @@ class _Watcher(NamedTuple):
         sums, extremes, ranges, track = total
         extremes, _ = jax.lax.scan(follow, extremes, series[1])
         ranges = xp.where(
-            t[0] < self.tracker.steps // np.array([1000, 30, 1]), extremes[2] - extremes[1], ranges
+            t[0] < self.tracker.steps // np.array([30, 1]), extremes[2] - extremes[1], ranges
         )
         track = self.tracker.add(track, series[2], t)
         return self.accumulator.add(sums, series[0], t), extremes, ranges, track

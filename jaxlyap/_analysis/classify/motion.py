@@ -9,22 +9,41 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base import xp
 from ..._dynamics.problem import Problem
-from ..._dynamics.state import apart_on_any_circle
+from ..._dynamics.state import apart_on_any_circle, less_whole_turns
 from ..._engine.recorder import Recorder
 from ..._tracing.staged import call_light, numpy_or_jit
 
 _KEPT = 1002
-"""Of the last states: enough to see a period of 1000."""
+"""So many of the last states are kept, which is enough to see a period of 1000."""
+_FEWEST_STEPS = 100
+"""Every run has at least so many steps."""
 _MOST_TESTED = 8
 
 
 class Motion(NamedTuple):
-    returns: Bool[Array, ""]
-    """Whether the last state recurs, up to whole turns of any angle."""
+    states: Float[Array, "step n"]
+    """The last states of the run."""
+    misses: Float[Array, " lag"]
+    """How far the last state is from those 1, 2, ... steps before, up to whole turns of angles."""
+    ranges: Float[Array, " n"]
+    """How far each coordinate varied during the run."""
+    chord: Float[Array, " n"]
+    """The way from the last state to the closest of those, with no whole turns in it."""
+    drives: Int[Array, ""]
+    """How many angles turn by the same amount at every step, and never come back."""
     turning: Int[Array, ""]
     """How many angles rotate without being wrapped."""
     runs_off: Bool[Array, ""]
     """Whether a coordinate that is no angle grows throughout the run."""
+
+    @property
+    def rounding(self) -> Float[Array, ""]:
+        """Return the distance under which two of the last states are the same."""
+        return np.finfo(self.states.dtype).eps ** 0.7 * xp.max(abs(self.states))
+
+    @property
+    def returns(self) -> Bool[Array, ""]:
+        return xp.min(self.misses) <= self.rounding
 
 
 class Tracker(NamedTuple):
@@ -63,9 +82,25 @@ def read_motion(problem: Problem, tracker: Tracker, total: PyTree) -> Motion:
     # Two steps in a row, since in float32 one may come close by chance.
     distances = xp.maximum(apart(states[1:-1], states[-1]), apart(states[:-2], states[-2]))
     distances = xp.where(np.arange(_KEPT - 2) >= _KEPT - tracker.steps, distances, np.inf)
-    tolerance = np.finfo(states.dtype).eps ** 0.7 * xp.max(abs(states))
     runs_off = xp.any(drifts) & ~are_angles
-    return Motion((xp.min(distances) <= tolerance) & ~runs_off, xp.sum(drifts), runs_off)
+    misses = xp.where(runs_off, np.inf, distances[::-1])
+    chord = xp.take(states, -2 - xp.argmin(misses)) - states[-1]
+    ways = xp.stack([less_whole_turns(chord, drifts * turn) for turn in _turns(chord)])
+    chord = xp.take_along_axis(ways, xp.argmin(abs(ways), axis=0)[None], 0)[0]
+    return Motion(states, misses, whole, chord, _drives(states), xp.sum(drifts), runs_off)
+
+
+def _turns(like: Array) -> np.ndarray:
+    return np.array([1, 2 * np.pi], like.dtype)
+
+
+def _drives(states: Float[Array, "step n"]) -> Int[Array, ""]:
+    moves = xp.diff(states[-_FEWEST_STEPS:], axis=0)
+    rounding = 100 * np.finfo(states.dtype).eps * (1 + abs(states[-1]))
+    is_even = xp.all(apart_on_any_circle(moves, moves[-1:]) <= rounding[None], axis=0)
+    lags = np.arange(1, _KEPT, dtype=states.dtype)[:, None]
+    comes_back = xp.any(apart_on_any_circle(lags * moves[-1:], 0) <= lags * rounding[None], axis=0)
+    return xp.sum(is_even & ~comes_back)
 
 
 def _are_angles(problem: Problem, x: Float[Array, " n"], drifts: Bool[Array, " n"]) -> Array:

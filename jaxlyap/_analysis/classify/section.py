@@ -1,0 +1,277 @@
+"""The period of a flow, from its returns to a section through the last state of the run.
+
+The flow is followed on from that state, the *anchor*, in samples that are as short as its bends
+need. So the answer does not depend on `dt`. The orbit is periodic if it passes through the anchor
+twice more, after equal times. All distances are shares of each coordinate's range.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._base import xp
+from ..._base.leaves import scattered
+from ..._dynamics.angles import turns_of
+from ..._dynamics.points import Point
+from ..._dynamics.problem import Problem
+from ..._dynamics.state import Vector, less_whole_turns, scale_of
+from ..._engine.form import choose_form
+from ..._engine.spaces import space_for
+from .laps import Approach, Lap
+
+_BEND = 0.15
+"""A sample aims to change the velocity by this share, and is taken again at three times that."""
+_MOST_SAMPLES = 20_000
+"""The search ends after so many samples, which are about 300 turns, or after half the run's time."""
+_FIRST_PATIENCE = 1024
+"""An anchor may lie off the cycle, so it is replaced after so many samples, then twice as many."""
+_LEAST_SLACK, _MOST_SLACK = 1e-4, 2e-3
+"""An attracting cycle's return may miss by this much, since the run may have had a loose `tol`."""
+_EQUAL_LAPS = 1e-3
+"""The times of two laps are equal if they differ by no more than this share."""
+_DRIVE_SAMPLES, _SAME_DRIVE = 512, 0.02
+"""A drive is compared with itself at so many times, and must agree to this share of its range."""
+
+
+class _Sample(NamedTuple):
+    time: Float[Array, ""]
+    x: Vector
+    velocity: Vector
+
+
+class _Passage(NamedTuple):
+    """One crossing of the section."""
+
+    elapsed: Float[Array, ""]
+    """The time since the anchor. It is 0 if there has been no such crossing."""
+    miss: Float[Array, ""]
+    """The distance from the anchor, as a share of how far the orbit has been from it."""
+    peaks: Vector
+    """How many maxima each coordinate has had so far."""
+
+
+class _Search(NamedTuple):
+    """What the search carries from each sample to the next."""
+
+    now: _Sample
+    memory: PyTree
+    """What the integrator has learnt about the length of its own steps."""
+    pace: Float[Array, ""]
+    """The time that the bends of the orbit allow for a sample."""
+    length: Float[Array, ""]
+    """The time of the next sample. It is less than the pace if that is to end on the section."""
+    count: Int[Array, ""]
+    scale: Vector
+    anchor: _Sample
+    patience: Int[Array, ""]
+    """The count at which the anchor is replaced."""
+    reach: Vector
+    """How far each coordinate has been from the anchor."""
+    trends: Vector
+    """For each coordinate, 1 if it was last seen to rise and -1 if it was last seen to fall."""
+    peaks: Vector
+    candidate: _Passage
+    """An earlier return, which the one after twice its time may confirm."""
+    lap: Lap
+
+
+def _size(vector: Vector, scale: Vector) -> Float[Array, ""]:
+    return jnp.max(abs(vector) / scale)
+
+
+class _Follower(NamedTuple):
+    """All that stays fixed during a search."""
+
+    problem: Problem
+    approach: Approach
+    turns: Vector
+    """The period of each coordinate that is an angle, and else 0."""
+    is_forced: bool
+
+    @property
+    def noise(self) -> float:
+        """Return the distance that the integrator's own errors may account for."""
+        return float(np.finfo(self.problem.layout.dtype).eps) ** 0.53
+
+    @property
+    def negligible(self) -> float:
+        """Return the size of a move that is too small to be resolved, or to make a peak."""
+        return float(np.finfo(self.problem.layout.dtype).eps) ** 0.4
+
+    @property
+    def tolerance(self) -> Float[Array, ""]:
+        """Return how far a return may miss. Under two drives an orbit that contracts never does."""
+        least = 0 if self.is_forced else _LEAST_SLACK * self.approach.attracts
+        return self.noise + jnp.clip(self.approach.slack, least, _MOST_SLACK)
+
+    def sample_at(self, time: Array, x: Vector) -> _Sample:
+        call = self.problem.call(time / self.problem.duration)
+        return _Sample(time, x, self.problem.stepper._local_rule(x, call))
+
+    def stepped(self, search: _Search) -> tuple[_Sample, PyTree]:
+        stepper = self.problem.stepper._over(search.length)._at_full_accuracy()
+        problem = dataclasses.replace(self.problem, stepper=stepper)
+        space = space_for(problem, choose_form(problem, is_brief=True))
+        call = problem.call(search.now.time / search.length)._replace(space=space)
+        point = Point(search.now.x, (), search.memory)
+        point, growth = stepper._advance(point, space.no_growth(), call)
+        x = growth.unless_failed(point.x)
+        return self.sample_at(search.now.time + search.length, x), point.memory
+
+    def bend(self, search: _Search, new: _Sample) -> Float[Array, ""]:
+        """Measure how far a sample is from a short, straight line. A tiny one may pass a jump."""
+        old, scale = search.now, search.scale
+        change = _size(new.velocity - old.velocity, scale)
+        speed = jnp.maximum(_size(old.velocity, scale), _size(new.velocity, scale))
+        turn = change / (speed + self.negligible / search.length)
+        move = speed * search.length
+        # A whole spike, or a reset, may lie between two equal velocities.
+        unforeseen = _size(new.x - old.x - search.length * new.velocity, scale)
+        unforeseen = jnp.minimum(unforeseen, move / self.negligible)
+        return jnp.nan_to_num(jnp.max(jnp.array([turn, move, unforeseen])), nan=np.inf)
+
+    def crossing(self, search: _Search, new: _Sample) -> tuple[Array, Array, Array]:
+        """Interpolate a crossing: give its share of the sample, its miss, and the doubt in that.
+
+        The share is NaN if the sample does not cross the section in the anchor's direction.
+        """
+        old, anchor, scale = search.now, search.anchor, search.scale
+        move, normal = new.x - old.x, anchor.velocity / scale**2
+        offset = less_whole_turns(old.x - anchor.x, self.turns)
+        height, rise = jnp.sum(normal * offset), jnp.sum(normal * move)
+        share = jnp.where((height < 0) & (height + rise >= 0), -height / rise, jnp.nan)
+        extent, change = _size(search.reach, scale), new.velocity - old.velocity
+        miss = _size(offset + share * move, scale) / extent
+        doubt = share * (1 - share) * search.length * _size(change, scale) / extent
+        if self.is_forced:  # The velocity shows the phase of the drive, which the state may not.
+            speed = _size(anchor.velocity, scale) + extent / (new.time - anchor.time)
+            unlike = _size(old.velocity + share * change - anchor.velocity, scale) / speed
+            miss, doubt = jnp.maximum(miss, unlike), doubt + share * (1 - share) * _BEND**2
+        return jnp.where(extent > self.negligible, share, jnp.nan), miss, doubt
+
+    def counted(self, search: _Search, new: _Sample) -> _Search:
+        """Count a peak wherever a coordinate that was rising has fallen, or is about to."""
+        trends, peaks, scale = search.trends, search.peaks, search.scale
+        speed = _size(new.velocity, scale)
+        for change, least in ((new.x - search.now.x, 1), (new.velocity, speed)):
+            signs = jnp.sign(change) * (abs(change) > self.negligible * least * scale)
+            peaks += (trends > 0) & (signs < 0)
+            trends = jnp.where(signs == 0, trends, signs)
+        return search._replace(trends=trends, peaks=peaks)
+
+    def returned(self, search: _Search, passage: _Passage) -> _Search:
+        """Note a close return. It either confirms the candidate, or takes its place."""
+        first = search.candidate
+        lateness = passage.elapsed / first.elapsed - 2
+        # Just after a period doubling, every other return is far closer than those between.
+        left = self.approach.distance_left(passage.miss, passage.elapsed)
+        confirms = (abs(lateness) <= _EQUAL_LAPS) & (first.miss <= self.noise + 4 * left)
+        lap = Lap(passage.elapsed - first.elapsed, passage.peaks - first.peaks)
+        candidate = xp.choose(lateness >= -_EQUAL_LAPS, passage, first)
+        return search._replace(candidate=candidate, lap=lap.only_if(confirms))
+
+    def turn(self, search: _Search) -> _Search:
+        """Try one sample. It is refused if it bends too much, or must end nearer the section."""
+        new, memory = self.stepped(search)
+        bend, (share, miss, doubt) = self.bend(search, new), self.crossing(search, new)
+        is_short, is_whole = bend < 3 * _BEND, search.length == search.pace
+        is_vague = (doubt > self.noise / 10) & (miss < 10 * doubt + self.tolerance)
+        is_vague &= ~jnp.isnan(share) & (doubt > miss / 10)
+        paced = search.length * jnp.clip(_BEND / bend, 0.2, 2)
+        pace = jnp.where(is_whole | ~is_short, paced, search.pace)
+        pace = jnp.minimum(pace, self.approach.span / 100)
+
+        reach = jnp.maximum(search.reach, abs(new.x - search.anchor.x))
+        scale = jnp.minimum(jnp.maximum(search.scale, reach), _widest(self.turns))
+        taken = self.counted(search, new)._replace(now=new, memory=memory, reach=reach, scale=scale)
+        elapsed = search.now.time + share * search.length - search.anchor.time
+        returned = self.returned(taken, _Passage(elapsed, miss, taken.peaks))
+        taken = xp.choose(~jnp.isnan(share) & (miss <= self.tolerance), returned, taken)
+        is_waiting = new.time - taken.anchor.time < 2.1 * taken.candidate.elapsed
+        taken = xp.choose((search.count > search.patience) & ~is_waiting, _anchored(taken), taken)
+
+        length = jnp.where(is_short & is_vague, share * search.length, pace)
+        kept = xp.choose(is_short & ~is_vague, taken, search)
+        return kept._replace(pace=pace, length=length, count=search.count + 1)
+
+    def repeats_its_drive(self, end: _Sample, period: Array) -> Bool[Array, ""]:
+        """Whether the equations repeat after `period`. Between rare kicks, an orbit may alone."""
+
+        def equations(time: Array) -> Array:
+            values = self.problem.stepper._equations_at(time, end.x, self.problem.call())
+            return xp.pack(values)[0].real
+
+        times = end.time * (1 + scattered(_DRIVE_SAMPLES)).astype(period.dtype) / 2
+        values = lax.map(equations, jnp.concatenate([times, times + period]))
+        now, later = jnp.split(values, 2)
+        allowed = _SAME_DRIVE * jnp.ptp(values, axis=0) + self.noise * jnp.max(abs(values), axis=0)
+        return jnp.sum(jnp.any(abs(later - now) > allowed[None], axis=1)) <= 1
+
+
+def _widest(turns: Vector) -> Vector:
+    return jnp.where(turns > 0, turns, np.inf)
+
+
+def _anchored(search: _Search) -> _Search:
+    """Make the present state the anchor, and forget the returns to any earlier one."""
+    return search._replace(
+        anchor=search.now,
+        patience=2 * search.count + _FIRST_PATIENCE,
+        reach=jnp.zeros_like(search.reach),
+        candidate=jax.tree.map(jnp.zeros_like, search.candidate),
+    )
+
+
+def lap_of_a_flow(
+    problem: Problem,
+    x: Vector,
+    time: Float[Array, ""],
+    ranges: Vector,
+    approach: Approach,
+    is_wanted: Bool[Array, ""],
+    *,
+    is_forced: bool,
+) -> Lap:
+    """Follow the flow on from the state `x` at this `time`, until it has gone round twice.
+
+    `ranges` says how far each coordinate varied during the run. An orbit at rest has the period 0.
+    """
+    # A coordinate that hardly varies is measured against its size, and not against its noise.
+    scale = scale_of(jnp.maximum(ranges, np.finfo(x.dtype).eps ** 0.2 * abs(x)))
+    follower = _Follower(problem, approach, turns_of(problem, x, scale), is_forced)
+    start, pace, zeros = follower.sample_at(time, x), problem.duration / 64, jnp.zeros_like(x)
+    first = _Search(
+        now=start,
+        memory=problem.stepper._first_memory(x),
+        pace=pace,
+        length=pace,
+        count=jnp.zeros((), int),
+        scale=jnp.minimum(scale, _widest(follower.turns)),
+        anchor=start,
+        patience=jnp.asarray(_FIRST_PATIENCE),
+        reach=zeros,
+        trends=zeros,
+        peaks=zeros,
+        candidate=_Passage(zeros[0], zeros[0], zeros),
+        lap=Lap(zeros[0] + np.nan, zeros + np.nan),
+    )
+
+    def is_out_of_time(search: _Search) -> Array:
+        return search.now.time - time > approach.span / 2
+
+    def goes_on(search: _Search) -> Array:
+        is_over = search.lap.is_found | is_out_of_time(search) | (search.count >= _MOST_SAMPLES)
+        return is_wanted & ~is_over
+
+    end = lax.while_loop(goes_on, follower.turn, first)
+    lap = end.lap
+    if is_forced:
+        lap = lap.only_if(follower.repeats_its_drive(start, lap.period))
+    has_waited = is_out_of_time(end) & (end.now.time - end.anchor.time > approach.span / 4)
+    is_still = _size(end.reach, end.scale) <= follower.negligible + approach.slack
+    return xp.choose(has_waited & is_still, Lap(zeros[0], zeros), lap)
