@@ -39,6 +39,7 @@ from ._dynamics.hamiltonian import hamiltonian
 from ._dynamics.noise import random_map, sde
 from ._dynamics.poincare import PoincareMap, poincare
 from ._dynamics.simulator import simulator
+from ._sweep.basins import basins
 from ._sweep.sweep import sweep
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ __all__ = [
     "Sensitivity",
     "Spectrum",
     "Status",
+    "basins",
     "birkhoff_average",
     "classify",
     "convergence",

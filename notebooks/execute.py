@@ -1,5 +1,9 @@
-"""Run every notebook, or those whose numbers are given. With --save, keep the new outputs."""
+"""Run every notebook, or those whose numbers are given.
 
+With --save they run at full size, and keep their new outputs. Otherwise large charts are coarse.
+"""
+
+import os
 import sys
 import time
 from pathlib import Path
@@ -9,10 +13,14 @@ from nbclient import NotebookClient
 
 BAR = "application/vnd.jupyter.widget-view+json"
 
+if "--save" not in sys.argv:
+    os.environ["JAXLYAP_SMALL"] = "1"
 numbers = "".join(filter(str.isdigit, sys.argv[1:])) or "0-9"
 for path in sorted(Path(__file__).parent.glob(f"[{numbers}]*.ipynb")):
     notebook, started = nbformat.read(path, as_version=4), time.perf_counter()
-    client = NotebookClient(notebook, timeout=300, record_timing=False)
+    client = NotebookClient(
+        notebook, timeout=1800 if "--save" in sys.argv else 300, record_timing=False
+    )
     client.widget_registry = {}  # Its stand-in for an output widget can stall the kernel.
     client.execute()
     print(f"{path.name}: {time.perf_counter() - started:.0f} s", flush=True)

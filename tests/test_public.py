@@ -20,7 +20,7 @@ RELEASED = """
     birkhoff_average classify convergence covariant_vectors delay estimate finite_time fit fli flow
     gali kaplan_yorke megno orbit poincare rotation_vector sali sensitivity spectrum stretches
     sweep systems weights Event hamiltonian random_map sde Refined refine Floquet floquet
-    simulator core
+    simulator core basins
 """
 
 

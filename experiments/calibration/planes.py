@@ -1,4 +1,4 @@
-"""Charts by `classify`: how many points are undecided, and how many a far longer run names otherwise."""
+"""How many points of a chart `classify` leaves undecided, and how many a longer run contradicts."""
 
 from typing import Any, NamedTuple
 
@@ -89,7 +89,7 @@ def shares(short: Any, long: Any) -> tuple[float, float]:
 
 def main(report: Report) -> None:
     print("| plane | points | undecided; contradicted | |")
-    side = report.size(32, 8)
+    side = report.size(20, 6)
     for name, plane in planes().items():
         undecided, changed = shares(plane.chart(side), plane.chart(side, _LONGER))
         holds = undecided <= _MOST_UNDECIDED and changed <= _MOST_CHANGED

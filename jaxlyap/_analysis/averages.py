@@ -1,5 +1,6 @@
 """Weighted averages along an orbit: of an observable, or of the stretches."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from .._base import xp
 from .._base.checks import accepts
 from .._base.labels import Status, unless_failed
 from .._base.leaves import as_arrays
+from .._dynamics.posing import parameters_of
 from .._dynamics.problem import Problem
 from .._dynamics.state import Layout, gather
 from .._engine import loop
@@ -38,12 +40,23 @@ class Averages(NamedTuple):
     status: Status
 
 
-def read_observable(observable: Any, problem: Problem) -> loop.Observe:
-    if not callable(observable) or not accepts(observable, 1):
+def _with_params(observable: Any, params: PyTree, x: PyTree) -> PyTree:
+    return observable(x, params)
+
+
+def of_the_state(observable: Any, f: Any, params: PyTree) -> Callable[[PyTree], PyTree]:
+    """Return `observable` as a function of the state alone, with any parameters that it reads."""
+    if not callable(observable) or not (accepts(observable, 1) or accepts(observable, 2)):
         raise TypeError(
-            f"`observable` must be a function of the state alone, h(x), not {observable!r}."
+            f"`observable` must be a function h(x) or h(x, params), not {observable!r}."
         )
-    layout = problem.layout
+    if accepts(observable, 1):
+        return observable
+    return Partial(_with_params, observable, parameters_of(f, params))
+
+
+def read_observable(observable: Any, problem: Problem, f: Any, params: PyTree) -> loop.Observe:
+    observable, layout = of_the_state(observable, f, params), problem.layout
     traced = trace("observable", as_arrays(observable, layout.dtype), (layout.example(),))
     return Partial(_watch, traced, layout)
 

@@ -57,7 +57,7 @@ def birkhoff_average(
     x0: PyTree = None,
     params: PyTree = None,
     *,
-    observable: Callable[[Any], PyTree],
+    observable: Callable[..., PyTree],
     steps: float,
     transient: float = 0,
     weight: WeightLike | Sequence[WeightLike] = "wba",
@@ -70,7 +70,8 @@ def birkhoff_average(
     as one over its square root in chaos, so the digits reached tell the two apart.
 
     Args:
-        observable: A function of the state. It may return any pytree.
+        observable: A function `h(x)` or `h(x, params)`, which may return any pytree. If there are
+            no `params`, it gets `f` or its vector field, whose fields they then are.
 
     Returns:
         A `BirkhoffAverage`. Its `.value`, standard `.error` and `.digits` are shaped like the
@@ -85,5 +86,5 @@ def birkhoff_average(
     length, skipped = run_length(steps, transient)
     problem = pose(f, x0, params, length=length + skipped, inputs=inputs, tangents=False)
     weights = read_weights(weight, length, problem)
-    observe = read_observable(observable, problem)
+    observe = read_observable(observable, problem, f, params)
     return answer(_birkhoff_average, problem, observe, weights, length, skipped, progress=progress)

@@ -78,7 +78,7 @@ def convergence(
     transient: float = 0,
     weights: WeightLike | Sequence[WeightLike] = ("uniform", "wba", "skew", "left", "megno"),
     k: int | None = None,
-    observable: Callable[[Any], PyTree] | None = None,
+    observable: Callable[..., PyTree] | None = None,
     inputs: PyTree = None,
     check_jacobian: bool = True,
     progress: bool | None = None,
@@ -90,7 +90,7 @@ def convergence(
     Args:
         horizons: The numbers of steps to average over, in any order. They are rounded.
         weights: The weights to compare: names, `jaxlyap.weights` objects or functions g(tau).
-        observable: A function of the state, to average in place of the stretches.
+        observable: A function `h(x)` or `h(x, params)`, to average in place of the stretches.
         inputs: A drive with one entry for each step of the transient and the longest horizon.
 
     Returns:
@@ -114,7 +114,7 @@ def convergence(
     return answer(
         _convergence,
         problem,
-        None if observable is None else read_observable(observable, problem),
+        None if observable is None else read_observable(observable, problem, f, params),
         read_weights(specs, int(lengths.min()), problem, "horizons"),  # type: ignore[arg-type]
         tuple(map(_name, specs)),
         lengths,

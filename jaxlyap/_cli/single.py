@@ -29,6 +29,8 @@ def analyse(options: argparse.Namespace) -> bool:
     if name == "spectrum" and (found := kaplan_yorke(result)).ok:
         fields |= {"dimension": found.dimension, "dimension_error": found.error}
         lines.insert(-1, f"  dimension: {with_error(float(found.dimension), float(found.error))}")
+    if name == "classify" and not hasattr(result.peaks, "shape"):  # The state is a pytree.
+        fields["peaks"] = np.concatenate(list(map(np.ravel, jax.tree.leaves(result.peaks))))
     named = {
         key: value.name if isinstance(value, Label) else value for key, value in fields.items()
     }

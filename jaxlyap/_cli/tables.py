@@ -42,9 +42,21 @@ def _swept_names(dataset: Any) -> list[str]:
     return list(dict.fromkeys(name for names in along for name in names))
 
 
+def _with_peaks_as_columns(dataset: Any) -> Any:
+    """Give each coordinate's peaks a column, since rows would repeat all else for each."""
+    like = dataset["ok"]
+    for name in [name for name in dataset.data_vars if name.startswith("peaks")]:
+        if dataset[name].ndim > like.ndim:
+            columns = np.moveaxis(dataset[name].values.reshape(*like.shape, -1), -1, 0)
+            named = {f"{name}[{i}]": (like.dims, column) for i, column in enumerate(columns)}
+            dataset = dataset.drop_vars(name).assign(named)
+    return dataset
+
+
 def tidy(dataset: Any) -> Any:
     """A row for each point and exponent (or step, or entry), and a column for each variable."""
     swept = dataset["ok"].dims
+    dataset = _with_peaks_as_columns(dataset)
     order = [*swept, *sorted(dataset.sizes.keys() - swept, key=lambda name: (name != "step", name))]
     table = (dataset := _with_words(dataset, in_a_csv)).to_dataframe(order).reset_index()
     return table[list(dict.fromkeys([*_swept_names(dataset), *order, *dataset.data_vars]))]

@@ -17,7 +17,7 @@ from .._tracing.traced import arrays_of
 from .map import Map
 from .problem import Problem, steps_differ
 from .state import gather, read_state
-from .stepper import Stepper, Usage, checked_start
+from .stepper import Stepper, Usage, checked_start, equations_of
 from .wrapping import TIMES_ARE_UNKNOWN
 
 _NOT_FROM_DATA = (
@@ -50,6 +50,11 @@ def as_stepper(f: Any) -> Stepper:
     if hasattr(f, "_as_stepper"):
         return f._as_stepper()
     return f if isinstance(f, Stepper) else Map(f)
+
+
+def parameters_of(f: Any, params: PyTree) -> PyTree:
+    """Return `params`. If there are none, return the user's function, whose fields they are."""
+    return equations_of(as_stepper(f)) if params is None else params
 
 
 def default_x0(f: Any, x0: Any) -> Any:

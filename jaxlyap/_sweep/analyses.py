@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._analysis.birkhoff_average import birkhoff_average
-from .._analysis.classify import classify
+from .._analysis.classify import Classification, classify
 from .._analysis.estimate import estimate
+from .._analysis.fate import fate
 from .._analysis.finite_time import FiniteTime, finite_time
 from .._analysis.floquet import floquet
 from .._analysis.indicators import fli, gali, sali
@@ -43,6 +44,8 @@ class Variable(NamedTuple):
     dimensions: tuple[str, ...]
     meanings: tuple[str, ...] = ()
     """The names of a label's codes."""
+    is_added: bool = False
+    """Whether a store from an earlier release may lack it. Its points then get NaN."""
 
 
 def read_analysis(analysis: Any) -> Callable[..., Any]:
@@ -55,7 +58,7 @@ def read_analysis(analysis: Any) -> Callable[..., Any]:
 
 def is_ours(analysis: Callable[..., Any]) -> bool:
     """Whether it is one of jaxlyap's analyses, which a user's function of the same name is not."""
-    return any(analysis is ours for ours in BY_NAME.values())
+    return any(analysis is ours for ours in (*BY_NAME.values(), fate))
 
 
 def fields_of(result: Any, name: str) -> dict[str, Any]:
@@ -79,13 +82,17 @@ def fields_of(result: Any, name: str) -> dict[str, Any]:
     return fields
 
 
-def variables(result: Any, analysis: str, has_weights: bool) -> dict[str, Variable]:
+def variables(
+    result: Any, analysis: str, has_weights: bool, keeps_state: bool = False
+) -> dict[str, Variable]:
     """One variable for each leaf of a result, such as `exponents` or `gradient_nu2`."""
     fields, found = fields_of(result, analysis), {}
+    fields |= {"state": result.state} if keeps_state else {}
     for field, tree in fields.items():
         if isinstance(tree, Label):
             found[field] = Variable(tree.code, (), tuple(tree.meanings))
             continue
+        is_added = isinstance(result, Classification) and field in ("period", "peaks")
         leading = ("weight",) * has_weights + ("step",) * (field in ("orbit", "history", "states"))
         if "exponents" in fields and field.startswith(_BY_EXPONENT):
             is_windowed = isinstance(result, FiniteTime) and jnp.ndim(tree) == 2
@@ -97,7 +104,8 @@ def variables(result: Any, analysis: str, has_weights: bool) -> dict[str, Variab
             )
             rank = jnp.ndim(leaf)
             others = [stem + str(i or "") for i in range(rank - len(leading))]
-            found["_".join([field, *path])] = Variable(xp.asarray(leaf), (*leading, *others)[:rank])
+            dimensions = (*leading, *others)[:rank]
+            found["_".join([field, *path])] = Variable(xp.asarray(leaf), dimensions, (), is_added)
     found["ok"] = Variable(fields["status"] == "ok", ())
     return found
 

@@ -11,8 +11,8 @@ from .._base.sketch import agree, are_close
 
 _DIGEST = re.compile(r"(.*) \(digest (\w+)\)")
 _OTHER_EQUATIONS = (
-    "the map, observable, weight or analysis has the same name but different equations, or reads "
-    "different arrays"
+    "the map, start, observable, weight or analysis has the same name but different equations, or "
+    "reads different arrays"
 )
 
 

@@ -55,6 +55,13 @@ def _attributes(
     )
 
 
+def flags(meanings: tuple[str, ...]) -> dict[str, Any]:
+    """Return the attributes that name a label's codes, by the CF conventions."""
+    codes = np.arange(len(meanings), dtype=np.int8)
+    named = {"comment": _ABOUT_CODES, "flag_values": codes, "flag_meanings": " ".join(meanings)}
+    return named if meanings else {}
+
+
 def assemble(
     task: Task,
     grid: Grid,
@@ -65,11 +72,6 @@ def assemble(
     versions: Versions,
 ) -> Any:
     import xarray
-
-    def flags(meanings: tuple[str, ...]) -> dict[str, Any]:
-        codes = np.arange(len(meanings), dtype=np.int8)
-        named = {"comment": _ABOUT_CODES, "flag_values": codes, "flag_meanings": " ".join(meanings)}
-        return named if meanings else {}
 
     dataset = xarray.Dataset(
         {

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import weights
+from .._analysis.averages import of_the_state
 from .._base.leaves import restore
 from .._base.sketch import sketch
 from .._base.version import __version__
@@ -31,9 +32,12 @@ def _behaviour(task: Task, point: list[Array], x: Float[Array, " n"]) -> Float[A
     here, inputs = task.system.at(point), task.settings.get("inputs")
     inputs = None if inputs is None else jax.tree.map(lambda leaf: leaf[:1], gather(inputs))
     problem = pose(here["f"], here["x0"], here["params"], length=1, inputs=inputs, tangents=False)
-    seen = [problem.stepper._equations(x, problem.call(clock=0))]
+    has_start = "start" in task.system.tree
+    x = x + problem.x0 if has_start else x
+    seen = [problem.stepper._equations(x, problem.call(clock=0)), *[x] * has_start]
     if "observable" in task.settings:
-        seen.append(restore(task.settings["observable"])(problem.layout.unflatten(x)))
+        observable = of_the_state(restore(task.settings["observable"]), here["f"], here["params"])
+        seen.append(observable(problem.layout.unflatten(x)))
     for weight in here["weight"] if isinstance(here["weight"], list | tuple) else [here["weight"]]:
         if callable(weight):
             seen.append(weights.get(weight)(jnp.sin(x[0]) ** 2))

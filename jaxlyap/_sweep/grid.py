@@ -9,23 +9,39 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._backend.limits import check_grid
 from .._base import paths
-from .._base.checks import is_traced, unknown
+from .._base.checks import accepts, is_traced, unknown
 from .._base.leaves import as_arrays, restore
-from .._dynamics.posing import default_x0
+from .._dynamics.posing import default_x0, parameters_of
 from .._dynamics.state import Layout, read_state
 
 _TOGETHER = 'over={"line": {"a": values, "b": values}}'
+
+
+def _start_of(tree: dict[str, PyTree]) -> PyTree:
+    """Call the function that was given as `x0`, and return the whole state that it stands for."""
+    f, params, start = (restore(tree[name]) for name in ("f", "params", "start"))
+    if not accepts(start, 1):
+        raise TypeError(
+            "A function given as `x0` is called as x0(params), which it does not accept."
+        )
+    return default_x0(f, start(parameters_of(f, params)))
+
+
+def _is_function(x0: Any) -> bool:
+    """Tell a function from a state that can be called, such as a network."""
+    return isinstance(x0, Partial) or (callable(x0) and jax.tree_util.all_leaves([x0]))
 
 
 class System(eqx.Module):
     """Everything that an axis can reach into."""
 
     tree: dict[str, PyTree]
-    """`f`, `params`, `x0` and `weight`."""
+    """`f`, `params`, `x0` and `weight`. If x0 is a function, it is `start`, and `x0` is zeros."""
     layout: Layout = eqx.field(static=True)
     targets: tuple[paths.Target | None, ...] = eqx.field(static=True)
     """One for each swept name; None for whole states."""
@@ -37,6 +53,8 @@ class System(eqx.Module):
             tree["x0"] = self.layout.unflatten(jnp.asarray(values[self.targets.index(None)]))
         for target, value in zip(self.targets, values, strict=True):
             tree = tree if target is None else target.replace(tree, value)
+        if "start" in tree:
+            tree["x0"] = self.layout.unflatten(self.layout.flatten(_start_of(tree), "x0"))
         if carried is not None:
             fresh = self.layout.flatten(tree["x0"])
             tree["x0"] = self.layout.unflatten(
@@ -190,10 +208,21 @@ def read_grid(
     axes = [_members(axis, given) for axis, given in over.items()]
     check_grid(math.prod(_length(*next(iter(members.items()))) for members in axes))
     starts = (members["x0"][0] for members in axes if "x0" in members)
-    layout, vector = read_state(default_x0(f, next(starts, None) if x0 is None else x0))
-    x0 = layout.unflatten(jnp.asarray(vector))
-    tree = as_arrays({"f": f, "params": params, "x0": x0, "weight": weight}, layout.dtype)
-    return read_axes(tree, layout, over, continuation)
+    tree = {"f": f, "params": params, "weight": weight}
+    if _is_function(x0):
+        tree["start"] = x0
+        layout, vector = read_state(_start_of(tree))
+        vector = jnp.zeros_like(vector)
+    else:
+        layout, vector = read_state(default_x0(f, next(starts, None) if x0 is None else x0))
+    tree = as_arrays(tree | {"x0": layout.unflatten(jnp.asarray(vector))}, layout.dtype)
+    system, grid = read_axes(tree, layout, over, continuation)
+    if "start" in tree and any(map(system.is_in_x0, system.targets)):
+        raise ValueError(
+            "`x0` is a function, so `over` cannot set the start as well. Pass a state as `x0`, or "
+            "sweep an entry of `params` that the function reads."
+        )
+    return system, grid
 
 
 def read_axes(

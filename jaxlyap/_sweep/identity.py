@@ -63,7 +63,7 @@ def identity(task: Task, grid: Grid) -> dict[str, Any]:
         "analysis": task.name,
         "map": plain(tree["f"]),
         "params": plain(tree["params"]),
-        "x0": plain(tree["x0"]),
+        "x0": plain(tree.get("start", tree["x0"])),
         "precision": str(task.system.layout.dtype),
         "axes": list(grid.names),
         "grid": dict(zip(grid.names, map(plain, grid.values), strict=True)),

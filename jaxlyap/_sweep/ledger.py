@@ -27,6 +27,7 @@ class Ledger:
             name: np.zeros((count, *variable.value.shape), variable.value.dtype)
             for name, variable in variables.items()
         }
+        self._blanks = {name: np.nan for name, variable in variables.items() if variable.is_added}
         self.done = np.zeros(count, bool)
         self.paused: dict[int, tuple[Points, Pause]] = {}
         """By their first points."""
@@ -35,10 +36,11 @@ class Ledger:
 
     def fill(self, store: Store) -> None:
         """Take in the finished blocks of a store."""
-        for first, block in store.blocks():
+        for first, stored in store.blocks():
+            block = self._blanks | stored
             if not self.results.keys() <= block.keys():
                 continue  # A file that has lost a variable is damaged, and is computed again.
-            where = slice(first, first + len(block["ok"]))
+            where = slice(first, first + len(stored["ok"]))
             self.done[where] = True
             for name, values in self.results.items():
                 values[where] = block[name]

@@ -13,6 +13,7 @@ from jaxtyping import Int
 from .._base.checks import warn
 from .._base.paths import Target
 from . import identity
+from .analyses import Variable
 from .fingerprint import record_of
 from .grid import Grid, System, read_axes
 from .ledger import Ledger
@@ -159,6 +160,15 @@ def _as_it_was(store: Store, task: Task, grid: Grid, contents: Contents) -> tupl
     return task, earlier
 
 
+def _stored(store: Store, dataset: Any, name: str, variable: Variable) -> np.ndarray:
+    """Return a variable of a finished store, or NaN if it was added since the store's release."""
+    if name in dataset.data_vars:
+        return dataset[name].values
+    if not variable.is_added:
+        raise store.refusal(f"has no variable {name!r}")
+    return np.broadcast_to(np.nan, (*dataset["ok"].shape, *variable.value.shape))
+
+
 def take_over(
     path: str | os.PathLike[str], task: Task, planned: Plan, ledger: Ledger
 ) -> Versions | None:
@@ -177,10 +187,9 @@ def take_over(
             earlier.arrange(parts.done),
             {n: earlier.arrange(parts.results[n]) for n in names},
         )
-    elif lacking := [name for name in names if name not in dataset]:
-        raise store.refusal(f"has no variable {lacking[0]!r}")
     else:
-        held, found = np.ones(earlier.shape, bool), {name: dataset[name].values for name in names}
+        held = np.ones(earlier.shape, bool)
+        found = {name: _stored(store, dataset, name, planned.variables[name]) for name in names}
     sources = _sources(task.system, grid, former.system, earlier)
     is_held = (sources >= 0) & held.ravel()[np.maximum(sources, 0)]
     if grid.continued is not None:

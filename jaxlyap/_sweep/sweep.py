@@ -59,6 +59,8 @@ def sweep(
     """Run an analysis over the outer product of `over`, on every core and device.
 
     Args:
+        x0: One initial state, which defaults to `f.x0`; or a function `x0(params)` that gives each
+            point its own. If there are no `params`, it gets `f` or its vector field.
         over: Names to lists of values. A name is a key of `params` or a field of `f` or of the
             weight; a path such as "layer.bias[0]"; "x0" for whole states; or "x0[1]". Names
             that move together share an axis of any name: `{"line": {"a": values, "b": values}}`.
@@ -98,7 +100,10 @@ def sweep(
             settings[name] = value.item()  # Such as `steps`, which must stay known.
     if devices is None and function is floquet:  # It takes one point at a time.
         devices = spare_cpu()
-    task, devices = Task(system, settings, function), _read_devices(devices)
+    task, devices = (
+        Task(system, settings, function, (*grid.names, *grid.axes)),
+        _read_devices(devices),
+    )
     with tracing_for(devices[0].platform):
         planned, points = plan(task, *grid.example(system)), grid.slabs * grid.slab_size
         limits.check_grid(points, planned.bytes_per_point)

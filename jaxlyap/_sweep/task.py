@@ -36,6 +36,8 @@ class Task(eqx.Module):
     system: System
     settings: dict[str, Any]
     analysis: Callable[..., Any]
+    swept: tuple[str, ...] = eqx.field(static=True, default=())
+    """The names of the grid, which no variable may take."""
 
     @property
     def name(self) -> str:
@@ -57,9 +59,15 @@ class _Naming(NamedTuple):
     has_weights: bool
     carried: Layout | None
     carries_period: bool
+    swept: tuple[str, ...]
 
     def __call__(self, result: Any) -> dict[str, analyses.Variable]:
         found = analyses.variables(result, self.analysis, self.has_weights)
+        # A released sweep may have an axis with the name of a variable that was added since.
+        found = {
+            f"orbit_{name}" if variable.is_added and name in self.swept else name: variable
+            for name, variable in found.items()
+        }
         if self.carried is not None:
             state = self.carried.flatten(analyses.last_state(result, self.analysis))
             state = xp.append(state, result.period) if self.carries_period else state
@@ -109,7 +117,8 @@ class Plan(NamedTuple):
 def plan(task: Task, values: Sequence[Any], carried: Any) -> Plan:
     has_weights = isinstance(task.system.tree["weight"], list | tuple)
     layout, carries_period = task.system.layout, task.analysis is floquet
-    naming = _Naming(task.name, has_weights, None if carried is None else layout, carries_period)
+    continued = None if carried is None else layout
+    naming = _Naming(task.name, has_weights, continued, carries_period, task.swept)
     if carried is not None and carries_period:
         carried = np.zeros(layout.size + 1, layout.dtype)
     point, variables, calls = (values, carried), {}, []

@@ -6,24 +6,15 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, ListedColormap, TwoSlopeNorm
-from matplotlib.patches import Patch
+from matplotlib.colors import TwoSlopeNorm
 
 from .._analysis.classify import Regime
 from .._base.checks import unknown
 from .._base.help import with_shared_arguments
-from .._base.labels import Status
-from ._canvas import COLOURS, FAILED, MASKED, colour, edges, legend_beside, new_axes, swept
+from ._canvas import FAILED, MASKED, edges, new_axes, swept
+from ._categories import draw_basins, draw_cycles, draw_labels, legend_above
 
-_REGIME_COLOURS = dict(
-    zip(
-        Regime.meanings,
-        ("#FFFFFF", *(COLOURS[i] for i in (0, 6, 2, 7, 1)), MASKED, *COLOURS[3:6]),
-        strict=True,
-    )
-)
-
-
+_OF_CYCLES = ("period", "peaks")
 _ROUND = np.array([1, 2, 3, 4, 5, 6, 8, 10])
 """Numbers whose halves are round too."""
 
@@ -35,26 +26,6 @@ def _reach(values: np.ndarray, error: Any) -> float:
         return 0.0
     unit = 10 ** np.floor(np.log10(most := np.percentile(clear, 98)))
     return float(unit * _ROUND[np.searchsorted(_ROUND, min(most / unit, 10))])
-
-
-def _patches(colours: dict[str, str]) -> list[Patch]:
-    return [
-        Patch(facecolor=face, edgecolor="black", linewidth=0.4, label=name.replace("_", " "))
-        for name, face in colours.items()
-    ]
-
-
-def _draw_labels(ax: Axes, draw: Any, codes: np.ndarray, colours: dict[str, str]) -> None:
-    norm = BoundaryNorm(np.arange(len(colours) + 1) - 0.5, len(colours))
-    draw(codes, cmap=ListedColormap(list(colours.values())), norm=norm)
-    shown = {name: face for code, (name, face) in enumerate(colours.items()) if code in codes}
-    legend_beside(ax, handles=_patches(shown))
-
-
-def _status_colours(codes: np.ndarray) -> dict[str, str]:
-    """There are more statuses than colours, so these go to the ones that occur."""
-    places = np.searchsorted(np.unique(codes), np.arange(len(Status.meanings)))
-    return dict(zip(Status.meanings, map(colour, places), strict=True)) | {"escaped": MASKED}
 
 
 def _draw_signed(ax: Axes, draw: Any, values: np.ndarray, error: Any, label: str) -> None:
@@ -75,15 +46,22 @@ def _draw_signed(ax: Axes, draw: Any, values: np.ndarray, error: Any, label: str
 
 @with_shared_arguments
 def plane(
-    dataset: Any, variable: str | None = None, *, exponent: int = 0, ax: Axes | None = None
+    dataset: Any,
+    variable: str | None = None,
+    *,
+    exponent: int = 0,
+    component: int = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """A sweep over two parameters or coordinates as an image; failed orbits are grey.
 
     Args:
         dataset: The sweep. Its first name runs across, and its values may come in any order.
-        variable: What to draw. By default the first that the sweep has of `regime`, `exponents`,
-            `digits`, `indicator` and `dimension`.
+        variable: What to draw. By default the first that the sweep has of `basin`, `regime`,
+            `exponents`, `digits`, `indicator` and `dimension`. With `period` or `peaks` from
+            `classify`, cycles are in colour, chaos is black and escape is grey.
         exponent: Which of the exponents, from 0 for the largest.
+        component: Which coordinate's `peaks` to draw.
 
     Returns:
         The Axes.
@@ -94,20 +72,30 @@ def plane(
         'b'
     """
     across, up = swept(dataset, 2, "plane")
-    preferred = ("regime", "exponents", "digits", "indicator", "dimension", *dataset.data_vars)
-    variable = variable or next(name for name in preferred if name in dataset)
+    preferred = ("basin", "regime", "exponents", "digits", "indicator", "dimension")
+    variable = variable or next(
+        n for n in (*preferred, *dataset.data_vars) if n in dataset.data_vars
+    )
     if variable not in dataset:
         raise unknown("variable", variable, dataset.data_vars)
     dataset = dataset.isel(exponent=exponent, missing_dims="ignore").sortby([across, up])
-    if (data := dataset[variable]).ndim != 2:
+    data, is_of_cycles = dataset[variable], variable.removeprefix("orbit_").startswith(_OF_CYCLES)
+    if is_of_cycles and data.ndim == 3:
+        data = data.isel({data.dims[-1]: component})
+    if data.ndim != 2:
         raise ValueError(f"`{variable}` has the dimensions {data.dims}. Fix the extra with .isel.")
     values, ax = data.transpose(up, across).values, new_axes(ax)
     ax.set(xlabel=across, ylabel=up)
     cells = edges(data[across].values), edges(data[up].values)
     draw = functools.partial(ax.pcolormesh, *cells, rasterized=True)
     if variable in ("regime", "status"):
-        colours = _REGIME_COLOURS if variable == "regime" else _status_colours(values)
-        _draw_labels(ax, draw, values, colours)
+        draw_labels(ax, draw, values, variable)
+        return ax
+    if variable == "basin":
+        draw_basins(ax, draw, values, dataset.ok.transpose(up, across).values)
+        return ax
+    if is_of_cycles and "regime" in dataset:
+        draw_cycles(ax, draw, values, Regime(dataset.regime.transpose(up, across).values), variable)
         return ax
     if variable.startswith(("exponents", "gradient")):
         is_gauged = variable == "exponents" and "error" in dataset and dataset.error.ndim == 2
@@ -118,6 +106,5 @@ def plane(
         mesh = draw(values, cmap=matplotlib.colormaps["viridis"].with_extremes(bad=MASKED))
         ax.figure.colorbar(mesh, ax=ax, label=variable)
     if np.isnan(values).any():
-        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        ax.legend(handles=_patches({FAILED: MASKED}), frameon=False, fontsize="small", **place)
+        legend_above(ax, {FAILED: MASKED})
     return ax

@@ -206,3 +206,43 @@ def test_a_few_long_orbits_are_not_padded_to_a_whole_tile(points, steps, tile, m
     over, cpu = {"a": np.linspace(1, 1.4, points)}, jax.devices("cpu")[:1]
     with pytest.raises(InterruptedError, match=f"^{tile}$"):
         jl.sweep(henon, [0.1, 0.1], HENON, over=over, steps=steps, devices=cpu)
+
+
+def test_a_start_and_an_observable_follow_from_the_parameters(tmp_path):
+    """A rotation keeps the radius that it starts with, so the mean of x² is half its square."""
+
+    def turn(x, p):
+        return [x[0] * np.cos(1) - x[1] * np.sin(1), x[0] * np.sin(1) + x[1] * np.cos(1)]
+
+    def run(radii, start=lambda p: [p["radius"], 0], unswept=1.0, **more):
+        return jl.sweep(
+            turn, start, {"radius": unswept, "gain": 1.0}, over={"radius": radii, "gain": [1, 4]},
+            analysis="birkhoff_average", observable=lambda x, p: p["gain"] * x[0] ** 2, steps=500,
+            **more,
+        )  # fmt: skip
+
+    store = tmp_path / "radii.nc"
+    np.testing.assert_allclose(run([1, 2], store=store).value, [[0.5, 2], [2, 8]])
+    np.testing.assert_allclose(run([2, 3], unswept=7.0, reuse=store).value, [[2, 8], [4.5, 18]])
+    with pytest.raises(ValueError, match="different equations"):
+        run([1, 2], lambda p: [0, p["radius"]], store=store)
+    with pytest.raises(ValueError, match="`x0` is a function"):
+        jl.sweep(turn, lambda p: [p, 0], 1.0, over={"x0[1]": [0, 1]}, steps=10)
+
+
+def test_a_start_and_an_observable_read_the_fields_of_a_system():
+    """The logistic map stays at its unstable point 1 - 1 / r, for as long as rounding lets it."""
+    data = jl.sweep(
+        jl.systems.Logistic(), lambda f: 1 - 1 / f.r, over={"r": [3.2, 3.5]}, steps=20,
+        analysis="birkhoff_average", observable=lambda x, f: f.r * (1 - x),
+    )  # fmt: skip
+    np.testing.assert_allclose(data.value, 1)
+
+
+@pytest.mark.slow
+def test_an_axis_may_still_be_called_period():
+    def turn(x, p):
+        return (x + 1 / p["period"]) % 1
+
+    settings = {"over": {"period": [3.0, 5.0]}, "analysis": "classify", "steps": 200}
+    assert jl.sweep(turn, 0.1, {"period": 1.0}, **settings).orbit_period.values.tolist() == [3, 5]

@@ -95,3 +95,22 @@ def test_a_released_store_with_a_computed_grid_resumes(tmp_path, monkeypatch):
     data = jl.sweep(**settings, store=tmp_path / "unfinished-computed.nc")
     assert sum(tiles) == 1
     xr.testing.assert_allclose(data, xr.load_dataset(tmp_path / "computed.nc"), rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*another version of jax")
+def test_a_released_store_of_regimes_keeps_its_points_though_it_has_no_periods(tmp_path):
+    old, settings = xr.load_dataset(DATA / "26dbe50/classify.nc"), sweeps()["classify"]
+    wider = settings | {"over": {"rate": [0.5, 0.6, 0.7]}}
+    data = jl.sweep(**wider, reuse=DATA / "26dbe50/classify.nc")
+    np.testing.assert_array_equal(data.period, [np.nan, 1, np.nan])
+    np.testing.assert_array_equal(data.exponents[::2], old.exponents)
+
+    # These are the parts that the release would have left after its first point.
+    (parts := tmp_path / "regimes.nc.parts").mkdir()
+    record = {key: json.loads(old.attrs[key]) for key in ("identity", "fingerprint")}
+    (parts / "manifest.json").write_text(json.dumps({"format": 1, "tile": 1} | record))
+    np.savez(parts / "0.npz", **{name: values[:1] for name, values in old.data_vars.items()})
+    data = jl.sweep(**settings, store=tmp_path / "regimes.nc")
+    np.testing.assert_array_equal(data.period, [np.nan, 1])
+    assert (data.regime == "periodic").all()

@@ -1,5 +1,6 @@
 """The kind of an orbit."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._base import xp
 from ..._base.checks import count
-from ..._base.help import with_shared_arguments
+from ..._base.help import Documented, with_shared_arguments
 from ..._base.labels import Label, unless_failed
 from ..._dynamics.posing import pose, run_length
 from ..._dynamics.problem import Problem
@@ -18,8 +19,12 @@ from ..._tracing.staged import numpy_or_jit
 from ..result import Result
 from ..weighting import read_weights
 from .evidence import Evidence, gather_evidence
+from .motion import FEWEST_STEPS
 from .searches import Searched, search
 from .signs import Signs, read_signs
+
+_SMALL_CHANGE = 10
+"""A change within a run is small if the top exponent is in doubt by under so many times 1/t."""
 
 
 class Regime(Label):
@@ -27,12 +32,14 @@ class Regime(Label):
 
     meanings: ClassVar[dict[str, str]] = {
         "undecided": "the evidence is not clear; run more steps or a longer transient.",
-        "periodic": "a fixed point or a periodic orbit.",
-        "quasiperiodic": "an invariant circle or torus, without shear.",
-        "quasiperiodic_shear": "an invariant circle or torus whose neighbours drift from it.",
-        "strange_nonchaotic": "no positive exponent, yet no smooth invariant set.",
-        "chaotic": "",
-        "escaped": "",
+        "periodic": "the orbit repeats itself, or has come to rest.",
+        "quasiperiodic": "the orbit fills a smooth circle or torus, and its neighbours stay near.",
+        "quasiperiodic_shear": "the orbit fills a smooth circle or torus, and its neighbours drift "
+        "away in proportion to the time, as is usual in a conservative system.",
+        "strange_nonchaotic": "no exponent is positive, yet the attractor is not smooth: it has "
+        "slopes of over 1e10, where a wrinkled torus would have a steepest one.",
+        "chaotic": "the orbit stays bounded, and its neighbours part from it exponentially.",
+        "escaped": "the orbit went off to infinity.",
         "unbounded": "a coordinate grows throughout the run, though not exponentially.",
         "changing": "the run has two natures, as when a chaotic transient ends; raise `transient`.",
         "collapsed": "a chaotic orbit landed exactly on a short unstable cycle, by rounding.",
@@ -57,10 +64,24 @@ class Classification(Result):
     """How many local maxima each coordinate has in one period, shaped like the state. It is NaN
     where the period is."""
 
-    _shown: ClassVar = {"regime": None, "exponents": "error", "digits": None, "period": None, "peaks": None}
+    _shown: ClassVar = {
+        "regime": None,
+        "exponents": "error",
+        "digits": None,
+        "period": None,
+        "peaks": None,
+    }
+
+    def _entries(self) -> list[tuple[str, Any, Any]]:
+        """Leave out the period and the peaks if no orbit has any."""
+        has_none = bool(np.isnan(self.period).all())
+        entries = super()._entries()
+        return [one for one in entries if not (has_none and one[0].startswith(("period", "peaks")))]
 
 
-def _decide(problem: Problem, seen: Evidence, signs: Signs, searched: Searched, steps: int) -> Regime:
+def _decide(
+    problem: Problem, seen: Evidence, signs: Signs, searched: Searched, steps: int
+) -> Regime:
     """Apply the rules that docs/method.md lists."""
     found, motion, clock = seen.exponents, seen.motion, problem.clock
     value, error, is_negative, is_zero = signs.value, signs.error, signs.is_negative, signs.is_zero
@@ -87,12 +108,15 @@ def _decide(problem: Problem, seen: Evidence, signs: Signs, searched: Searched, 
         is_torus |= (motion.drives > 0) & signs.stays_bounded
     # Only an orbit that was on an unstable cycle all along may be periodic and yet grow.
     has_grown = (value[0] > 3) & ~signs.is_smooth
+    # The last of an approach to a cycle is no change of nature, unless it spoils the exponents.
+    has_settled = searched.lap.is_found & (error[0] < _SMALL_CHANGE)
+    has_changed = (found.status == "not_stationary") & ~has_settled
     return Regime._first(
         "undecided",
         escaped=found.status == "escaped",
         collapsed=found.cycle.has_collapsed,
         undecided=found.status._failed | (found.status == "misleading_jacobian"),
-        changing=(found.status == "not_stationary") | (motion.returns & has_grown & ~is_rounded),
+        changing=has_changed | (motion.returns & has_grown & ~is_rounded),
         unbounded=motion.runs_off & (value[0] < 10) & (~is_negative[0] | (clock == "forced")),
         periodic=is_periodic | ((motion.returns | searched.lap.is_found) & ~is_rounded),
         chaotic=is_chaotic,
@@ -103,7 +127,9 @@ def _decide(problem: Problem, seen: Evidence, signs: Signs, searched: Searched, 
 
 
 @numpy_or_jit
-def _read(problem: Problem, seen: Evidence, signs: Signs, searched: Searched, steps: int) -> Classification:
+def _read(
+    problem: Problem, seen: Evidence, signs: Signs, searched: Searched, steps: int
+) -> Classification:
     regime, found = _decide(problem, seen, signs, searched, steps), seen.exponents
     weight = (regime == "quasiperiodic_shear").astype(int)
     digits = unless_failed(found.status, -xp.log10(xp.max(seen.phase_error)))
@@ -121,6 +147,34 @@ def _classify(problem: Problem, weights: Any, steps: int, transient: int) -> Cla
     return _read(problem, seen, signs, search(problem, seen, signs, steps, transient), steps)
 
 
+def classify_from(
+    start: int,
+    f: Callable[..., Any],
+    x0: PyTree,
+    params: PyTree,
+    steps: float,
+    transient: float,
+    progress: bool | None,
+    **posing: Any,
+) -> Classification:
+    """Classify an orbit whose clock has already taken `start` steps."""
+    length, skipped = run_length(count("steps", steps, FEWEST_STEPS), transient)
+    problem = pose(f, x0, params, length=length + skipped, start=start, **posing)
+    weights = read_weights(["wba", "shear"], length, problem)
+    settings = weights, length, skipped
+    return answer(_classify, problem, *settings, progress=progress, averages_stretches=True)
+
+
+def _with_regimes(function: Documented) -> Documented:
+    """List the regimes in a docstring, so that each is explained in one place."""
+    if function.__doc__ is not None:
+        items = (f"- `{name}`: {meaning}" for name, meaning in Regime.meanings.items())
+        lines = "\n".join(textwrap.fill(item, 92, subsequent_indent="  ") for item in items)
+        function.__doc__ = function.__doc__.replace("{regimes}", lines)
+    return function
+
+
+@_with_regimes
 @with_shared_arguments
 def classify(
     f: Callable[..., Any],
@@ -136,29 +190,22 @@ def classify(
 ) -> Classification:
     """Name the kind of an orbit, or say `undecided` where the evidence is not clear.
 
-    The evidence comes from one run: the exponents under the `wba` and `shear` weights, their
-    errors, and how well smooth functions of the state average. It describes the steps that were
-    run: a chaotic orbit that sticks to an island for all of them looks regular.
+    The evidence is the exponents with their errors, how fast averages of the state converge, and
+    whether the orbit returns to its last state. It describes the steps that were run: a chaotic
+    orbit that sticks to an island for all of them looks regular. These are the regimes:
+
+    {regimes}
 
     Returns:
-        A `Classification`. Its `.regime` compares with a name from `Regime.meanings`, such as
-        "periodic", "quasiperiodic" or "chaotic". It also has `.exponents`, `.error`, `.digits`, the
-        last `.state`, `.ok` and `.status`.
+        A `Classification`. Its `.regime` compares with those names. A periodic orbit has its
+        `.period`, and in `.peaks` the number of maxima of each coordinate in one period, such as
+        the spikes of a burst. Neither depends on a flow's `dt`. The result also has `.exponents`,
+        `.error`, `.digits`, the last `.state`, `.ok` and `.status`.
 
     Example:
-        >>> jl.classify(jl.systems.Logistic(r=3.5)).regime.name
-        'periodic'
+        >>> result = jl.classify(jl.systems.Logistic(r=3.5))
+        >>> print(result.regime.name, result.period, result.peaks)
+        periodic 4.0 2.0
     """
-    length, skipped = run_length(count("steps", steps, 100), transient)
-    problem = pose(
-        f, x0, params, length=length + skipped, inputs=inputs, k=k, check_jacobian=check_jacobian
-    )
-    return answer(
-        _classify,
-        problem,
-        read_weights(["wba", "shear"], length, problem),
-        length,
-        skipped,
-        progress=progress,
-        averages_stretches=True,
-    )
+    settings: Any = {"k": k, "inputs": inputs, "check_jacobian": check_jacobian}
+    return classify_from(0, f, x0, params, steps, transient, progress, **settings)

@@ -12,6 +12,10 @@ _SETTLED = 6
 _NEAR = 10
 """A return counts if it misses by no more than so many times the distance left to the cycle."""
 
+RIVAL_RETURN = 1000
+"""An earlier return that misses by under so many times the closest may be the same point, seen
+from its other side as the orbit slowly swings in."""
+
 
 class Lap(NamedTuple):
     """One period of an orbit. Both fields are NaN if the orbit was not seen to return."""
@@ -76,6 +80,8 @@ def lap_of_a_map(
     lags = np.arange(1, len(misses) + 1)
     left = xp.min(approach.distance_left(misses, lags.astype(misses.dtype)))
     allowed = noise + xp.where(left < approach.slack * extent, _NEAR * left, 0)
+    closest = xp.min(misses)
+    allowed = xp.maximum(allowed, xp.where(closest <= noise, RIVAL_RETURN * closest, 0))
     is_back = misses <= allowed
     lag = xp.take(lags, xp.argmax(is_back))
     peaks = _peaks(xp.diff(states, axis=0), lag, allowed)

@@ -15,7 +15,7 @@ from ..._tracing.staged import call_light, numpy_or_jit
 
 _KEPT = 1002
 """So many of the last states are kept, which is enough to see a period of 1000."""
-_FEWEST_STEPS = 100
+FEWEST_STEPS = 100
 """Every run has at least so many steps."""
 _MOST_TESTED = 8
 
@@ -95,7 +95,7 @@ def _turns(like: Array) -> np.ndarray:
 
 
 def _drives(states: Float[Array, "step n"]) -> Int[Array, ""]:
-    moves = xp.diff(states[-_FEWEST_STEPS:], axis=0)
+    moves = xp.diff(states[-FEWEST_STEPS:], axis=0)
     rounding = 100 * np.finfo(states.dtype).eps * (1 + abs(states[-1]))
     is_even = xp.all(apart_on_any_circle(moves, moves[-1:]) <= rounding[None], axis=0)
     lags = np.arange(1, _KEPT, dtype=states.dtype)[:, None]

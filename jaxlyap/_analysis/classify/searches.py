@@ -56,14 +56,16 @@ def _lap(problem: Problem, seen: Evidence, signs: Signs, steps: int, transient: 
     is_wanted = ~(signs.is_positive | rest.is_found | found.status._failed | seen.motion.runs_off)
 
     def followed() -> Lap:
-        time = problem.duration * xp.asarray(transient + steps, zeros.dtype)
+        time = problem.duration * xp.asarray(problem.start + transient + steps, zeros.dtype)
         arguments = problem.without_tangents(), found.end.x, time, seen.motion.ranges, approach
         return one_at_a_time(lap_of_a_flow, *arguments, is_wanted, is_forced=clock == "forced")
 
     return xp.choose(is_wanted, xp.if_any_orbit(is_wanted, followed, rest), rest)
 
 
-def _is_strange(problem: Problem, seen: Evidence, signs: Signs, steps: int, transient: int) -> Array:
+def _is_strange(
+    problem: Problem, seen: Evidence, signs: Signs, steps: int, transient: int
+) -> Array:
     """Search for a strange attractor, if the orbit has a drive and is neutral only along that."""
     found, motion, no = seen.exponents, seen.motion, xp.asarray(False)
     if problem.is_driven or problem.k < 2 or problem.layout.dtype != np.float64:
@@ -76,7 +78,9 @@ def _is_strange(problem: Problem, seen: Evidence, signs: Signs, steps: int, tran
     is_wanted &= ~(signs.stays_bounded | signs.is_smooth | signs.is_positive)
 
     def searched() -> Array:
-        later = dataclasses.replace(problem.without_tangents(), start=xp.asarray(transient + steps))
+        later = dataclasses.replace(
+            problem.without_tangents(), start=problem.start + transient + steps
+        )
         settling = xp.where(is_wanted, SETTLING / -slowest, 0).astype(int)
         arguments = later, found.end.x, motion.chord, motion.ranges, settling, is_wanted
         return one_at_a_time(has_no_steepest_slope, *arguments)

@@ -8,7 +8,6 @@ twice more, after equal times. All distances are shares of each coordinate's ran
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,18 +21,20 @@ from ..._dynamics.problem import Problem
 from ..._dynamics.state import Vector, less_whole_turns, scale_of
 from ..._engine.form import choose_form
 from ..._engine.spaces import space_for
-from .laps import Approach, Lap
+from .laps import RIVAL_RETURN, Approach, Lap
 
 _BEND = 0.15
 """A sample aims to change the velocity by this share, and is taken again at three times that."""
 _MOST_SAMPLES = 20_000
-"""The search ends after so many samples, which are about 300 turns, or after half the run's time."""
+"""The search ends after so many samples, or some 300 turns, or after half the run's time."""
 _FIRST_PATIENCE = 1024
 """An anchor may lie off the cycle, so it is replaced after so many samples, then twice as many."""
 _LEAST_SLACK, _MOST_SLACK = 1e-4, 2e-3
 """An attracting cycle's return may miss by this much, since the run may have had a loose `tol`."""
 _EQUAL_LAPS = 1e-3
 """The times of two laps are equal if they differ by no more than this share."""
+_DISTINCT = 30
+"""A crossing is another part of the cycle if it misses by so many times the distance left."""
 _DRIVE_SAMPLES, _SAME_DRIVE = 512, 0.02
 """A drive is compared with itself at so many times, and must agree to this share of its range."""
 
@@ -68,6 +69,10 @@ class _Search(NamedTuple):
     count: Int[Array, ""]
     scale: Vector
     anchor: _Sample
+    normal: Vector
+    """The section is the plane through the anchor with this normal."""
+    height: Float[Array, ""]
+    """How far the orbit now is past the section."""
     patience: Int[Array, ""]
     """The count at which the anchor is replaced."""
     reach: Vector
@@ -77,11 +82,23 @@ class _Search(NamedTuple):
     peaks: Vector
     candidate: _Passage
     """An earlier return, which the one after twice its time may confirm."""
+    rival: Float[Array, ""]
+    """The least miss of all the other crossings since the anchor."""
     lap: Lap
 
 
 def _size(vector: Vector, scale: Vector) -> Float[Array, ""]:
     return jnp.max(abs(vector) / scale)
+
+
+def _turn_between(first: Vector, mean: Vector, last: Vector) -> Vector:
+    """Return the extreme of the parabola that has these two ends and this mean, or else 0.
+
+    For a velocity whose ends have one sign, that shows a peak which lies within a single sample.
+    """
+    slope, curvature = 6 * mean - 4 * first - 2 * last, 3 * (first + last) - 6 * mean
+    place = -slope / (2 * curvature)
+    return jnp.where((first * last > 0) & (place > 0) & (place < 1), first + place * slope / 2, 0)
 
 
 class _Follower(NamedTuple):
@@ -135,16 +152,18 @@ class _Follower(NamedTuple):
         unforeseen = jnp.minimum(unforeseen, move / self.negligible)
         return jnp.nan_to_num(jnp.max(jnp.array([turn, move, unforeseen])), nan=np.inf)
 
-    def crossing(self, search: _Search, new: _Sample) -> tuple[Array, Array, Array]:
+    def height(self, search: _Search, x: Vector) -> Float[Array, ""]:
+        return jnp.sum(search.normal * less_whole_turns(x - search.anchor.x, self.turns))
+
+    def crossing(self, search: _Search, new: _Sample, height: Array) -> tuple[Array, Array, Array]:
         """Interpolate a crossing: give its share of the sample, its miss, and the doubt in that.
 
         The share is NaN if the sample does not cross the section in the anchor's direction.
         """
         old, anchor, scale = search.now, search.anchor, search.scale
-        move, normal = new.x - old.x, anchor.velocity / scale**2
-        offset = less_whole_turns(old.x - anchor.x, self.turns)
-        height, rise = jnp.sum(normal * offset), jnp.sum(normal * move)
-        share = jnp.where((height < 0) & (height + rise >= 0), -height / rise, jnp.nan)
+        move, offset = new.x - old.x, less_whole_turns(old.x - anchor.x, self.turns)
+        crosses = (search.height < 0) & (height >= 0)
+        share = jnp.where(crosses, search.height / (search.height - height), jnp.nan)
         extent, change = _size(search.reach, scale), new.velocity - old.velocity
         miss = _size(offset + share * move, scale) / extent
         doubt = share * (1 - share) * search.length * _size(change, scale) / extent
@@ -157,28 +176,36 @@ class _Follower(NamedTuple):
     def counted(self, search: _Search, new: _Sample) -> _Search:
         """Count a peak wherever a coordinate that was rising has fallen, or is about to."""
         trends, peaks, scale = search.trends, search.peaks, search.scale
-        speed = _size(new.velocity, scale)
-        for change, least in ((new.x - search.now.x, 1), (new.velocity, speed)):
+        move, speed = new.x - search.now.x, _size(new.velocity, scale)
+        between = _turn_between(
+            search.length * search.now.velocity, move, search.length * new.velocity
+        )
+        for change, least in ((between, 1), (move, 1), (new.velocity, speed)):
             signs = jnp.sign(change) * (abs(change) > self.negligible * least * scale)
             peaks += (trends > 0) & (signs < 0)
             trends = jnp.where(signs == 0, trends, signs)
         return search._replace(trends=trends, peaks=peaks)
 
     def returned(self, search: _Search, passage: _Passage) -> _Search:
-        """Note a close return. It either confirms the candidate, or takes its place."""
-        first = search.candidate
+        """Note a crossing. A close one either confirms the candidate, or takes its place."""
+        first, is_close = search.candidate, passage.miss <= self.tolerance
         lateness = passage.elapsed / first.elapsed - 2
         # Just after a period doubling, every other return is far closer than those between.
         left = self.approach.distance_left(passage.miss, passage.elapsed)
-        confirms = (abs(lateness) <= _EQUAL_LAPS) & (first.miss <= self.noise + 4 * left)
+        confirms = is_close & (abs(lateness) <= _EQUAL_LAPS) & (first.miss <= self.noise + 4 * left)
+        # They are just before it too, but then those between are closing in as well.
+        confirms &= search.rival > jnp.minimum(_DISTINCT * left, RIVAL_RETURN * passage.miss)
         lap = Lap(passage.elapsed - first.elapsed, passage.peaks - first.peaks)
-        candidate = xp.choose(lateness >= -_EQUAL_LAPS, passage, first)
-        return search._replace(candidate=candidate, lap=lap.only_if(confirms))
+        replaces = is_close & (lateness >= -_EQUAL_LAPS)
+        candidate, dropped = xp.choose(replaces, (passage, first), (first, passage))
+        rival = jnp.minimum(search.rival, dropped.miss)
+        return search._replace(candidate=candidate, rival=rival, lap=lap.only_if(confirms))
 
     def turn(self, search: _Search) -> _Search:
         """Try one sample. It is refused if it bends too much, or must end nearer the section."""
         new, memory = self.stepped(search)
-        bend, (share, miss, doubt) = self.bend(search, new), self.crossing(search, new)
+        bend, height = self.bend(search, new), self.height(search, new.x)
+        share, miss, doubt = self.crossing(search, new, height)
         is_short, is_whole = bend < 3 * _BEND, search.length == search.pace
         is_vague = (doubt > self.noise / 10) & (miss < 10 * doubt + self.tolerance)
         is_vague &= ~jnp.isnan(share) & (doubt > miss / 10)
@@ -188,11 +215,14 @@ class _Follower(NamedTuple):
 
         reach = jnp.maximum(search.reach, abs(new.x - search.anchor.x))
         scale = jnp.minimum(jnp.maximum(search.scale, reach), _widest(self.turns))
-        taken = self.counted(search, new)._replace(now=new, memory=memory, reach=reach, scale=scale)
+        taken = self.counted(search, new)
+        taken = taken._replace(now=new, memory=memory, height=height, reach=reach, scale=scale)
         elapsed = search.now.time + share * search.length - search.anchor.time
-        returned = self.returned(taken, _Passage(elapsed, miss, taken.peaks))
-        taken = xp.choose(~jnp.isnan(share) & (miss <= self.tolerance), returned, taken)
+        peaks = jnp.where(share < 0.5, search.peaks, taken.peaks)  # A return ends near the anchor.
+        returned = self.returned(taken, _Passage(elapsed, miss, peaks))
+        taken = xp.choose(jnp.isnan(share), taken, returned)
         is_waiting = new.time - taken.anchor.time < 2.1 * taken.candidate.elapsed
+        is_waiting &= search.count < 3 * search.patience
         taken = xp.choose((search.count > search.patience) & ~is_waiting, _anchored(taken), taken)
 
         length = jnp.where(is_short & is_vague, share * search.length, pace)
@@ -219,11 +249,15 @@ def _widest(turns: Vector) -> Vector:
 
 def _anchored(search: _Search) -> _Search:
     """Make the present state the anchor, and forget the returns to any earlier one."""
+    never = jnp.full_like(search.height, np.inf)
     return search._replace(
         anchor=search.now,
+        normal=search.now.velocity / search.scale**2,
+        height=jnp.zeros_like(search.height),
         patience=2 * search.count + _FIRST_PATIENCE,
         reach=jnp.zeros_like(search.reach),
-        candidate=jax.tree.map(jnp.zeros_like, search.candidate),
+        candidate=_Passage(jnp.zeros_like(never), never, jnp.zeros_like(search.peaks)),
+        rival=never,
     )
 
 
@@ -247,17 +281,20 @@ def lap_of_a_flow(
     start, pace, zeros = follower.sample_at(time, x), problem.duration / 64, jnp.zeros_like(x)
     first = _Search(
         now=start,
-        memory=problem.stepper._first_memory(x),
+        memory=problem.stepper._first_memory(abs(x) + scale),  # This sets the units of its errors.
         pace=pace,
         length=pace,
         count=jnp.zeros((), int),
         scale=jnp.minimum(scale, _widest(follower.turns)),
         anchor=start,
-        patience=jnp.asarray(_FIRST_PATIENCE),
+        normal=zeros,
+        height=zeros[0],
+        patience=jnp.zeros((), int),
         reach=zeros,
         trends=zeros,
         peaks=zeros,
         candidate=_Passage(zeros[0], zeros[0], zeros),
+        rival=zeros[0],
         lap=Lap(zeros[0] + np.nan, zeros + np.nan),
     )
 
@@ -268,7 +305,7 @@ def lap_of_a_flow(
         is_over = search.lap.is_found | is_out_of_time(search) | (search.count >= _MOST_SAMPLES)
         return is_wanted & ~is_over
 
-    end = lax.while_loop(goes_on, follower.turn, first)
+    end = lax.while_loop(goes_on, follower.turn, _anchored(first))
     lap = end.lap
     if is_forced:
         lap = lap.only_if(follower.repeats_its_drive(start, lap.period))

@@ -24,7 +24,7 @@ SETTLING = 25
 """A chord is taken to lie on the attractor once distances across that have shrunk by e^25."""
 _PIECES = 4
 _SHORTEST, _PARTED = 1e-12, 1e-2
-"""Ends that begin the first share of the attractor apart must part by the second: a slope of 1e10."""
+"""Ends that begin the first of these shares of the attractor apart must part by the second."""
 _WATCHED = 4000
 """In so many steps a chord between two close returns visits every phase of the drive."""
 

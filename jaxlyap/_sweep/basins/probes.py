@@ -1,0 +1,146 @@
+"""Finding the attractors among the fates of many starts.
+
+A few orbits, the *probes*, are followed for much longer. Where one has settled is an attractor only
+if slightly moved copies of it, its *twins*, come back there. That rules out transients, saddles,
+and families of tori or of rest points.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from ..._analysis.classify import Classification, classify_from
+from ..._analysis.fate import Fate, fate
+from ..._dynamics.state import Layout
+from .grouping import AGREES, FITS, Fits, Means, leaders, varied
+
+States = Float[np.ndarray, "orbit n"]
+
+_CANDIDATES, _TWINS = 8, 4
+"""Each round tests so many candidates by so many twins, of which all but one must come back."""
+_PROBES = _CANDIDATES * _TWINS
+_SETTLING, _CLASSIFYING = 3, 10
+"""A probe settles, and is classified, over so many times the length of the user's run."""
+_FEWEST_CLASSIFIED = 2000
+"""An attractor is classified over at least so many steps."""
+_NUDGE, _OF_STARTS, _OF_PROBES = 0.32, 0.38, 0.5
+"""These are shares of the precision's digits: a twin is moved by 1e-5 in float64, and the means of
+a start and of a probe are trusted to 1e-6 and 1e-8."""
+_IDLE_ROUNDS, _MOST_ROUNDS = 2, 64
+"""The search ends after so many rounds in a row have found nothing, or after so many in all."""
+_KEPT_VOLUME = 0.1
+"""A system keeps volume if the logarithm of one changes by less than this in a whole run."""
+_NO_ATTRACTOR = ("escaped", "unbounded", "changing", "collapsed")
+
+
+class Attractor(NamedTuple):
+    means: Means
+    kind: Classification
+
+
+class Found(NamedTuple):
+    attractors: list[Attractor]
+    labels: Int[np.ndarray, " start"]
+    """The place of each start's attractor in that list, or -1."""
+    keeps_volume: bool = False
+    """Whether the search ended because the system is conservative."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Prober:
+    f: Callable[..., Any]
+    params: PyTree
+    layout: Layout
+    observable: Callable[..., Any]
+    units: Float[np.ndarray, " n"]
+    duration: float
+    """The time that one step stands for."""
+    steps: int
+    transient: int
+    k: int | None
+
+    @property
+    def _length(self) -> int:
+        return self.steps + self.transient
+
+    @property
+    def _classified(self) -> int:
+        return max(_CLASSIFYING * self._length, _FEWEST_CLASSIFIED)
+
+    def classify(self, x: Any, start: int = 0) -> Classification:
+        lengths: Any = {"steps": self._classified, "transient": self._length, "k": self.k}
+        state = self.layout.unflatten(x)
+        return classify_from(start, self.f, state, self.params, **lengths, progress=False)
+
+    def _nudged(self, states: States) -> States:
+        size = np.finfo(states.dtype).eps ** _NUDGE * (abs(states) + self.units)
+        moves = size * np.random.RandomState(0).standard_normal(states.shape)
+        return (states + moves).astype(states.dtype)
+
+    def _settle(self, states: States, start: int) -> tuple[Means, States]:
+        """Nudge each of the states, let it settle, and return its means and its last state.
+
+        The states are repeated up to one count, so that later calls compile nothing.
+        """
+
+        def one(x: Any) -> Fate:
+            lengths: Any = {"steps": 2 * self.steps, "transient": _SETTLING * self._length}
+            system = self.f, self.layout.unflatten(x), self.params
+            return fate(*system, observable=self.observable, **lengths, start=start, progress=False)
+
+        found = jax.vmap(one)(self._nudged(np.resize(states, (_PROBES, self.layout.size))))
+        return Means.of(found.means, found.errors, _OF_PROBES), np.asarray(found.last["state"])
+
+    def _keeps_volume(self, kind: Classification) -> bool:
+        growth = np.sum(kind.exponents) * self.duration * self._classified
+        return bool(abs(growth) < _KEPT_VOLUME) and self.k in (None, self.layout.size)
+
+    def round(self, states: States, known: list[Attractor]) -> list[Attractor] | None:
+        """Return the new attractors that these last states lead to, or None if volume is kept."""
+        clock = self._length
+        settled, lasts = self._settle(states, clock)
+        is_new = np.isfinite(settled.values).all(axis=1)
+        for attractor in known:
+            is_new &= settled.distance(attractor.means) > FITS
+        if not (candidates := leaders(settled, np.flatnonzero(is_new), _CANDIDATES)):
+            return []
+        clock += _SETTLING * self._length + 2 * self.steps
+        kinds = [self.classify(x, clock) for x in self._nudged(lasts[candidates])]
+        if len(kinds) > 1 and not known and all(map(self._keeps_volume, kinds)):
+            return None
+        clock += self._length + self._classified
+        lasts = np.repeat([self.layout.flatten(kind.state) for kind in kinds], _TWINS, axis=0)
+        twins, _ = self._settle(lasts, clock)
+        found: list[Attractor] = []
+        for number, (place, kind) in enumerate(zip(candidates, kinds, strict=True)):
+            own = twins.at(slice(number * _TWINS, (number + 1) * _TWINS))
+            are_back = own.distance(settled.at(place)) <= AGREES
+            means = own.at(np.argmax(are_back))
+            is_known = any(means.distance(other.means) <= FITS for other in known + found)
+            attracts = are_back.sum() >= _TWINS - 1 and kind.regime.name not in _NO_ATTRACTOR
+            found += [Attractor(means, kind)] * bool(attracts and not is_known)
+        return found
+
+
+def find_attractors(prober: Prober, values: Any, errors: Any, lasts: States) -> Found:
+    """Probe the starts that fit no attractor yet, until that finds no more."""
+    means = Means.of(values, errors, _OF_STARTS)
+    fits, is_untried, idle = Fits(means), np.isfinite(means.values).all(axis=1), 0
+    attractors: list[Attractor] = []
+    for _ in range(_MOST_ROUNDS):
+        places = np.flatnonzero(is_untried & (fits.labels < 0))
+        if not len(places) or idle == _IDLE_ROUNDS:
+            break
+        probes = varied(means, places, _PROBES)
+        if (new := prober.round(lasts[probes], attractors)) is None:
+            return Found([], fits.labels, keeps_volume=True)
+        for attractor in new:
+            fits.add(attractor.means)
+        attractors, idle = attractors + new, 0 if new else idle + 1
+        # A full round may have had no room for some of its probes.
+        is_untried[probes] = len(new) == _CANDIDATES
+    return Found(attractors, fits.labels)
