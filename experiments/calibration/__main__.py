@@ -11,6 +11,7 @@ import numpy as np
 import jaxlyap as jl
 
 from ..report import Report, launch
+from . import planes
 from .families import ORBITS, TUNED_ON, Family, Flow, families
 
 _ANALYSES = ("spectrum", "estimate")
@@ -78,4 +79,4 @@ def main(report: Report) -> None:
 
 
 if __name__ == "__main__":
-    launch(main)
+    launch(main, planes.main)

@@ -89,8 +89,8 @@ def shares(short: Any, long: Any) -> tuple[float, float]:
 
 def main(report: Report) -> None:
     print("| plane | points | undecided; contradicted | |")
-    side = report.size(20, 6)
-    for name, plane in planes().items():
+    side = report.size(20, 8)
+    for name, plane in list(planes().items())[report.size(0, -1) :]:
         undecided, changed = shares(plane.chart(side), plane.chart(side, _LONGER))
         holds = undecided <= _MOST_UNDECIDED and changed <= _MOST_CHANGED
         report.claim(name, str(side**2), f"{undecided:.1f} %; {changed:.1f} %", holds)

@@ -55,7 +55,7 @@ def _draw_apart(draw: Any, masks: dict[tuple[str, Any], np.ndarray]) -> dict[str
 
 
 def _by_number(values: np.ndarray, colours: Any = _ordered_colours) -> dict[Any, np.ndarray]:
-    """Return a mask for each whole number among `values`. If there are many, the largest share."""
+    """Return a mask for each whole number among `values`. Of many, the largest share one mask."""
     numbers = np.unique(values[np.isfinite(values)])
     listed = numbers if len(numbers) <= _MOST_LISTED else numbers[: _MOST_LISTED - 1]
     pairs = zip(listed, colours(len(listed)), strict=True)

@@ -132,3 +132,32 @@ def test_a_torus_that_wrinkles_until_it_is_strange():
     golden = (5**0.5 - 1) / 2
     found = [jl.classify(forced, [0.5, 0.1], a, steps=3e5).regime.name for a in (0.154, 0.156)]
     assert found == ["quasiperiodic", "strange_nonchaotic"]
+
+
+def test_a_driven_map_is_periodic_only_if_its_drive_is():
+    def classified(inputs):
+        return jl.classify(lambda x, u: 0.1 * x + u, 0.0, inputs=inputs, steps=3000, transient=0)
+
+    pulses = classified(1.0 * (np.arange(3000) % 100 == 49))
+    assert (pulses.period, pulses.peaks) == (100, 1)
+    for bits in np.random.default_rng(0).integers(2, size=(20, 3000)):
+        assert classified(1.0 * bits).regime != "periodic"
+
+
+def test_a_small_coordinate_keeps_its_period_beside_a_large_one():
+    def beside(x):
+        return [3.5 * x[0] * (1 - x[0]), (x[1] + 1e5) / 2]
+
+    assert jl.classify(beside, np.float32([0.3, 0]), steps=2000).period == 4
+
+
+def test_langfords_torus_at_the_tolerance_of_a_chart():
+    """Without its last term the flow is symmetric about the z axis, and turns at the rate 3.5."""
+
+    def langford(t, state):
+        x, y, z = state
+        rise = 0.6 + z - z**3 / 3 - (x**2 + y**2) * (1 + 0.25 * z)
+        return [(z - 0.7) * x - 3.5 * y, 3.5 * x + (z - 0.7) * y, rise]
+
+    found = jl.classify(jl.flow(langford, 1.0, tol=1e-6), [0.1, 0, 0], steps=2e4)
+    assert found.regime == "quasiperiodic"

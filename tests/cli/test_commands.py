@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -158,3 +159,13 @@ def test_a_tidy_csv_replaces_only_its_own_kind(call, tmp_path):
 def test_a_sweep_of_another_analysis(call, analysis, text):
     code, out, _ = call(f"sweep logistic r=2.5,3.2 --analysis {analysis}")
     assert code == 0 and text in out
+
+
+@pytest.mark.slow
+def test_classify_gives_periods_and_peaks(call, tmp_path):
+    """Hénon's map has a stable cycle of 2 steps at a = 0.5, and one of 4 at a = 1."""
+    found = json.loads(call("classify henon a=1 --steps 2000 --json")[1])
+    assert (found["period"], found["peaks"]) == (4, [2, 2])
+    assert call("sweep henon a=0.5,1 --analysis classify --steps 2000 --out p.csv")[0] == 0
+    table = pd.read_csv(tmp_path / "p.csv")
+    assert table["period"].tolist() == [2, 2, 4, 4] and table["peaks[1]"].tolist() == [1, 1, 2, 2]

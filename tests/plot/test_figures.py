@@ -2,6 +2,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxlyap as jl
@@ -176,3 +177,28 @@ def test_angles_are_wrapped():
     assert_allclose(jl.plot.orbit(states, wrap={0: 1, 1: 2}).lines[0].get_xydata(), [[0.25, 1.5]])
     with pytest.raises(ValueError, match="`wrap` must be a period"):
         jl.plot.orbit(states, wrap=True)
+
+
+def regimes_and_periods(regimes, periods):
+    codes = np.vectorize(jl.Regime.code_of)(regimes)
+    variables = {"regime": codes, "period": np.array(periods), "ok": codes >= 0}
+    data = xr.Dataset({name: (("b", "a"), values) for name, values in variables.items()})
+    data["peaks"] = ("b", "a", "component"), np.stack([data.period * 0, data.period * 3], axis=-1)
+    return data.assign_coords(a=[0, 1, 2], b=[0, 1]).transpose("a", "b", ...)
+
+
+def test_periods_and_peaks_have_a_legend_with_chaos_and_escape_set_apart():
+    regimes = [["periodic"] * 3, ["chaotic", "escaped", "undecided"]]
+    data = regimes_and_periods(regimes, [[1, 8, 1], [np.nan] * 3])
+
+    def names_by_cell(*arguments, **settings):
+        ax = jl.plot.plane(data, *arguments, **settings)
+        legend, mesh = ax.get_legend(), ax.collections[-1]
+        names = {patch.get_facecolor(): patch.get_label() for patch in legend.get_patches()}
+        return [names.get(tuple(cell)) for cell in mesh.to_rgba(mesh.get_array()).reshape(-1, 4)]
+
+    others = ["chaotic", "escaped", "unknown"]
+    assert names_by_cell("period") == ["1", "8", "1", *others]
+    assert names_by_cell("peaks", component=1) == ["3", "24", "3", *others]
+    data["period"] = data.period * 1.1  # A flow's periods get a colour bar.
+    assert names_by_cell("period") == [None] * 3 + others

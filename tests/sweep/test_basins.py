@@ -166,3 +166,12 @@ def test_a_conservative_system_has_no_attractors():
 def test_only_starts_may_be_swept():
     with pytest.raises(ValueError, match="`over` must name only starts"):
         jl.basins(jl.systems.Henon(), over={"a": [1, 1.4]}, steps=100, transient=0)
+
+
+def test_an_observable_leaves_out_a_coordinate_that_drifts():
+    starts = np.linspace(-1, 1, 6)
+    data = jl.basins(
+        lambda x: [jnp.tanh(2 * x[0]), x[1] + 1], [0, 0], over={"x0[0]": starts},
+        observable=lambda x: x[0], steps=100, transient=100,
+    )  # fmt: skip
+    assert_same_groups(data, (starts > 0).astype(int))

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -41,7 +42,8 @@ class Regime(Label):
         "chaotic": "the orbit stays bounded, and its neighbours part from it exponentially.",
         "escaped": "the orbit went off to infinity.",
         "unbounded": "a coordinate grows throughout the run, though not exponentially.",
-        "changing": "the run has two natures, as when a chaotic transient ends; raise `transient`.",
+        "changing": "the behaviour changed during the run, as when a chaotic transient ends; raise "
+        "`transient`.",
         "collapsed": "a chaotic orbit landed exactly on a short unstable cycle, by rounding.",
     }
 
@@ -62,7 +64,7 @@ class Classification(Result):
     of rest has 0. It is NaN for any other regime, and if the orbit was not seen to return."""
     peaks: PyTree = np.nan
     """How many local maxima each coordinate has in one period, shaped like the state. It is NaN
-    where the period is."""
+    where the period is. For a complex coordinate it counts those of the real part."""
 
     _shown: ClassVar = {
         "regime": None,
@@ -108,7 +110,7 @@ def _decide(
         is_torus |= (motion.drives > 0) & signs.stays_bounded
     # Only an orbit that was on an unstable cycle all along may be periodic and yet grow.
     has_grown = (value[0] > 3) & ~signs.is_smooth
-    # The last of an approach to a cycle is no change of nature, unless it spoils the exponents.
+    # Late convergence to a cycle does not count as `changing`, unless it spoils the exponents.
     has_settled = searched.lap.is_found & (error[0] < _SMALL_CHANGE)
     has_changed = (found.status == "not_stationary") & ~has_settled
     return Regime._first(
@@ -137,7 +139,8 @@ def _read(
     status = found.status._or(not_stationary=regime == "changing")
     period, peaks = searched.lap.only_if(regime == "periodic")
     parts = regime, found.value[weight], found.error[weight], digits, state
-    return Classification(*parts, period, problem.layout.unflatten(peaks), status=status)
+    peaks = jax.tree.map(xp.real, problem.layout.unflatten(peaks))
+    return Classification(*parts, period, peaks, status=status)
 
 
 @one_program

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._base import xp
 
@@ -49,7 +49,7 @@ class Approach(NamedTuple):
         """Return a generous bound on the share of its first distance that the orbit has left."""
         return xp.where(self.attracts, xp.exp(self.rate * self.span / 2), 0)
 
-    def distance_left(self, miss: Array, time: Array) -> Array:
+    def distance_left(self, miss: Array, time: ArrayLike) -> Array:
         """Bound the distance to the cycle, for a return that has this `miss` after this `time`."""
         return miss / xp.maximum(-xp.expm1(self.rate * time), np.finfo(miss.dtype).eps)
 
@@ -80,9 +80,10 @@ def lap_of_a_map(
     lags = np.arange(1, len(misses) + 1)
     left = xp.min(approach.distance_left(misses, lags.astype(misses.dtype)))
     allowed = noise + xp.where(left < approach.slack * extent, _NEAR * left, 0)
-    closest = xp.min(misses)
-    allowed = xp.maximum(allowed, xp.where(closest <= noise, RIVAL_RETURN * closest, 0))
     is_back = misses <= allowed
-    lag = xp.take(lags, xp.argmax(is_back))
-    peaks = _peaks(xp.diff(states, axis=0), lag, allowed)
+    first = xp.argmax(is_back)
+    lag, miss = xp.take(lags, first), xp.take(misses, first)
+    is_halfway = (2 * lags == lag) & (misses <= RIVAL_RETURN * miss) & (miss <= noise)
+    lag = xp.where(xp.any(is_halfway), lag // 2, lag)
+    peaks = _peaks(xp.diff(states, axis=0), lag, xp.maximum(allowed, xp.take(misses, lag - 1)))
     return Lap(lag.astype(states.dtype), peaks).only_if(xp.any(is_back))

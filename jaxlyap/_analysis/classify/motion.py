@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base import xp
 from ..._dynamics.problem import Problem
-from ..._dynamics.state import apart_on_any_circle, less_whole_turns
+from ..._dynamics.state import apart_on_any_circle, less_whole_turns, scale_of
 from ..._engine.recorder import Recorder
 from ..._tracing.staged import call_light, numpy_or_jit
 
@@ -18,15 +18,26 @@ _KEPT = 1002
 FEWEST_STEPS = 100
 """Every run has at least so many steps."""
 _MOST_TESTED = 8
+_LEAST_SIZE = 1e-3
+"""A smaller coordinate counts as this share of the largest, whose rounding it may have taken up."""
+_BLURRED_ANGLE = 1e-3
+"""An unwrapped angle has grown too large to show a return once its rounding exceeds this."""
+
+
+def _share_of_rounding(states: Array) -> float:
+    return float(np.finfo(states.dtype).eps) ** 0.7
 
 
 class Motion(NamedTuple):
     states: Float[Array, "step n"]
     """The last states of the run."""
     misses: Float[Array, " lag"]
-    """How far the last state is from those 1, 2, ... steps before, up to whole turns of angles."""
+    """How far the last state is from those 1, 2, ... steps before, up to whole turns of angles.
+    Each coordinate is scaled up to the size of the largest."""
     ranges: Float[Array, " n"]
     """How far each coordinate varied during the run."""
+    extent: Float[Array, ""]
+    """The largest of those ranges, scaled as the misses are."""
     chord: Float[Array, " n"]
     """The way from the last state to the closest of those, with no whole turns in it."""
     drives: Int[Array, ""]
@@ -37,13 +48,13 @@ class Motion(NamedTuple):
     """Whether a coordinate that is no angle grows throughout the run."""
 
     @property
-    def rounding(self) -> Float[Array, ""]:
+    def tolerance(self) -> Float[Array, ""]:
         """Return the distance under which two of the last states are the same."""
-        return np.finfo(self.states.dtype).eps ** 0.7 * xp.max(abs(self.states))
+        return _share_of_rounding(self.states) * xp.max(abs(self.states))
 
     @property
     def returns(self) -> Bool[Array, ""]:
-        return xp.min(self.misses) <= self.rounding
+        return xp.min(self.misses) <= self.tolerance
 
 
 class Tracker(NamedTuple):
@@ -76,18 +87,29 @@ def read_motion(problem: Problem, tracker: Tracker, total: PyTree) -> Motion:
     drifts = (whole > 4 * np.pi) & (whole > 4 * is_long * early) & (whole > 1.2 * half)
     are_angles = xp.to_numpy(call_light(_are_angles, problem, states[-1], drifts))
 
-    def apart(a: Array, b: Array) -> Array:
-        return xp.max(xp.where(drifts, apart_on_any_circle(a, b), abs(a - b)), axis=1)
+    sizes, runs_off = xp.max(abs(states), axis=0), xp.any(drifts) & ~are_angles
+    gains = xp.max(sizes) / scale_of(sizes, _LEAST_SIZE)
+    lags, places = np.arange(1, _KEPT - 1), np.arange(_KEPT)
 
-    # Two steps in a row, since in float32 one may come close by chance.
-    distances = xp.maximum(apart(states[1:-1], states[-1]), apart(states[:-2], states[-2]))
-    distances = xp.where(np.arange(_KEPT - 2) >= _KEPT - tracker.steps, distances, np.inf)
-    runs_off = xp.any(drifts) & ~are_angles
-    misses = xp.where(runs_off, np.inf, distances[::-1])
+    def apart(a: Array, b: Array) -> Array:
+        return xp.max(xp.where(drifts, apart_on_any_circle(a, b), abs(a - b)) * gains, axis=1)
+
+    def throughout(lag: Array) -> Array:
+        is_compared = (places >= lag) & (places - lag >= _KEPT - tracker.steps // 2)
+        distances = apart(states, xp.take(states, places - lag))
+        return xp.where(xp.any(is_compared), xp.max(distances * is_compared), np.inf)
+
+    if problem.is_driven or problem.is_forced_map:  # A drive may repeat for a while by chance.
+        misses = xp.in_turn(throughout, lags)
+    else:  # Two steps in a row are compared, since in float32 one may come close by chance.
+        misses = xp.maximum(apart(states[1:-1], states[-1]), apart(states[:-2], states[-2]))[::-1]
+    is_blurred = xp.any(drifts & (_share_of_rounding(states) * sizes > _BLURRED_ANGLE))
+    misses = xp.where((lags <= tracker.steps - 2) & ~(runs_off | is_blurred), misses, np.inf)
     chord = xp.take(states, -2 - xp.argmin(misses)) - states[-1]
     ways = xp.stack([less_whole_turns(chord, drifts * turn) for turn in _turns(chord)])
     chord = xp.take_along_axis(ways, xp.argmin(abs(ways), axis=0)[None], 0)[0]
-    return Motion(states, misses, whole, chord, _drives(states), xp.sum(drifts), runs_off)
+    extent = xp.max(whole * gains)
+    return Motion(states, misses, whole, extent, chord, _drives(states), xp.sum(drifts), runs_off)
 
 
 def _turns(like: Array) -> np.ndarray:
@@ -99,7 +121,9 @@ def _drives(states: Float[Array, "step n"]) -> Int[Array, ""]:
     rounding = 100 * np.finfo(states.dtype).eps * (1 + abs(states[-1]))
     is_even = xp.all(apart_on_any_circle(moves, moves[-1:]) <= rounding[None], axis=0)
     lags = np.arange(1, _KEPT, dtype=states.dtype)[:, None]
-    comes_back = xp.any(apart_on_any_circle(lags * moves[-1:], 0) <= lags * rounding[None], axis=0)
+    comes_back = xp.any(
+        apart_on_any_circle(lags * moves[-1:], 0 * moves[-1:]) <= lags * rounding[None], axis=0
+    )
     return xp.sum(is_even & ~comes_back)
 
 

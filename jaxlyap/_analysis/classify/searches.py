@@ -34,13 +34,15 @@ def _approach(problem: Problem, seen: Evidence, signs: Signs, steps: int) -> App
 
 @numpy_or_jit
 def _of_steps(problem: Problem, seen: Evidence, approach: Approach) -> Lap:
-    motion, duration, extent = seen.motion, problem.duration, xp.max(seen.motion.ranges)
-    noise = motion.rounding
+    motion, duration = seen.motion, problem.duration
+    noise = motion.tolerance
     if problem.traits.has_velocity:
         blur = _NOISE_GAIN * xp.finite(seen.exponents.floor[0, 0]) * duration
         noise = noise + xp.minimum(blur, 1e-4) * xp.max(abs(motion.states))
-    per_step = Approach(approach.rate * duration, approach.span / duration)
-    lap = lap_of_a_map(motion.states, motion.misses, noise, extent, per_step)
+    # Under a drive an orbit contracts whether or not it repeats, so it must return exactly.
+    rate = 0 * duration if problem.clock == "forced" else approach.rate * duration
+    per_step = Approach(rate, approach.span / duration)
+    lap = lap_of_a_map(motion.states, motion.misses, noise, motion.extent, per_step)
     return lap._replace(period=lap.period * duration)
 
 
@@ -90,5 +92,6 @@ def _is_strange(
 
 def search(problem: Problem, seen: Evidence, signs: Signs, steps: int, transient: int) -> Searched:
     """Make whichever searches the `signs` call for. No derivative passes through them."""
-    arguments = *xp.stop_gradient((problem.equations_only(), seen, signs)), steps, transient
+    problem, seen, signs = xp.stop_gradient((problem.equations_only(), seen, signs))
+    arguments = problem, seen, signs, steps, transient
     return Searched(_lap(*arguments), _is_strange(*arguments))

@@ -66,7 +66,7 @@ class _Search(NamedTuple):
     """The time that the bends of the orbit allow for a sample."""
     length: Float[Array, ""]
     """The time of the next sample. It is less than the pace if that is to end on the section."""
-    count: Int[Array, ""]
+    tries: Int[Array, ""]
     scale: Vector
     anchor: _Sample
     normal: Vector
@@ -74,7 +74,7 @@ class _Search(NamedTuple):
     height: Float[Array, ""]
     """How far the orbit now is past the section."""
     patience: Int[Array, ""]
-    """The count at which the anchor is replaced."""
+    """The anchor is replaced after so many tries."""
     reach: Vector
     """How far each coordinate has been from the anchor."""
     trends: Vector
@@ -122,7 +122,10 @@ class _Follower(NamedTuple):
 
     @property
     def tolerance(self) -> Float[Array, ""]:
-        """Return how far a return may miss. Under two drives an orbit that contracts never does."""
+        """Return how far a return may miss.
+
+        A forced flow gets no least slack, since under two frequencies it nearly returns too.
+        """
         least = 0 if self.is_forced else _LEAST_SLACK * self.approach.attracts
         return self.noise + jnp.clip(self.approach.slack, least, _MOST_SLACK)
 
@@ -222,15 +225,18 @@ class _Follower(NamedTuple):
         returned = self.returned(taken, _Passage(elapsed, miss, peaks))
         taken = xp.choose(jnp.isnan(share), taken, returned)
         is_waiting = new.time - taken.anchor.time < 2.1 * taken.candidate.elapsed
-        is_waiting &= search.count < 3 * search.patience
-        taken = xp.choose((search.count > search.patience) & ~is_waiting, _anchored(taken), taken)
+        is_waiting &= search.tries < 3 * search.patience
+        taken = xp.choose((search.tries > search.patience) & ~is_waiting, _anchored(taken), taken)
 
         length = jnp.where(is_short & is_vague, share * search.length, pace)
         kept = xp.choose(is_short & ~is_vague, taken, search)
-        return kept._replace(pace=pace, length=length, count=search.count + 1)
+        return kept._replace(pace=pace, length=length, tries=search.tries + 1)
 
     def repeats_its_drive(self, end: _Sample, period: Array) -> Bool[Array, ""]:
-        """Whether the equations repeat after `period`. Between rare kicks, an orbit may alone."""
+        """Whether the equations repeat after `period`.
+
+        Between rare kicks the orbit may repeat, although the drive does not.
+        """
 
         def equations(time: Array) -> Array:
             values = self.problem.stepper._equations_at(time, end.x, self.problem.call())
@@ -254,7 +260,7 @@ def _anchored(search: _Search) -> _Search:
         anchor=search.now,
         normal=search.now.velocity / search.scale**2,
         height=jnp.zeros_like(search.height),
-        patience=2 * search.count + _FIRST_PATIENCE,
+        patience=2 * search.tries + _FIRST_PATIENCE,
         reach=jnp.zeros_like(search.reach),
         candidate=_Passage(jnp.zeros_like(never), never, jnp.zeros_like(search.peaks)),
         rival=never,
@@ -284,7 +290,7 @@ def lap_of_a_flow(
         memory=problem.stepper._first_memory(abs(x) + scale),  # This sets the units of its errors.
         pace=pace,
         length=pace,
-        count=jnp.zeros((), int),
+        tries=jnp.zeros((), int),
         scale=jnp.minimum(scale, _widest(follower.turns)),
         anchor=start,
         normal=zeros,
@@ -302,7 +308,7 @@ def lap_of_a_flow(
         return search.now.time - time > approach.span / 2
 
     def goes_on(search: _Search) -> Array:
-        is_over = search.lap.is_found | is_out_of_time(search) | (search.count >= _MOST_SAMPLES)
+        is_over = search.lap.is_found | is_out_of_time(search) | (search.tries >= _MOST_SAMPLES)
         return is_wanted & ~is_over
 
     end = lax.while_loop(goes_on, follower.turn, _anchored(first))

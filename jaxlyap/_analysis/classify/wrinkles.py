@@ -7,6 +7,7 @@ stay together. On a strange attractor they still part when they begin a few roun
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +25,18 @@ SETTLING = 25
 """A chord is taken to lie on the attractor once distances across that have shrunk by e^25."""
 _PIECES = 4
 _SHORTEST, _PARTED = 1e-12, 1e-2
-"""Ends that begin the first of these shares of the attractor apart must part by the second."""
+"""Ends that begin 1e-12 of the attractor's size apart must part to 1e-2 of it."""
 _WATCHED = 4000
 """In so many steps a chord between two close returns visits every phase of the drive."""
+
+
+class _Piece(NamedTuple):
+    start: Vector
+    chord: Vector
+    parting: Float[Array, ""]
+    """How far its two ends came apart."""
+    steps: Int[Array, ""]
+    """How many steps its own pieces are to be followed for."""
 
 
 def has_no_steepest_slope(
@@ -53,20 +63,19 @@ def has_no_steepest_slope(
         gaps = jnp.max(apart_on_any_circle(points.x[1:], points.x[:-1]) / scale[None], axis=1)
         return points, jnp.where(t < settling, 0, jnp.maximum(carry[1], gaps))
 
-    def narrowed(search: tuple[Array, ...]) -> tuple[Array, ...]:
-        start, chord, _, steps = search
+    def narrowed(piece: _Piece) -> _Piece:
+        start, chord, _, steps = piece
         first = jax.vmap(lambda x: Point(x, (), problem.stepper._first_memory(x)))
         carry = first(start[None] + cuts * chord[None]), jnp.zeros(_PIECES, x.dtype)
         gaps = lax.fori_loop(0, steps, advance, carry)[1]
-        piece, place = chord / _PIECES, jnp.argmax(gaps).astype(x.dtype)
+        part, place = chord / _PIECES, jnp.argmax(gaps).astype(x.dtype)
         # Closer ends need longer to part.
-        return start + place * piece, piece, jnp.max(gaps), steps + settling // 8 + 1
+        return _Piece(start + place * part, part, jnp.max(gaps), steps + settling // 8 + 1)
 
-    def length(search: tuple[Array, ...]) -> Float[Array, ""]:
-        return jnp.max(abs(search[1]) / scale)
+    def goes_on(piece: _Piece) -> Array:
+        length = jnp.max(abs(piece.chord) / scale)
+        return is_wanted & (piece.parting > _PARTED) & (length > _SHORTEST)
 
-    def goes_on(search: tuple[Array, ...]) -> Array:
-        return is_wanted & (search[2] > _PARTED) & (length(search) > _SHORTEST)
-
-    end = lax.while_loop(goes_on, narrowed, (x, chord, jnp.ones((), x.dtype), settling + _WATCHED))
-    return is_wanted & (end[2] > _PARTED) & (end[3] > settling + _WATCHED)
+    first = _Piece(x, chord, jnp.ones((), x.dtype), settling + _WATCHED)
+    last = lax.while_loop(goes_on, narrowed, first)
+    return is_wanted & (last.parting > _PARTED) & (last.steps > first.steps)

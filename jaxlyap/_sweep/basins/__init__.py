@@ -45,12 +45,11 @@ _UNFIT = (
 )
 
 
-def _units(system: System, grid: Grid) -> Float[np.ndarray, " n"]:
-    """Return a round size for each coordinate, from the largest that it is at any start."""
+def _reach(system: System, grid: Grid) -> Float[np.ndarray, " n"]:
+    """Return the largest that each coordinate is at any start, or another's if it is always 0."""
     largest = [abs(values).max(axis=0) for values in grid.values]
     reach = np.asarray(abs(system.layout.flatten(system.at(largest)["x0"])))
-    reach = np.where(reach > 0, reach, reach.max() or 1)
-    return (_UNIT_STEP ** np.round(np.log(reach) / np.log(_UNIT_STEP))).astype(reach.dtype)
+    return np.where(reach > 0, reach, reach.max() or 1)
 
 
 def _waves_of(observable: Callable[[PyTree], PyTree], state: PyTree) -> Float[Array, " wave"]:
@@ -70,6 +69,7 @@ def _as_dataset(fates: Any, found: Found, blank: Classification) -> "xarray.Data
 
     rows, columns = [named(found.attractors[place].kind) for place in order], named(blank)
     data = {"basin": (fates.ok.dims, basin), "share": ("attractor", counts[order] / basin.size)}
+    data["stop"] = "attractor", np.array([found.attractors[place].stop for place in order], int)
     for name, (like, dimensions, meanings, *_) in columns.items():
         values = np.array([row[name].value for row in rows], like.dtype).reshape(-1, *like.shape)
         data[name] = ("attractor", *dimensions), values, flags(meanings)  # type: ignore[assignment]
@@ -102,14 +102,16 @@ def basins(
     Two orbits share an attractor if a dozen functions of the state have the same time averages
     along both, within their errors. So no grid over phase space and no radius is needed. A few
     orbits are then followed some twenty times as long, and moved a little, to make sure that each
-    group attracts. An attractor that no start comes near is not found.
+    group attracts. States a whole turn of an angle apart count as one. An
+    attractor that no start comes near is not found.
 
     Args:
         over: The starts, as for `sweep`: coordinates such as `{"x0[0]": xs, "x0[2]": zs}`, whose
             others stay as in `x0`, or whole states as `{"x0": states}`.
         steps: How many steps to average over. A few hundred do for cycles and points of rest, and
             some thousands for chaos.
-        k: How many exponents to give for each attractor. Defaults to all.
+        k: How many exponents to give for each attractor. Defaults to all, which are needed to
+            recognise a conservative system.
         observable: A function `h(x)` or `h(x, params)` with values of order 1, to compare orbits by
             in place of the whole state. Use it to leave out a coordinate that drifts, or for an
             angle whose period is neither 1 nor 2π.
@@ -121,8 +123,9 @@ def basins(
     Returns:
         An `xarray.Dataset`. Over the starts it has `ok`, `status` and `basin`, which numbers the
         attractors from the largest basin down. It is -1 where an orbit failed or fits no single
-        attractor. Along the dimension `attractor` are its `share` of the starts, a `state` on it,
-        and its `regime`, `period`, `peaks`, `exponents` and `error` from `classify`.
+        attractor. Along the dimension `attractor` are its `share` of the starts, and its `regime`,
+        `period`, `peaks`, `exponents` and `error` from `classify`. Its `state` lies on it after
+        `stop` steps; to go on from there in a forced flow, pass that as `start` to `spectrum`.
 
     Example:
         >>> over = {"x0": [-1.0, -0.1, 0.5]}
@@ -138,9 +141,10 @@ def basins(
                 f"`over` must name only starts, such as 'x0[0]', and {name!r} changes the system. "
                 "Call `basins` once for each of its values."
             )
-    start, units = system.tree["x0"], _units(system, grid)
-    problem = pose(f, start, params, length=length, k=k)
+    problem, reach = pose(f, system.tree["x0"], params, length=length, k=k), _reach(system, grid)
+    may_drift = observable is not None
     if observable is None:
+        units = (_UNIT_STEP ** np.round(np.log(reach) / np.log(_UNIT_STEP))).astype(reach.dtype)
         turns = call_light(turns_of, problem.equations_only(), problem.x0, units)
         observable = Partial(waves, np.asarray(turns), units)
     else:
@@ -151,7 +155,7 @@ def basins(
         progress=progress,
     )  # fmt: skip
     lengths = float(problem.duration), length, skipped
-    prober = Prober(f, params, system.layout, observable, units, *lengths, k)
+    prober = Prober(f, params, system.layout, observable, reach, *lengths, k, may_drift)
     parts = fates.means, fates.errors, fates.last_state
     found = find_attractors(prober, *(part.values.reshape(fates.ok.size, -1) for part in parts))
     is_ok = fates.ok.values.ravel()

@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-AGREES = 6
+ERRORS_TO_AGREE = 6
 """Two orbits share an attractor if all their means agree within so many joint errors."""
-FITS = 12
+ERRORS_TO_FIT = 12
 """An orbit may be so many errors from its attractor, as long as every other is far further."""
 _CLEARLY = 3
 """The next attractor must be so many times as far from an orbit as the one that it is given to."""
+_NOISY = 1e-4
+"""An orbit with a larger error than this is chaotic, or is still in a transient."""
 _POOL = 4096
 """Probes are chosen among so many orbits with the smallest errors, and as many of the others."""
 
@@ -30,6 +32,14 @@ class Means(NamedTuple):
     def at(self, index: Any) -> "Means":
         return Means(self.values[index], self.errors[index])
 
+    @property
+    def is_noisy(self) -> Bool[np.ndarray, "*orbit"]:
+        return self.errors.max(axis=-1) > _NOISY
+
+    def is_like(self, other: "Means", errors: float) -> Bool[np.ndarray, "*orbit"]:
+        """Whether they agree within so many errors. Noise alone never makes chaos like a cycle."""
+        return (self.distance(other) <= errors) & (self.is_noisy == other.is_noisy)
+
     def distance(self, other: "Means") -> Float[np.ndarray, "*orbit"]:
         """Return the largest difference in joint errors. It is NaN if either orbit failed."""
         squares = (self.values - other.values) ** 2 / (self.errors**2 + other.errors**2)
@@ -38,10 +48,11 @@ class Means(NamedTuple):
 
 def leaders(means: Means, places: Int[np.ndarray, " place"], most: int) -> list[int]:
     """Go through `places` by rising error, and keep each that agrees with none kept before."""
-    left, kept = places[np.argsort(means.errors[places].max(axis=1), kind="stable")], []
+    left = places[np.argsort(means.errors[places].max(axis=1), kind="stable")]
+    kept: list[int] = []
     while len(left) and len(kept) < most:
         kept.append(int(left[0]))
-        left = left[means.at(left).distance(means.at(left[0])) > AGREES]
+        left = left[~means.at(left).is_like(means.at(left[0]), ERRORS_TO_AGREE)]
     return kept
 
 
@@ -82,5 +93,7 @@ class Fits:
     @property
     def labels(self) -> Int[np.ndarray, " orbit"]:
         """Return the number of the one attractor that each orbit fits, or else -1."""
-        is_alone = self._second > np.maximum(AGREES, _CLEARLY * np.minimum(self._first, FITS))
-        return np.where((self._first <= FITS) & is_alone, self._nearest, -1)
+        is_alone = self._second > np.maximum(
+            ERRORS_TO_AGREE, _CLEARLY * np.minimum(self._first, ERRORS_TO_FIT)
+        )
+        return np.where((self._first <= ERRORS_TO_FIT) & is_alone, self._nearest, -1)

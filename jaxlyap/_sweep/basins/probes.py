@@ -16,7 +16,7 @@ from jaxtyping import Float, Int, PyTree
 from ..._analysis.classify import Classification, classify_from
 from ..._analysis.fate import Fate, fate
 from ..._dynamics.state import Layout
-from .grouping import AGREES, FITS, Fits, Means, leaders, varied
+from .grouping import ERRORS_TO_AGREE, ERRORS_TO_FIT, Fits, Means, leaders, varied
 
 States = Float[np.ndarray, "orbit n"]
 
@@ -27,19 +27,27 @@ _SETTLING, _CLASSIFYING = 3, 10
 """A probe settles, and is classified, over so many times the length of the user's run."""
 _FEWEST_CLASSIFIED = 2000
 """An attractor is classified over at least so many steps."""
-_NUDGE, _OF_STARTS, _OF_PROBES = 0.32, 0.38, 0.5
+_NUDGE, _DIGITS_OF_STARTS, _DIGITS_OF_PROBES = 0.32, 0.38, 0.5
 """These are shares of the precision's digits: a twin is moved by 1e-5 in float64, and the means of
 a start and of a probe are trusted to 1e-6 and 1e-8."""
 _IDLE_ROUNDS, _MOST_ROUNDS = 2, 64
 """The search ends after so many rounds in a row have found nothing, or after so many in all."""
 _KEPT_VOLUME = 0.1
-"""A system keeps volume if the logarithm of one changes by less than this in a whole run."""
-_NO_ATTRACTOR = ("escaped", "unbounded", "changing", "collapsed")
+"""A system keeps volume if the logarithm of a volume changes by less than this in a run."""
 
 
 class Attractor(NamedTuple):
     means: Means
     kind: Classification
+    stop: int
+    """The steps taken up to the classification's last state, which set a forced flow's time."""
+
+    def is_same(self, other: "Attractor") -> bool:
+        regimes = {self.kind.regime.name, other.kind.regime.name}
+        return bool(self.means.distance(other.means) <= ERRORS_TO_FIT) and regimes != {
+            "periodic",
+            "chaotic",
+        }
 
 
 class Found(NamedTuple):
@@ -56,12 +64,20 @@ class Prober:
     params: PyTree
     layout: Layout
     observable: Callable[..., Any]
-    units: Float[np.ndarray, " n"]
+    reach: Float[np.ndarray, " n"]
+    """The largest that each coordinate is at any start."""
     duration: float
     """The time that one step stands for."""
     steps: int
     transient: int
     k: int | None
+    may_drift: bool
+    """Whether the user's observable may have left out a coordinate that grows."""
+
+    @property
+    def _transients(self) -> tuple[str, ...]:
+        """Return the regimes that no attractor has."""
+        return "escaped", "changing", "collapsed", *["unbounded"] * (not self.may_drift)
 
     @property
     def _length(self) -> int:
@@ -77,7 +93,7 @@ class Prober:
         return classify_from(start, self.f, state, self.params, **lengths, progress=False)
 
     def _nudged(self, states: States) -> States:
-        size = np.finfo(states.dtype).eps ** _NUDGE * (abs(states) + self.units)
+        size = np.finfo(states.dtype).eps ** _NUDGE * (abs(states) + self.reach / 10)
         moves = size * np.random.RandomState(0).standard_normal(states.shape)
         return (states + moves).astype(states.dtype)
 
@@ -93,24 +109,27 @@ class Prober:
             return fate(*system, observable=self.observable, **lengths, start=start, progress=False)
 
         found = jax.vmap(one)(self._nudged(np.resize(states, (_PROBES, self.layout.size))))
-        return Means.of(found.means, found.errors, _OF_PROBES), np.asarray(found.last["state"])
+        return Means.of(found.means, found.errors, _DIGITS_OF_PROBES), np.asarray(
+            found.last["state"]
+        )
 
     def _keeps_volume(self, kind: Classification) -> bool:
         growth = np.sum(kind.exponents) * self.duration * self._classified
         return bool(abs(growth) < _KEPT_VOLUME) and self.k in (None, self.layout.size)
 
-    def round(self, states: States, known: list[Attractor]) -> list[Attractor] | None:
+    def probe_once(self, states: States, known: list[Attractor]) -> list[Attractor] | None:
         """Return the new attractors that these last states lead to, or None if volume is kept."""
         clock = self._length
         settled, lasts = self._settle(states, clock)
         is_new = np.isfinite(settled.values).all(axis=1)
         for attractor in known:
-            is_new &= settled.distance(attractor.means) > FITS
+            is_new &= ~settled.is_like(attractor.means, ERRORS_TO_FIT)
         if not (candidates := leaders(settled, np.flatnonzero(is_new), _CANDIDATES)):
             return []
         clock += _SETTLING * self._length + 2 * self.steps
         kinds = [self.classify(x, clock) for x in self._nudged(lasts[candidates])]
-        if len(kinds) > 1 and not known and all(map(self._keeps_volume, kinds)):
+        could_be_one_circle = len(kinds) == self.layout.size == 1
+        if not (known or could_be_one_circle) and all(map(self._keeps_volume, kinds)):
             return None
         clock += self._length + self._classified
         lasts = np.repeat([self.layout.flatten(kind.state) for kind in kinds], _TWINS, axis=0)
@@ -118,17 +137,18 @@ class Prober:
         found: list[Attractor] = []
         for number, (place, kind) in enumerate(zip(candidates, kinds, strict=True)):
             own = twins.at(slice(number * _TWINS, (number + 1) * _TWINS))
-            are_back = own.distance(settled.at(place)) <= AGREES
+            are_back = own.distance(settled.at(place)) <= ERRORS_TO_AGREE
             means = own.at(np.argmax(are_back))
-            is_known = any(means.distance(other.means) <= FITS for other in known + found)
-            attracts = are_back.sum() >= _TWINS - 1 and kind.regime.name not in _NO_ATTRACTOR
-            found += [Attractor(means, kind)] * bool(attracts and not is_known)
+            new = Attractor(means, kind, clock)
+            attracts = are_back.sum() >= _TWINS - 1 and kind.regime.name not in self._transients
+            if attracts and not any(map(new.is_same, known + found)):
+                found.append(new)
         return found
 
 
 def find_attractors(prober: Prober, values: Any, errors: Any, lasts: States) -> Found:
     """Probe the starts that fit no attractor yet, until that finds no more."""
-    means = Means.of(values, errors, _OF_STARTS)
+    means = Means.of(values, errors, _DIGITS_OF_STARTS)
     fits, is_untried, idle = Fits(means), np.isfinite(means.values).all(axis=1), 0
     attractors: list[Attractor] = []
     for _ in range(_MOST_ROUNDS):
@@ -136,7 +156,7 @@ def find_attractors(prober: Prober, values: Any, errors: Any, lasts: States) -> 
         if not len(places) or idle == _IDLE_ROUNDS:
             break
         probes = varied(means, places, _PROBES)
-        if (new := prober.round(lasts[probes], attractors)) is None:
+        if (new := prober.probe_once(lasts[probes], attractors)) is None:
             return Found([], fits.labels, keeps_volume=True)
         for attractor in new:
             fits.add(attractor.means)
