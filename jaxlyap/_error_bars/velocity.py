@@ -21,6 +21,7 @@ from .._engine.spaces import space_for
 from .._engine.tangent import tangent_step
 from .._tracing.staged import call_compiled, numpy_or_jit
 from .sources import CHAOTIC_GROWTH
+from .witness.suspects import suspicion
 
 _LEAST_GROWTH = 5
 """The logarithm of the growth from which an exponent that is two errors above zero is checked."""
@@ -124,7 +125,10 @@ def _applies(problem: Problem) -> bool:
     if not problem.traits.is_ode or problem.inputs:
         return False
     # Steps over kinks scatter the velocity even in true chaos, and sliding changes its formula.
-    return problem.layout.size > 1 and problem.findings.is_smooth_and_autonomous
+    if problem.layout.size == 1 or not problem.findings.is_smooth_and_autonomous:
+        return False
+    # A Jacobian that was changed on purpose need not carry the velocity.
+    return not suspicion(problem).stops_gradients
 
 
 def is_made_chaos(

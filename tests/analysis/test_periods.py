@@ -58,6 +58,14 @@ def test_a_bursters_period_and_spikes_do_not_depend_on_dt():
         assert_allclose(found.period, period, rtol=1e-6)
 
 
+def test_a_flat_stretch_between_spikes_has_no_peak():
+    """Here the neuron spikes singly, and SciPy finds one maximum of x in a period."""
+    for b, current in ((149, 153), (150, 157), (152, 153)):
+        params = {"b": 2.6 + 0.6 * b / 199, "I": 2.2 + 2 * current / 199}
+        step = jl.flow(burster, 2.0, tol=1e-6)
+        assert jl.classify(step, [-1, -5, 2], params, steps=3500, k=2).peaks[0] == 1
+
+
 @pytest.mark.parametrize(("a", "c", "turns"), [(3, 7, 2), (5, 10, 6), (14, 6, 6), (18, 5, 2)])
 def test_rosslers_cycles_are_not_doubled(a, c, turns):
     """Each of these cycles draws orbits in from alternate sides. SciPy gave the turns."""

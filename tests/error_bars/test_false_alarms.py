@@ -59,3 +59,15 @@ def test_a_start_at_zero_does_not_excuse_landing_on_a_repelling_point():
 
     assert run(-2.0, 0.0).status == run(-2.0, 1.0).status == "collapsed"
     assert_allclose(run(-2.0, 2.0).exponents, np.log(4))  # This orbit began there.
+
+
+def test_a_master_stability_function_may_be_positive():
+    """These Rössler oscillators are coupled through x. Their difference grows again at a large K."""
+
+    def transverse(t, x, K):
+        coupling = K * (x[0] - jax.lax.stop_gradient(x[0]))
+        return [-x[1] - x[2] - coupling, x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - 9)]
+
+    for K, expected in ((1.0, -0.367), (5.5, 0.032)):
+        found = jl.spectrum(jl.flow(transverse, 1.0), [1, 1, 0], K, steps=2e4, transient=200, k=1)
+        assert found.ok and abs(found.exponents[0] - expected) < 0.005 + 5 * found.error[0]

@@ -65,7 +65,7 @@ class _Search(NamedTuple):
     pace: Float[Array, ""]
     """The time that the bends of the orbit allow for a sample."""
     length: Float[Array, ""]
-    """The time of the next sample. It is less than the pace if that is to end on the section."""
+    """The time of the next sample. It is less than the pace if the last one was cut short."""
     tries: Int[Array, ""]
     scale: Vector
     anchor: _Sample
@@ -91,14 +91,20 @@ def _size(vector: Vector, scale: Vector) -> Float[Array, ""]:
     return jnp.max(abs(vector) / scale)
 
 
-def _turn_between(first: Vector, mean: Vector, last: Vector) -> Vector:
-    """Return the extreme of the parabola that has these two ends and this mean, or else 0.
+def _hidden_turn(first: Vector, mean: Vector, last: Vector, least: Vector) -> Float[Array, ""]:
+    """Return the share of a sample at which a velocity may change its sign unseen, or else NaN.
 
-    For a velocity whose ends have one sign, that shows a peak which lies within a single sample.
+    Each velocity is taken for the parabola with these two ends and this mean. Its extreme counts if
+    it has the other sign than all three, and exceeds `least`.
     """
     slope, curvature = 6 * mean - 4 * first - 2 * last, 3 * (first + last) - 6 * mean
     place = -slope / (2 * curvature)
-    return jnp.where((first * last > 0) & (place > 0) & (place < 1), first + place * slope / 2, 0)
+    turns = (
+        (first * last > 0)
+        & (first * mean > 0)
+        & (jnp.sign(first) * (first + place * slope / 2) < -least)
+    )
+    return jnp.nanmin(jnp.where(turns & (place > 0) & (place < 1), place, jnp.nan))
 
 
 class _Follower(NamedTuple):
@@ -180,10 +186,7 @@ class _Follower(NamedTuple):
         """Count a peak wherever a coordinate that was rising has fallen, or is about to."""
         trends, peaks, scale = search.trends, search.peaks, search.scale
         move, speed = new.x - search.now.x, _size(new.velocity, scale)
-        between = _turn_between(
-            search.length * search.now.velocity, move, search.length * new.velocity
-        )
-        for change, least in ((between, 1), (move, 1), (new.velocity, speed)):
+        for change, least in ((move, 1), (new.velocity, speed)):
             signs = jnp.sign(change) * (abs(change) > self.negligible * least * scale)
             peaks += (trends > 0) & (signs < 0)
             trends = jnp.where(signs == 0, trends, signs)
@@ -204,14 +207,22 @@ class _Follower(NamedTuple):
         rival = jnp.minimum(search.rival, dropped.miss)
         return search._replace(candidate=candidate, rival=rival, lap=lap.only_if(confirms))
 
+    def cut(self, search: _Search, new: _Sample, share: Array, miss: Array, doubt: Array) -> Array:
+        """Return the share at which a sample had better end, at a return or a peak, or else NaN."""
+        is_vague = (doubt > jnp.maximum(self.noise, miss) / 10) & (
+            miss < 10 * doubt + self.tolerance
+        )
+        first, last = (search.length * end.velocity for end in (search.now, new))
+        turn = _hidden_turn(first, new.x - search.now.x, last, self.negligible * search.scale)
+        return jnp.fmin(jnp.where(is_vague, share, jnp.nan), turn)
+
     def turn(self, search: _Search) -> _Search:
-        """Try one sample. It is refused if it bends too much, or must end nearer the section."""
+        """Try one sample. It is refused if it bends too much, or must be cut short."""
         new, memory = self.stepped(search)
         bend, height = self.bend(search, new), self.height(search, new.x)
         share, miss, doubt = self.crossing(search, new, height)
         is_short, is_whole = bend < 3 * _BEND, search.length == search.pace
-        is_vague = (doubt > self.noise / 10) & (miss < 10 * doubt + self.tolerance)
-        is_vague &= ~jnp.isnan(share) & (doubt > miss / 10)
+        cut = self.cut(search, new, share, miss, doubt)
         paced = search.length * jnp.clip(_BEND / bend, 0.2, 2)
         pace = jnp.where(is_whole | ~is_short, paced, search.pace)
         pace = jnp.minimum(pace, self.approach.span / 100)
@@ -228,8 +239,8 @@ class _Follower(NamedTuple):
         is_waiting &= search.tries < 3 * search.patience
         taken = xp.choose((search.tries > search.patience) & ~is_waiting, _anchored(taken), taken)
 
-        length = jnp.where(is_short & is_vague, share * search.length, pace)
-        kept = xp.choose(is_short & ~is_vague, taken, search)
+        length = jnp.where(is_short & ~jnp.isnan(cut), cut * search.length, pace)
+        kept = xp.choose(is_short & jnp.isnan(cut), taken, search)
         return kept._replace(pace=pace, length=length, tries=search.tries + 1)
 
     def repeats_its_drive(self, end: _Sample, period: Array) -> Bool[Array, ""]:

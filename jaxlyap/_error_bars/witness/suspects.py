@@ -34,6 +34,8 @@ class Suspicion:
     may_be_steep: bool
     has_rules: bool
     """Whether the user may have changed the Jacobian on purpose."""
+    stops_gradients: bool = False
+    """Whether they did so by `stop_gradient`, as for a master stability function."""
 
 
 def _is_gentle(operation: Operation) -> bool:
@@ -62,7 +64,8 @@ def _of_trace(problem: Problem) -> Suspicion:
     parts = (part for top in switches.found.rest for part, _ in walk.within(top))
     names = {name_of(part) for part in parts if _is_on_reals(part) and not _is_gentle(part)}
     may_lie = bool(names - _CONTINUOUS) or (is_map and switches.found.has_switches)
-    return Suspicion(may_lie, bool(names - set(KINKS)), not names.isdisjoint(RULES))
+    has_rules = not names.isdisjoint(RULES)
+    return Suspicion(may_lie, bool(names - set(KINKS)), has_rules, "stop_gradient" in names)
 
 
 def suspicion(problem: Problem) -> Suspicion:
