@@ -21,6 +21,11 @@ def test_periods_of_the_logistic_map():
     assert_array_equal(found.peaks, [0, 0, 1, 2, 4, 2, 1, 2, np.nan, np.nan])
 
 
+def test_having_no_period_does_not_trip_the_search_for_nans():
+    with jax.debug_nans(True):
+        assert jl.classify(jl.systems.Logistic(3.9), steps=2000).regime == "chaotic"
+
+
 def test_a_slow_spiral_near_a_fifth_of_a_turn_has_period_one():
     def spiral(z):
         return 1 + 0.9995 * np.exp(0.4001j * np.pi) * (z - 1)

@@ -62,7 +62,7 @@ def test_a_start_at_zero_does_not_excuse_landing_on_a_repelling_point():
 
 
 def test_a_master_stability_function_may_be_positive():
-    """These Rössler oscillators are coupled through x. Their difference grows again at a large K."""
+    """These Rössler oscillators are coupled through x. They fall out of step at a large K."""
 
     def transverse(t, x, K):
         coupling = K * (x[0] - jax.lax.stop_gradient(x[0]))

@@ -165,7 +165,8 @@ def classify_from(
     problem = pose(f, x0, params, length=length + skipped, start=start, **posing)
     weights = read_weights(["wba", "shear"], length, problem)
     settings = weights, length, skipped
-    return answer(_classify, problem, *settings, progress=progress, averages_stretches=True)
+    with jax.debug_nans(False):  # Most sound orbits have NaN for a period.
+        return answer(_classify, problem, *settings, progress=progress, averages_stretches=True)
 
 
 def _with_regimes(function: Documented) -> Documented:

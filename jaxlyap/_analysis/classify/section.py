@@ -99,12 +99,9 @@ def _hidden_turn(first: Vector, mean: Vector, last: Vector, least: Vector) -> Fl
     """
     slope, curvature = 6 * mean - 4 * first - 2 * last, 3 * (first + last) - 6 * mean
     place = -slope / (2 * curvature)
-    turns = (
-        (first * last > 0)
-        & (first * mean > 0)
-        & (jnp.sign(first) * (first + place * slope / 2) < -least)
-    )
-    return jnp.nanmin(jnp.where(turns & (place > 0) & (place < 1), place, jnp.nan))
+    keeps_its_sign = (first * last > 0) & (first * mean > 0)
+    dips = (place > 0) & (place < 1) & (jnp.sign(first) * (first + place * slope / 2) < -least)
+    return jnp.nanmin(jnp.where(keeps_its_sign & dips, place, jnp.nan))
 
 
 class _Follower(NamedTuple):
@@ -199,7 +196,7 @@ class _Follower(NamedTuple):
         # Just after a period doubling, every other return is far closer than those between.
         left = self.approach.distance_left(passage.miss, passage.elapsed)
         confirms = is_close & (abs(lateness) <= _EQUAL_LAPS) & (first.miss <= self.noise + 4 * left)
-        # They are just before it too, but then those between are closing in as well.
+        # So it is just before one, but then the returns between are closing in too.
         confirms &= search.rival > jnp.minimum(_DISTINCT * left, RIVAL_RETURN * passage.miss)
         lap = Lap(passage.elapsed - first.elapsed, passage.peaks - first.peaks)
         replaces = is_close & (lateness >= -_EQUAL_LAPS)
@@ -209,9 +206,8 @@ class _Follower(NamedTuple):
 
     def cut(self, search: _Search, new: _Sample, share: Array, miss: Array, doubt: Array) -> Array:
         """Return the share at which a sample had better end, at a return or a peak, or else NaN."""
-        is_vague = (doubt > jnp.maximum(self.noise, miss) / 10) & (
-            miss < 10 * doubt + self.tolerance
-        )
+        may_be_close = miss < 10 * doubt + self.tolerance
+        is_vague = may_be_close & (doubt > jnp.maximum(self.noise, miss) / 10)
         first, last = (search.length * end.velocity for end in (search.now, new))
         turn = _hidden_turn(first, new.x - search.now.x, last, self.negligible * search.scale)
         return jnp.fmin(jnp.where(is_vague, share, jnp.nan), turn)
