@@ -291,6 +291,7 @@ def lap_of_a_flow(
     # A coordinate that hardly varies is measured against its size, and not against its noise.
     scale = scale_of(jnp.maximum(ranges, np.finfo(x.dtype).eps ** 0.2 * abs(x)))
     follower = _Follower(problem, approach, turns_of(problem, x, scale), is_forced)
+    x = less_whole_turns(x, follower.turns)  # A large angle would be integrated less accurately.
     start, pace, zeros = follower.sample_at(time, x), problem.duration / 64, jnp.zeros_like(x)
     first = _Search(
         now=start,
