@@ -43,11 +43,9 @@ class Attractor(NamedTuple):
     """The steps taken up to the classification's last state, which set a forced flow's time."""
 
     def is_same(self, other: "Attractor") -> bool:
-        regimes = {self.kind.regime.name, other.kind.regime.name}
-        return bool(self.means.distance(other.means) <= ERRORS_TO_FIT) and regimes != {
-            "periodic",
-            "chaotic",
-        }
+        if {self.kind.regime.name, other.kind.regime.name} == {"periodic", "chaotic"}:
+            return False
+        return bool(self.means.distance(other.means) <= ERRORS_TO_FIT)
 
 
 class Found(NamedTuple):
@@ -60,6 +58,8 @@ class Found(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Prober:
+    """A prober holds the user's system and lengths, and follows probes through them."""
+
     f: Callable[..., Any]
     params: PyTree
     layout: Layout
@@ -109,9 +109,8 @@ class Prober:
             return fate(*system, observable=self.observable, **lengths, start=start, progress=False)
 
         found = jax.vmap(one)(self._nudged(np.resize(states, (_PROBES, self.layout.size))))
-        return Means.of(found.means, found.errors, _DIGITS_OF_PROBES), np.asarray(
-            found.last["state"]
-        )
+        means = Means.of(found.means, found.errors, _DIGITS_OF_PROBES)
+        return means, np.asarray(found.last["state"])
 
     def _keeps_volume(self, kind: Classification) -> bool:
         growth = np.sum(kind.exponents) * self.duration * self._classified
