@@ -102,8 +102,8 @@ def basins(
     Two orbits share an attractor if a dozen functions of the state have the same time averages
     along both, within their errors. So no grid over phase space and no radius is needed. A few
     orbits are then followed some twenty times as long, and moved a little, to make sure that each
-    group attracts. States a whole turn of an angle apart count as one. An
-    attractor that no start comes near is not found.
+    group attracts. States a whole turn of an angle apart count as one. An attractor that no start
+    comes near is not found.
 
     Args:
         over: The starts, as for `sweep`: coordinates such as `{"x0[0]": xs, "x0[2]": zs}`, whose
