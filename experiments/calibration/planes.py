@@ -1,4 +1,4 @@
-"""How many points of a chart `classify` leaves undecided, and how many a longer run contradicts."""
+"""This experiment counts the points of a chart that are undecided, or that a longer run refutes."""
 
 from typing import Any, NamedTuple
 

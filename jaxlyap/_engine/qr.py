@@ -38,7 +38,7 @@ _BLOCK, _MOST_BLOCKS = 12, 4
 """Gram-Schmidt takes a loop for each so many vectors, up to so many loops."""
 
 _PROJECTIONS_PER_PASS = 2
-"""A vector on lanes is stored after this many projections, since a store costs more than one."""
+"""A vector on lanes is stored after this many projections, since redoing one is cheaper."""
 
 
 class Factors(NamedTuple):

@@ -274,7 +274,7 @@ class LaneSpace(ScalarSpace):
         return lanes.either(plain, wide, Q, factors)
 
     def _guarded(self, point: Point, guards: _Guards) -> tuple[PyTree, PyTree]:
-        """Always change the frame's units, since a branch round that would copy the frame."""
+        """Rescale the frame even if all units are 1, since a branch to skip that would copy it."""
         x, _ = super()._guarded(point._replace(Q=()), guards)
         return x, ArraySpace.in_units(self, point.Q)
 

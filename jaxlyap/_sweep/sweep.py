@@ -100,10 +100,8 @@ def sweep(
             settings[name] = value.item()  # Such as `steps`, which must stay known.
     if devices is None and function is floquet:  # It takes one point at a time.
         devices = spare_cpu()
-    task, devices = (
-        Task(system, settings, function, (*grid.names, *grid.axes)),
-        _read_devices(devices),
-    )
+    task = Task(system, settings, function, (*grid.names, *grid.axes))
+    devices = _read_devices(devices)
     with tracing_for(devices[0].platform):
         planned, points = plan(task, *grid.example(system)), grid.slabs * grid.slab_size
         limits.check_grid(points, planned.bytes_per_point)

@@ -1,4 +1,4 @@
-"""The images of a sweep whose values are categories: labels, whole numbers and basins."""
+"""This module draws sweeps whose values are categories: labels, whole numbers and basins."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ _REGIME_COLOURS = dict(
         strict=True,
     )
 )
-_OF_BASINS = (*(COLOURS[i] for i in (0, 4, 2, 3, 6, 1, 7)),)
+_OF_BASINS = tuple(COLOURS[i] for i in (0, 4, 2, 3, 6, 1, 7))
 _OF_THE_REST = "#7B3294"
 _MOST_LISTED, _ROWS_OF_A_LEGEND = 28, 16
 
@@ -31,12 +31,16 @@ def _patches(colours: dict[str, str]) -> list[Patch]:
     ]
 
 
+def _draw_codes(draw: Any, codes: np.ndarray, colours: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Draw each code in the named colour at its place in the list. Return the colours that show."""
+    norm = BoundaryNorm(np.arange(len(colours) + 1) - 0.5, len(colours))
+    draw(codes, cmap=ListedColormap([face for _, face in colours]), norm=norm)
+    return {name: face for code, (name, face) in enumerate(colours) if np.any(codes == code)}
+
+
 def draw_labels(ax: Axes, draw: Any, codes: np.ndarray, variable: str) -> None:
     colours = _REGIME_COLOURS if variable == "regime" else _status_colours(codes)
-    norm = BoundaryNorm(np.arange(len(colours) + 1) - 0.5, len(colours))
-    draw(codes, cmap=ListedColormap(list(colours.values())), norm=norm)
-    shown = {name: face for code, (name, face) in enumerate(colours.items()) if code in codes}
-    legend_beside(ax, handles=_patches(shown))
+    legend_beside(ax, handles=_patches(_draw_codes(draw, codes, list(colours.items()))))
 
 
 def _ordered_colours(count: int) -> list[Any]:
@@ -49,9 +53,7 @@ def _ordered_colours(count: int) -> list[Any]:
 def _draw_apart(draw: Any, masks: dict[tuple[str, Any], np.ndarray]) -> dict[str, Any]:
     """Draw each mask in its colour, the later over the earlier. Return the colours that show."""
     codes = np.max([np.where(mask, i, -1) for i, mask in enumerate(masks.values())], axis=0)
-    norm = BoundaryNorm(np.arange(len(masks) + 1) - 0.5, len(masks))
-    draw(np.ma.masked_less(codes, 0), cmap=ListedColormap([face for _, face in masks]), norm=norm)
-    return {name: face for code, (name, face) in enumerate(masks) if code in codes}
+    return _draw_codes(draw, np.ma.masked_less(codes, 0), list(masks))
 
 
 def _by_number(values: np.ndarray, colours: Any = _ordered_colours) -> dict[Any, np.ndarray]:

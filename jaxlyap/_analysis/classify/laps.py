@@ -1,4 +1,4 @@
-"""What one lap of a periodic orbit is like, and how it is found among the last states of a map."""
+"""This module describes one lap of a periodic orbit, and finds it in the last states of a map."""
 
 from typing import NamedTuple
 
@@ -13,12 +13,12 @@ _NEAR = 10
 """A return counts if it misses by no more than so many times the distance left to the cycle."""
 
 RIVAL_RETURN = 1000
-"""An earlier return that misses by under so many times the closest may be the same point, seen
-from its other side as the orbit slowly swings in."""
+"""An orbit may converge to its cycle from alternate sides, and so seem to have twice the period.
+An earlier return is suspected of that if its miss is under this many times the later one's."""
 
 
 class Lap(NamedTuple):
-    """One period of an orbit. Both fields are NaN if the orbit was not seen to return."""
+    """A lap is one period of an orbit. Its fields are NaN if the orbit was not seen to return."""
 
     period: Float[Array, ""]
     peaks: Float[Array, " n"]
@@ -33,7 +33,7 @@ class Lap(NamedTuple):
 
 
 class Approach(NamedTuple):
-    """How fast the orbit nears its cycle, if it has one. This decides what counts as a return."""
+    """An approach says how fast an orbit nears its cycle, which decides what is a return."""
 
     rate: Float[Array, ""]
     """The exponent across the cycle if that is clearly negative, and otherwise 0."""

@@ -37,9 +37,9 @@ class Motion(NamedTuple):
     ranges: Float[Array, " n"]
     """How far each coordinate varied during the run."""
     extent: Float[Array, ""]
-    """The largest of those ranges, scaled as the misses are."""
+    """The extent is the largest of the `ranges`, scaled as the `misses` are."""
     chord: Float[Array, " n"]
-    """The way from the last state to the closest of those, with no whole turns in it."""
+    """The chord leads from the last state to the closest earlier one, less any whole turns."""
     drives: Int[Array, ""]
     """How many angles turn by the same amount at every step, and never come back."""
     turning: Int[Array, ""]
@@ -106,14 +106,11 @@ def read_motion(problem: Problem, tracker: Tracker, total: PyTree) -> Motion:
     is_blurred = xp.any(drifts & (_share_of_rounding(states) * sizes > _BLURRED_ANGLE))
     misses = xp.where((lags <= tracker.steps - 2) & ~(runs_off | is_blurred), misses, np.inf)
     chord = xp.take(states, -2 - xp.argmin(misses)) - states[-1]
-    ways = xp.stack([less_whole_turns(chord, drifts * turn) for turn in _turns(chord)])
+    turns = np.array([1, 2 * np.pi], chord.dtype)
+    ways = xp.stack([less_whole_turns(chord, drifts * turn) for turn in turns])
     chord = xp.take_along_axis(ways, xp.argmin(abs(ways), axis=0)[None], 0)[0]
     extent = xp.max(whole * gains)
     return Motion(states, misses, whole, extent, chord, _drives(states), xp.sum(drifts), runs_off)
-
-
-def _turns(like: Array) -> np.ndarray:
-    return np.array([1, 2 * np.pi], like.dtype)
 
 
 def _drives(states: Float[Array, "step n"]) -> Int[Array, ""]:

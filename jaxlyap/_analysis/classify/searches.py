@@ -1,4 +1,4 @@
-"""The searches that follow a run: for the orbit's return, and for the signs of a strange set."""
+"""After a run, this module searches for the orbit's return and for a strange attractor."""
 
 import dataclasses
 from typing import NamedTuple

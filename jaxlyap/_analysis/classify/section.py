@@ -1,4 +1,4 @@
-"""The period of a flow, from its returns to a section through the last state of the run.
+"""This module finds a flow's period, from its returns to a section through the run's last state.
 
 The flow is followed on from that state, the *anchor*, in samples that are as short as its bends
 need. So the answer does not depend on `dt`. The orbit is periodic if it passes through the anchor
@@ -46,7 +46,7 @@ class _Sample(NamedTuple):
 
 
 class _Passage(NamedTuple):
-    """One crossing of the section."""
+    """A passage is one crossing of the section."""
 
     elapsed: Float[Array, ""]
     """The time since the anchor. It is 0 if there has been no such crossing."""
@@ -57,7 +57,7 @@ class _Passage(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """What the search carries from each sample to the next."""
+    """The search carries this state from each sample to the next."""
 
     now: _Sample
     memory: PyTree
@@ -105,7 +105,7 @@ def _hidden_turn(first: Vector, mean: Vector, last: Vector, least: Vector) -> Fl
 
 
 class _Follower(NamedTuple):
-    """All that stays fixed during a search."""
+    """A follower takes the samples, and holds all that stays fixed during a search."""
 
     problem: Problem
     approach: Approach

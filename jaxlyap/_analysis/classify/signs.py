@@ -1,4 +1,4 @@
-"""What the exponents and averages of a run say, each as a yes or a no.
+"""This module turns the exponents and averages of a run into answers of yes or no.
 
 Exponents are measured in units of the mean of 1/t, which is the exponent that shear would give.
 """
@@ -19,7 +19,7 @@ weight would err by about the whole of that, on any torus."""
 _ZERO = 1e-3
 """An exponent is zero if it is within so many units of 0, error included."""
 _FAST, _VERY_FAST = 10, 100
-"""Growth at the first rate is exponential if it is also 5 errors, and at the second in any case."""
+"""An exponent is positive if it is over 10 units and 5 errors, or else over 100 units."""
 
 _LEVEL = 1.5
 """Over a run 30 times as long, growth like t widens a range of logarithms by 3.4. Under this much,

@@ -1,4 +1,4 @@
-"""Telling a strange nonchaotic attractor from a torus that is merely wrinkled.
+"""This module tells a strange nonchaotic attractor from a torus that is merely wrinkled.
 
 Along one orbit the two look alike for as long as the wrinkles are finer than the run can see. But a
 torus has a steepest slope, and a strange attractor has none. So a short chord of the attractor is

@@ -18,7 +18,7 @@ from ..._base.checks import warn
 from ..._base.help import with_shared_arguments
 from ..._dynamics.angles import turns_of
 from ..._dynamics.posing import pose, run_length
-from ..._dynamics.state import Vector, read_state
+from ..._dynamics.state import Vector, read_state, scale_of
 from ..._tracing.staged import call_light
 from ..analyses import variables
 from ..dataset import flags, with_names
@@ -48,8 +48,8 @@ _UNFIT = (
 def _reach(system: System, grid: Grid) -> Float[np.ndarray, " n"]:
     """Return the largest that each coordinate is at any start, or another's if it is always 0."""
     largest = [abs(values).max(axis=0) for values in grid.values]
-    reach = np.asarray(abs(system.layout.flatten(system.at(largest)["x0"])))
-    return np.where(reach > 0, reach, reach.max() or 1)
+    corner = system.layout.flatten(system.at(largest)["x0"])
+    return np.asarray(scale_of(abs(corner), least_share=0))
 
 
 def _waves_of(observable: Callable[[PyTree], PyTree], state: PyTree) -> Float[Array, " wave"]:

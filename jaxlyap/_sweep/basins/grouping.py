@@ -1,4 +1,4 @@
-"""Comparing the means of orbits by their error bars, which takes no radius and no grid."""
+"""This module compares orbits by their means and error bars, with no radius and no grid."""
 
 from typing import Any, NamedTuple
 
@@ -18,14 +18,14 @@ _POOL = 4096
 
 
 class Means(NamedTuple):
-    """The means of some orbits, with errors that are never 0."""
+    """This record holds the time averages of some orbits, with errors that are never 0."""
 
     values: Float[np.ndarray, "*orbit wave"]
     errors: Float[np.ndarray, "*orbit wave"]
 
     @classmethod
     def of(cls, values: Any, errors: Any, digits: float) -> "Means":
-        """Trust only this share of the precision's `digits`, since a transient leaves a trace."""
+        """Add eps ** `digits` to each error, to allow for what is left of a transient."""
         values = np.asarray(values)
         return cls(values, np.asarray(errors) + np.finfo(values.dtype).eps ** digits)
 
@@ -37,7 +37,7 @@ class Means(NamedTuple):
         return self.errors.max(axis=-1) > _NOISY
 
     def is_like(self, other: "Means", errors: float) -> Bool[np.ndarray, "*orbit"]:
-        """Whether they agree within so many errors. Noise alone never makes chaos like a cycle."""
+        """Say whether the orbits agree within so many `errors`, and are alike in being noisy."""
         return (self.distance(other) <= errors) & (self.is_noisy == other.is_noisy)
 
     def distance(self, other: "Means") -> Float[np.ndarray, "*orbit"]:
@@ -46,9 +46,13 @@ class Means(NamedTuple):
         return np.sqrt(np.max(squares, axis=-1))
 
 
+def _by_rising_error(means: Means, places: Int[np.ndarray, " place"]) -> Int[np.ndarray, " place"]:
+    return places[np.argsort(means.errors[places].max(axis=1), kind="stable")]
+
+
 def leaders(means: Means, places: Int[np.ndarray, " place"], most: int) -> list[int]:
     """Go through `places` by rising error, and keep each that agrees with none kept before."""
-    left = places[np.argsort(means.errors[places].max(axis=1), kind="stable")]
+    left = _by_rising_error(means, places)
     kept: list[int] = []
     while len(left) and len(kept) < most:
         kept.append(int(left[0]))
@@ -61,7 +65,7 @@ def varied(means: Means, places: Int[np.ndarray, " place"], count: int) -> list[
 
     Leaders alone could all be slow transients, whose errors are smaller than those of chaos.
     """
-    ordered = places[np.argsort(means.errors.max(axis=1)[places], kind="stable")]
+    ordered = _by_rising_error(means, places)
     pool = np.concatenate([ordered[:_POOL], ordered[_POOL :: max(len(ordered) // _POOL, 1)]])
     chosen = leaders(means, pool, count // 2)
     values = means.values[pool]
@@ -77,7 +81,7 @@ def varied(means: Means, places: Int[np.ndarray, " place"], count: int) -> list[
 
 
 class Fits:
-    """For each orbit, the attractor that it is nearest to, and how near the next one is."""
+    """This class tracks each orbit's nearest attractor, and its distance to the next nearest."""
 
     def __init__(self, means: Means):
         self._means, self._count = means, 0

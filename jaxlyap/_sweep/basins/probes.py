@@ -1,4 +1,4 @@
-"""Finding the attractors among the fates of many starts.
+"""This module finds the attractors among the fates of many starts.
 
 A few orbits, the *probes*, are followed for much longer. Where one has settled is an attractor only
 if slightly moved copies of it, its *twins*, come back there. That rules out transients, saddles,
