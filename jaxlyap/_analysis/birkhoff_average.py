@@ -18,19 +18,26 @@ from .weighting import WeightLike, read_weights
 
 
 class BirkhoffAverage(Result):
-    """A time average; `value`, `error` and `digits` are shaped like what was averaged."""
+    """This is a time average.
+
+    Its `value`, `error` and `digits` are shaped like what was averaged.
+    """
 
     value: PyTree
+    """This is the weighted mean."""
     error: PyTree
-    """One standard error."""
+    """This is one standard error."""
     state: PyTree
-    """The last state."""
+    """This is the last state."""
 
     _shown: ClassVar = {"value": "error"}
 
     @property
     def digits(self) -> PyTree:
-        """-log10(error), the decimal places reached: many on a regular orbit, few in chaos."""
+        """This is -log10(error).
+
+        It counts decimal places: many on a regular orbit, few in chaos.
+        """
 
         def places(error: Array) -> Array:
             return -xp.log10(xp.maximum(error, xp.finfo(error.dtype).eps / 2))
@@ -68,6 +75,10 @@ def birkhoff_average(
 
     Under the default weight it converges faster than any power of `steps` on a regular orbit, and
     as one over its square root in chaos, so the digits reached tell the two apart.
+
+    A flow's state is read once in each `dt`. If that is a simple fraction of a cycle's period, the
+    result is the mean of those few states. For the flow's own mean, add a coordinate q with dq/dt =
+    observable(x), and take its `rotation_vector`.
 
     Args:
         observable: A function `h(x)` or `h(x, params)`, which may return any pytree. If there are

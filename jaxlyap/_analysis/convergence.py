@@ -21,14 +21,17 @@ from .weighting import WeightLike, read_weights
 
 
 class Convergence(Result):
-    """Averages with the axes (weight, horizon, k or the observable's shape)."""
+    """These are averages with the axes (weight, horizon, k or the observable's shape)."""
 
     values: PyTree
+    """These are the exponents, or the means of the observable."""
     error: PyTree
-    """One standard error of each value."""
+    """This is one standard error of each value. It widens if the run changes its nature, but that
+    sets no status here."""
     horizons: Int[Array, " horizon"]
+    """These are the numbers of steps that were averaged over."""
     weights: tuple[str, ...] = eqx.field(static=True)
-    """A name for each weight."""
+    """These are the names of the weights."""
 
     _shown: ClassVar = {"weights": None, "horizons": None, "values": "error"}
 

@@ -26,20 +26,21 @@ from .triangles import triangle_of
 
 
 class CovariantVectors(Result):
-    """The direction that belongs to each exponent, at each point of an orbit."""
+    """These are the directions that belong to the exponents, at each point of an orbit."""
 
     vectors: Float[Array, "step n k"]
-    """Unit columns over the flattened state, in the order of the exponents; signs are arbitrary."""
+    """These are unit columns over the flattened state, in the order of the exponents. Their signs
+    are arbitrary."""
     states: PyTree
-    """Where each set of vectors belongs."""
+    """These are the states at which the vectors stand."""
     misalignment: Float[Array, " split"]
-    """An estimate of how far the first 1, 2, ... vectors are from parting from the others, as an
-    angle. It stays near 1 between equal exponents, where only the span has a meaning."""
+    """This estimates, as an angle, how far the first 1, 2, ... vectors are from parting from the
+    others. It stays near 1 between equal exponents, where only the span has a meaning."""
 
     _shown: ClassVar = {"vectors": None, "misalignment": None}
 
     def angles(self, split: int) -> Float[Array, " step"]:
-        """The least angle, in radians, between the first `split` vectors' span and the rest's."""
+        """Return the least angle, in radians, between the first `split` vectors and the others."""
         k = self.vectors.shape[-1]
         if not count("split", split, 1) < k:
             raise ValueError(f"`split` must be between 1 and k - 1 = {k - 1}, not {split}.")

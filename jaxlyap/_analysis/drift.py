@@ -2,6 +2,10 @@
 
 An average that gives each whole step one weight misses that drift, if the flow has jumps or if `dt`
 is close to a simple fraction of its period. The cure is to *time* each step: see `Timing`.
+
+A flow with switches or events is timed, which makes a step about 1.7 times as costly. A smooth
+autonomous flow is timed only in a derivative of a long run, and not under `solver=` for
+`rotation_vector`. `megno` times any flow.
 """
 
 import dataclasses

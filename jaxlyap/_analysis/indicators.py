@@ -18,12 +18,12 @@ from .triangles import fold_triangles, product
 
 
 class Indicator(Result):
-    """A chaos indicator. It is exact for its steps, so it has no error bar."""
+    """This is a chaos indicator. It is exact for its steps, so it has no error bar."""
 
     value: Float[Array, ""]
-    """After the last step."""
+    """This is the indicator after the last step."""
     history: Float[Array, " step"] | None
-    """After each step, if it was asked for."""
+    """This is the indicator after each step, if that was asked for."""
 
     _shown: ClassVar = {"value": None}
 

@@ -19,14 +19,20 @@ from .spectrum import spectrum
 
 
 class KaplanYorke(Result):
-    """The errors add those of the exponents in full, so they hold however these are correlated."""
+    """This is an attractor's dimension and entropy, as its exponents give them.
+
+    The errors add those of the exponents in full, so they hold however these are correlated.
+    """
 
     dimension: Float[Array, "*batch"]
+    """This is the Kaplan-Yorke dimension."""
     error: Float[Array, "*batch"]
-    """Infinite where the dimension is only a lower bound."""
+    """The error of the dimension is infinite where that is only a lower bound."""
     entropy: Float[Array, "*batch"]
-    """The sum of the positive exponents, which bounds the Kolmogorov-Sinai entropy above."""
+    """This is the sum of the positive exponents, which bounds the Kolmogorov-Sinai entropy
+    above."""
     entropy_error: Float[Array, "*batch"]
+    """This is the error of that sum."""
 
     _shown: ClassVar = {"dimension": "error", "entropy": "entropy_error"}
 

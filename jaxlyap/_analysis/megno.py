@@ -17,15 +17,15 @@ from .weighting import read_weights
 
 
 class MegnoResult(Result):
-    """MEGNO, with the exponent that it implies."""
+    """This is the MEGNO indicator, with the exponent that it implies."""
 
     indicator: Float[Array, ""]
-    """The classical mean. On a torus with shear it tends to 2 for (m, n) = (1, -1) and to 1/2
-    for (2, 0); in chaos it grows like the exponent times T/2 or T/4."""
+    """This is the classical mean. On a torus with shear it tends to 2 for (m, n) = (1, -1) and to
+    1/2 for (2, 0). In chaos it grows like the exponent times T/2 or T/4."""
     exponent: Float[Array, ""]
-    """The same sum with its weights normalised: an estimate of the top exponent."""
+    """This is the same sum with its weights normalised, which estimates the top exponent."""
     error: Float[Array, ""]
-    """One standard error of the exponent."""
+    """This is one standard error of the exponent."""
 
     _shown: ClassVar = {"indicator": None, "exponent": "error"}
 

@@ -14,16 +14,18 @@ from .._base.labels import Label, Status
 from .._base.paths import leaf_names
 
 _MOST_ROWS = 24
+"""A notebook's table shows at most this many rows of a batch."""
 
 
 class Result(eqx.Module):
     status: Status = eqx.field(kw_only=True)
+    """This says what became of the orbit. Print it for the remedy."""
     _shown: ClassVar[dict[str, str | None]]
     """The fields to print, each with the field that holds its error."""
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
-        """True where `status` has nothing to report."""
+        """This is true where `status` has nothing to report."""
         return self.status == "ok"
 
     def _entries(self) -> list[tuple[str, Any, Any]]:

@@ -25,22 +25,22 @@ from .weighting import WeightLike, read_weights
 
 
 class Spectrum(Result):
-    """Lyapunov exponents with their errors, and what it takes to go on."""
+    """These are an orbit's Lyapunov exponents, with their errors and what it takes to go on."""
 
     exponents: Float[Array, "*weight k"]
-    """Descending, in natural logarithms per step, or per unit time for a flow."""
+    """The exponents descend. They are natural logarithms per step, or per unit time for a flow."""
     error: Float[Array, "*weight k"]
-    """One standard error."""
+    """This is one standard error of each exponent."""
     state: PyTree
-    """The last state, shaped like `x0`."""
+    """This is the last state, shaped like `x0`."""
     frame: Float[Array, "n k"]
-    """The last tangent vectors, as orthonormal columns over the flattened state."""
+    """These are the last tangent vectors, as orthonormal columns over the flattened state."""
     stop: Int[Array, ""]
-    """Steps taken in all; pass it as `start` to go on."""
+    """This many steps were taken in all. Pass it as `start` to go on."""
     _size: int = eqx.field(static=True)
-    """How many exponents the system has."""
+    """The system has this many exponents."""
     _resolution: Float[Array, "*weight"] | None = None
-    """The smallest rate that a run of this length tells from zero."""
+    """This is the smallest rate that a run of this length tells from zero."""
 
     _shown: ClassVar = {"exponents": "error"}
 
@@ -99,6 +99,14 @@ def spectrum(
     *stretch* ln R_jj says how much vector j grew. An exponent is a weighted time average of its
     stretch, as in Sander and Meiss, J. Phys. A 58, 355701 (2025). Memory does not grow with
     `steps`.
+
+    In two or more dimensions, one step must stretch a vector by between 1e-154 and 1e154, or 1e-19
+    and 1e19 in float32. Outside that range the result is flagged, or at the low end may be -inf.
+
+    The check of the Jacobian calls `f` up to 1 % off the orbit. It cannot see a jump outside the
+    steps that it watches, a jump of under about 2 % of a map's displacement, or a table with under
+    about a thousand entries. It wrongly flags a true map that looks like a stepped flow, such as
+    1.01 x mod 1.
 
     Args:
         every: Factor only after this many steps, which is faster for large frames.

@@ -1,4 +1,7 @@
-"""Keeping XLA from copying arithmetic into each of its consumers."""
+"""This module keeps XLA from copying arithmetic into each of its consumers.
+
+Without it, a batch of adaptive steps runs several times slower.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

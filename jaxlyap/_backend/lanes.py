@@ -20,6 +20,7 @@ from .kernel import as_one_kernel
 from .modes import default_promotion
 
 FEWEST_LANES = 8
+"""A smaller batch than this does not fill the vector lanes, and is left as JAX lays it out."""
 
 
 def _types(*_: Any, plain: Any, wide: Any) -> Any:

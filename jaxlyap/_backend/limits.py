@@ -1,4 +1,4 @@
-"""Refusing work that could never finish, or never fit. docs/long-runs.md states the limits."""
+"""This module refuses work that could never finish or fit. See docs/large-jobs.md."""
 
 import math
 from typing import Any
@@ -10,13 +10,15 @@ from .device import memory
 from .host import host_memory
 
 MOST_STEPS = 10**15
-"""Of one orbit: months for the cheapest map, and near the end of float64's whole numbers."""
+"""One orbit may have this many steps. That takes months for the cheapest map, and is near the end
+of float64's whole numbers."""
 _MOST_STEPS_IN_A_SWEEP = 1e20
+"""The orbits of a sweep may have this many steps in all."""
 _YEAR = 365.25 * 86400
 _SAMPLE = 0.5
-"""Seconds over which the speed is measured."""
+"""The speed of a run is measured over this many seconds, to forecast its end."""
 _SMALL = 1 << 26
-"""Bytes that need no check, which would take longer than a short analysis."""
+"""A result of up to this many bytes is not checked, since that would outlast a short analysis."""
 
 
 class TooLong(ValueError):

@@ -1,4 +1,8 @@
-"""A float64 sine for batches: before jax 0.12, XLA's CPU backend calls libm for each element."""
+"""This is a float64 sine for batches.
+
+Before jax 0.12, XLA calls libm for each element, and a batch of the standard map then ran 3.6 times
+slower.
+"""
 
 import math
 from collections.abc import Sequence

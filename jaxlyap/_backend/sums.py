@@ -1,4 +1,7 @@
-"""rows @ series, in the form that keeps the CPU's loop in one kernel."""
+"""This module computes rows @ series in a form that keeps the CPU's loop in one kernel.
+
+With XLA's own sums, a batch of small maps ran 1.1 to 2.4 times slower.
+"""
 
 import functools
 import math

@@ -16,6 +16,7 @@ from .linalg import matmul, one_at_a_time
 Square = Float[Array, "k k"]
 
 _LARGEST_SOLVE, _LARGEST_FACTOR = 31, 63
+"""OpenBLAS keeps to one thread for a solve and a factorisation of up to these sizes."""
 
 
 def solved(L: Square, B: Float[Array, "k n"]) -> Float[Array, "k n"]:

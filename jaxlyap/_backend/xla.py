@@ -21,6 +21,7 @@ _OPTION = "xla_cpu_small_while_loop_byte_threshold"
 # Enough for a tile's chunk, twice over. More would also take a user's own big loops off the
 # thread pool.
 _BYTES = 1 << 22
+"""A loop whose body touches up to this many bytes becomes one kernel, on a single thread."""
 _OPT_OUT = "JAXLYAP_KEEP_XLA_FLAGS"
 _too_late = False
 

@@ -67,7 +67,7 @@ def _instant(layout: Layout) -> Layout:
 
 
 class DelayMap(Stepper):
-    """The map that advances a history by its longest delay. Make one with `jaxlyap.delay`."""
+    """This map advances a history by its longest delay. Make one with `jaxlyap.delay`."""
 
     vector_field: Function
     _tau: Float[ArrayLike, "*delay"] | None

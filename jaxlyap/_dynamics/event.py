@@ -18,6 +18,9 @@ class Event(eqx.Module):
     of the event. A start exactly on the surface counts as just past it, and a reset that moves
     another event's `when` across zero does not fire that one.
 
+    Events on one surface are applied in the order given. One that comes again within 1e-5 `dt`, or
+    a bounce that keeps under 0.1 % of its speed, gives the status `chatter`.
+
     Args:
         when: One number. For a kick at every multiple of T, use sin(2π t / T).
         reset: The new state. `params` may be left out of both if there are none.

@@ -72,7 +72,7 @@ def hybrid_of(
 
 
 class Flow(FixedTime):
-    """The map that advances an ODE by `dt`. Make one with `jaxlyap.flow`."""
+    """This map advances an ODE by `dt`. Make one with `jaxlyap.flow`."""
 
     vector_field: Function
     dt: Float[ArrayLike, ""]
@@ -328,11 +328,20 @@ def flow(
     within a step, so `dt` may be long. By default the steps are adaptive, and of order 8. Switches
     in the field (comparisons, sign, abs, floor, mod) are found and followed without being declared.
 
+    A guard around a singularity, such as `x == 0`, `norm > 0`, or `abs(u) < c` with a plain number
+    c up to 1e-3, is stepped over, unless the field really jumps there. RK4 steps over the kinks of
+    an array of over 16 entries, such as a network's ReLUs, and its error shows the cost.
+
+    A jump is not followed under `solver=`, unless it is at a time in the controller's `jump_ts`.
+    Nor is one inside a loop of over 32 steps, a custom derivative or a ranking of over 16 entries,
+    or a smooth rise that is far narrower than a fixed step. These give the status
+    `unfollowed_jump`.
+
     Args:
         dt: The time that one step advances; or a function `dt(params)`, such as one period of the
             drive. If there are no `params`, it gets the vector field, whose fields they then are.
         substeps: Take this many equal steps in `dt`, with classical RK4 unless `solver` is given.
-        events: A list of `Event`s: resets, impacts and kicks.
+        events: A list of `Event` objects: resets, impacts and kicks.
         max_steps: The most steps within one `dt`. Our own integrator then goes on for three times
             as many at a looser tolerance, which shows in the error.
         t0: The time at `x0`.

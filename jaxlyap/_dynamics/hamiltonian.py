@@ -36,6 +36,7 @@ _ROWS = (
 )
 _WEIGHTS = (5 / 18, 4 / 9, 5 / 18)
 _MOST_ITERATIONS = 64
+"""A step whose implicit equations have not converged in this many iterations gives `too_coarse`."""
 
 
 def _gauss_step(field: VectorMap, space: Space, y: Point, h: Array) -> tuple[Point, Array]:

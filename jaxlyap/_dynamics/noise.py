@@ -265,6 +265,10 @@ def sde(
     The exponents are those of nearby orbits that share the noise. Their bias falls as the square
     of the step, or as its first power if the columns of a matrix of noise do not commute.
 
+    An Itô diffusion with a kink also has a bias of the first order. The bias is gauged by finer
+    steps on the same Brownian path, and is part of `.error`. All points of a sweep share the noise,
+    but each member of a `sensitivity` ensemble gets its own.
+
     Args:
         drift: `drift(t, x, params)`; `params` may be left out if there are none.
         diffusion: `diffusion(t, x, params)`. One number, or a diagonal shaped like the state, gives

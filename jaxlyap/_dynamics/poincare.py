@@ -31,7 +31,10 @@ from .traits import Findings, Traits
 
 
 class PoincareMap(Stepper):
-    """The map from one crossing of a section to the next. Make one with `jaxlyap.poincare`."""
+    """This map goes from one crossing of a section to the next.
+
+    Make one with `jaxlyap.poincare`.
+    """
 
     vector_field: Function
     section: Function

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 _POWERS = 4
+"""A timed step keeps this many moments, which is enough for a cubic weight."""
 _ROOTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(_POWERS)
 NODES, NODE_SHARES = (_ROOTS + 1) / 2, _GAUSS_WEIGHTS / 2
 """The places within a step, from 0 to 1, at which a weight is read; and the share of each."""

@@ -1,4 +1,4 @@
-"""The sink that averages: a series under many weights and horizons, in constant memory."""
+"""The accumulator averages a series under many weights and horizons, in constant memory."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -22,7 +22,7 @@ from .window import Window
 
 
 class Sums(NamedTuple):
-    """A window's totals; each leaf of `signal` and `aside` has a leading axis of rows."""
+    """These are a window's totals. Each leaf of `signal` and `aside` has a leading axis of rows."""
 
     signal: PyTree
     noise: PyTree
@@ -31,15 +31,15 @@ class Sums(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """What a chunk is summed against, for the weights of one order."""
+    """These are the rows that a chunk is summed against, for the weights of one order."""
 
     by_step: Float[Array, "weight row t"]
     is_open: Float[Array, "weight t"]
-    """1 where the weight is not zero, and else 0."""
+    """This is 1 where the weight is not zero, and else 0."""
     probes: list[Float[Array, "weight row"]]
-    """The sums of the probes themselves."""
+    """These are the sums of the probes against the rows."""
     by_node: Float[Array, "weight row t*node"] | None = None
-    """The rows at the nodes within each step, if the steps are timed."""
+    """If the steps are timed, these are the rows at the nodes within each step."""
 
 
 def _rows(
@@ -62,14 +62,14 @@ def _timed_rows(weights: Sequence[Weight], windows: Window, t: Array) -> _Rows:
 
 
 def _compensated(old: PyTree, owed: PyTree, new: PyTree) -> tuple[PyTree, PyTree]:
-    """Kahan's summation: without it a long run would lose two of its sixteen digits."""
+    """Add by Kahan's method, without which a long run would lose two of its sixteen digits."""
     new = jax.tree.map(jnp.add, new, owed)
     summed = jax.tree.map(jnp.add, old, new)
     return summed, jax.tree.map(lambda n, s, o: lax.stop_gradient(n - (s - o)), new, summed, old)
 
 
 class _Packed(NamedTuple):
-    """All the sums in two vectors, since each array costs kernels to compile."""
+    """This holds all the sums in two vectors, because each array adds kernels to compile."""
 
     series: Inexact[Array, "*horizon sum"]
     probes: Shared
@@ -103,13 +103,13 @@ def _per_horizon(horizons: Any, function: Callable[..., Any], *arguments: Any) -
 
 
 class Accumulator(NamedTuple):
-    """Sums a series over a window for each weight, and for each horizon if there are several."""
+    """This sink sums a series for each weight, and for each horizon if there are several."""
 
     groups: list[list[Weight]]
     """Weights of one order have arrays of one shape, so they share their compiled code."""
     windows: list[Window]
     places: tuple[int, ...]
-    """Of the user's weights, once the groups are joined."""
+    """This gives the place of each of the user's weights, once the groups are joined."""
     horizons: Int[Array, "*horizon"]
 
     @property
@@ -181,7 +181,7 @@ class Accumulator(NamedTuple):
         return lax.map(add_if_open, (total, self.windows, self.horizons))
 
     def finish(self, total: Total, read: Callable[[Window, Sums, Blocks], PyTree]) -> PyTree:
-        """`read` of every window, stacked along (weight, *horizon)."""
+        """Apply `read` to every window, and stack the results along (weight, *horizon)."""
 
         def read_all(windows: list[Window], total: Total, steps: Any) -> PyTree:
             blocks = total.tally(steps).finish(total.blocks)
@@ -200,7 +200,7 @@ class Accumulator(NamedTuple):
 def accumulator_for(
     weights: Sequence[Weight], horizons: Int[ArrayLike, "*horizon"], age: ArrayLike, dtype: np.dtype
 ) -> Accumulator:
-    """`age` is how many steps the frame has taken when the windows open."""
+    """Make the sink for these weights and horizons, for a frame that has taken `age` steps."""
     orders, horizons = np.array([weight._order for weight in weights]), xp.asarray(horizons)
     groups = [[w for w in weights if w._order == order] for order in np.unique(orders)]
 

@@ -1,4 +1,4 @@
-"""Choosing the polynomials of a window. The average does not depend on the choice."""
+"""This module chooses the polynomials of a window. The average does not depend on the choice."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,29 +12,34 @@ from ..weights import Weight
 from .window import Window
 
 CONTRASTS = 8
+"""The noise of an average is measured by this many contrasts, which are its degrees of freedom."""
 _SAMPLES = 512
+"""The rows are made orthonormal on at most this many steps, spread evenly over the window."""
 
 
 def envelope(weight: Weight, t: Float[Array, " t"], steps: ArrayLike) -> Float[Array, " t"]:
-    """The weight of each step before any polynomial, and 0 outside the window."""
+    """Return the weight of each step before any polynomial, and 0 outside the window."""
     is_inside = (t >= 0) & (t < steps)
     values = weight._envelope(xp.where(is_inside, t, 0), steps)  # type: ignore[arg-type]
     return xp.where(is_inside, values, 0).astype(t.dtype)
 
 
 def sample_times(steps: Float[Array, ""]) -> Float[Array, " sample"]:
-    """Every step of a short window, or an even spread of a long one's."""
+    """Return every step of a short window, or an even spread of the steps of a long one."""
     index = np.arange(_SAMPLES, dtype=steps.dtype)
     return xp.where(steps <= _SAMPLES, index, xp.floor((index + 0.5) * (steps / _SAMPLES)))
 
 
 def row_norm(steps: Float[Array, ""]) -> Float[Array, ""]:
-    """Over all the steps, of a row whose norm is 1 on the sample."""
+    """Return the norm over all the steps of a row whose norm is 1 on the sample."""
     return xp.sqrt(xp.maximum(steps / _SAMPLES, 1))
 
 
 def _orthonormal(g: Array, t: Array, size: int) -> tuple[Array, ...]:
-    """The centre and spread of g², the coefficients of rows orthonormal on the sample, and |g|."""
+    """Find polynomials whose products with the envelope `g` are orthonormal on the times `t`.
+
+    Return the centre and spread of g², the polynomials' coefficients, and the norm of g.
+    """
     norm = xp.sqrt(xp.sum(g * g))
     first = g / norm
     centre = xp.sum(first**2 * t)
@@ -42,7 +47,7 @@ def _orthonormal(g: Array, t: Array, size: int) -> tuple[Array, ...]:
     u = (t - centre) / spread
 
     def next_row(carry: tuple[Array, ...], _: Any = None) -> tuple[tuple[Array, ...], Array]:
-        """Stieltjes's recurrence, on a row's values and on its polynomial side by side."""
+        """Apply Stieltjes's recurrence to a row's values and to its polynomial, side by side."""
         row, polynomial, last_row, last_polynomial = carry
         mean = xp.sum(u * row**2)
         new_row = (u - mean) * row - last_row
@@ -67,7 +72,7 @@ def _orthonormal(g: Array, t: Array, size: int) -> tuple[Array, ...]:
 def open_windows(
     weights: Sequence[Weight], steps: Float[Array, ""], age: Float[Array, ""]
 ) -> Window:
-    """Windows for weights of one order, along a leading axis."""
+    """Return the windows for weights of one order, along a leading axis."""
     t, order = sample_times(steps), weights[0]._order
     size, samples = 1 + order + CONTRASTS, [envelope(weight, t, steps) for weight in weights]
     parts: Any

@@ -1,4 +1,4 @@
-"""Warnings for the derivatives that autodiff gets wrong. They are given only if one is taken."""
+"""This module warns of derivatives that autodiff gets wrong, but only if one is taken."""
 
 from typing import TypeVar
 

@@ -1,4 +1,4 @@
-"""The plain means of a series over equal blocks of a run: its history, in constant memory."""
+"""This module keeps a series' plain means over equal *blocks* of a run, in constant memory."""
 
 import math
 from typing import Any, NamedTuple
@@ -14,19 +14,27 @@ from .._base.checks import is_traced
 from .._tracing.staged import is_staging
 
 _SHORTEST = 80
+"""A block has at least this many steps."""
 _FEWEST = 16
+"""Fewer blocks than this show no trend. So a run needs 1280 steps to be checked for slow mixing or
+for a change of its nature."""
 _MOST, _MOST_IF_WIDE, _WIDE = 256, 32, 1024
+"""A run keeps up to `_MOST` blocks, or `_MOST_IF_WIDE` if its series has over `_WIDE` entries."""
 
 
 class Blocks(NamedTuple):
-    """Entries are those of the flattened series; of a complex one, the real part."""
+    """These are the means of each block, for each entry of the flattened series.
+
+    Only the real part of a complex series is kept.
+    """
 
     means: Float[Array, "block *entry"]
     diffusion: Float[Array, "*entry"]
-    """The variance of a sum over a chunk, for each of its steps."""
+    """This is the variance of a sum over one chunk, divided by the steps in a chunk."""
     used: Any
+    """This many blocks are in use."""
     length: Any
-    """How many of the blocks are in use, and the steps in each. NumPy's, if known while tracing."""
+    """Each block has this many steps. Like `used`, it is NumPy's if it is known while tracing."""
 
     @property
     def is_used(self) -> Bool[Array, " block"]:
@@ -34,7 +42,10 @@ class Blocks(NamedTuple):
 
     @property
     def tell(self) -> Bool[ArrayLike, ""]:
-        """Whether there are enough of them. Plain False if that is known while tracing."""
+        """Say whether there are enough blocks to judge by.
+
+        It is plain False if their room is too small.
+        """
         return False if len(self.means) < _FEWEST else self.used >= _FEWEST
 
     def entries(self, first: int, count: int) -> "Blocks":
@@ -45,17 +56,21 @@ class Blocks(NamedTuple):
 class Totals(NamedTuple):
     sums: Float[Array, "block entry"]
     last: Float[Array, " entry"]
+    """This is the sum over the last chunk."""
     squares: Float[Array, " entry"]
-    """The last chunk's sum; and half the squared differences between neighbouring chunks."""
+    """This adds up half the squared differences between the sums of neighbouring chunks."""
 
 
 class Tally(NamedTuple):
-    """Blocks that end with a run of `steps`. A remainder at its start is left out."""
+    """A tally lays blocks out to end with a run of `steps`.
+
+    Any remainder at its start is left out.
+    """
 
     steps: Any
     capacity: int
     reach: int
-    """How many blocks a chunk can touch."""
+    """One chunk can overlap at most this many blocks."""
 
     @classmethod
     def of(cls, steps: Any, series: PyTree[jax.ShapeDtypeStruct]) -> "Tally":
@@ -81,7 +96,7 @@ class Tally(NamedTuple):
         )
 
     def _first(self, t: Int[Array, " chunk"]) -> tuple[Array, Array]:
-        """The block that a chunk begins in, and the step at which that block begins."""
+        """Return the block that a chunk begins in, and the step at which that block begins."""
         offset = self.steps - self.used * self.length
         into = jnp.maximum(t[0] - offset + self.reach * self.length, 0)
         index = jnp.minimum(_over(into, self.length) - self.reach, self.capacity)
@@ -92,7 +107,7 @@ class Tally(NamedTuple):
         return (into >= 0) & (into < self.length)
 
     def add(self, totals: Totals, sums: PyTree, t: Int[Array, " chunk"]) -> Totals:
-        """`sums` are those of the chunk against `rows`."""
+        """Return the totals with a chunk added, given its `sums` against `rows`."""
         flat = [leaf.real.reshape(self.reach, -1) for leaf in jax.tree.leaves(sums)]
         new, place = lax.stop_gradient(jnp.concatenate(flat, 1)), self._first(t)[0] + self.reach
         old = lax.dynamic_slice_in_dim(totals.sums, place, self.reach)
@@ -112,7 +127,7 @@ class Tally(NamedTuple):
 
 
 def _over(a: Any, b: Any) -> Any:
-    """a // b, for neither negative. JAX's own takes several kernels more, to mind the signs."""
+    """Return a // b, where neither is negative. JAX's own takes more kernels, to handle signs."""
     return lax.div(*jnp.broadcast_arrays(a, b)) if is_traced((a, b)) else a // b
 
 

@@ -1,15 +1,18 @@
-"""A large frame factored by matrix products: L Lᵀ = P Pᵀ, and Q = L⁻¹ P.
+"""This module factors a large frame by matrix products: L Lᵀ = P Pᵀ, and Q = L⁻¹ P.
 
 That squares the condition number, so Q is only nearly orthonormal. But P = L Q holds to rounding
-and L is triangular, so whatever one step's stretches gain by that, the next one's lose.
+and L is triangular, so whatever one step's stretches gain by that, the next one's lose. Analyses
+that read single steps do not use this method.
 
 The diagonal of P Pᵀ is raised by its own rounding, so that L always exists. An ill-conditioned P
-then gives a Q that is far from orthonormal, but much better than P; and that is factored again.
+then gives a Q that is far from orthonormal, but much better than P. That Q is factored again, in
+another *pass*. A step at the limit of float64 takes three passes.
 
-For the same reason any triangular factor will do. A *lazy* step takes only the diagonal of L, and
-so saves a product, for as long as the frame stays well conditioned.
+Since the errors cancel, any triangular factor will do. A *lazy* step takes only the diagonal of L,
+and so saves a product, for as long as the frame stays well conditioned.
 
-A CPU inverts L and multiplies the frame by that. A GPU goes *by solves* with the whole frame.
+A CPU inverts L and multiplies the frame by that, which for long vectors is up to three times as
+fast as a solve. A GPU goes *by solves* with the whole frame.
 """
 
 import functools
@@ -28,13 +31,14 @@ from .qr import Factors, array_rounding, inverse_length, is_rounding
 from .qr_derivative import Factored, Rows, Triangle, lower_half, with_slopes
 
 _MOST_SKEW = 0.4
-"""A vector is skew if it falls short by this power of the diagonal's raise: 1e-5 in float64."""
+"""Raising the diagonal leaves an ill-conditioned vector of Q too short. The vector is *skew*, and
+needs another pass, if it is short by the raise to this power: about 1e-5 in float64."""
 _MOST_CONDITION = 10
-"""The largest condition number that a lazy step may leave in the frame."""
+"""A lazy step may leave the frame with a condition number of at most this."""
 
 
 class _Way(NamedTuple):
-    """The choices that `by_cholesky` describes."""
+    """These are the choices that `by_cholesky` describes."""
 
     keeps_R: bool = False
     by_solves: bool = False
@@ -43,14 +47,14 @@ class _Way(NamedTuple):
 
 
 class _Passes(NamedTuple):
-    """The factors after one or more passes."""
+    """These are the factors after one or more passes."""
 
     Q: Rows
     L: Triangle
     diagonal: Float[Array, " k"]
-    """The diagonal of L, kept apart since as a rule no more is needed. It is 0 for a spare."""
+    """The diagonal of L is kept apart, since as a rule no more is needed. It is 0 for a spare."""
     squares: Float[Array, " k"]
-    """The squared lengths of the vectors in P."""
+    """These are the squared lengths of the vectors in P."""
 
 
 def _diagonal(A: Triangle) -> Float[Array, " k"]:

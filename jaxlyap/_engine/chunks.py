@@ -1,4 +1,4 @@
-"""Cutting a run into chunks of equal length, and masking the steps that do not belong to it."""
+"""This module cuts a run into chunks of equal length, and masks the steps outside the run."""
 
 import math
 from collections.abc import Callable
@@ -16,11 +16,12 @@ from .._dynamics.problem import Problem
 Update = Callable[["Chunks", PyTree, Array, PyTree], PyTree]
 
 USUAL_LENGTH = 80
-"""The steps in a chunk, unless the sink or the steps are unusually slow."""
+"""A chunk has this many steps, unless the sink or the steps are unusually slow."""
 _MOST_NUMBERS = 2**20
 """A chunk is shortened until its states and frames hold no more than so many numbers."""
 _MOST_KEPT_WHOLE = 2
-"""Reverse mode keeps every step of a run of so few chunks, which saves taking them again."""
+"""Reverse mode keeps every step of a run of up to this many chunks, which saves taking them
+again."""
 
 
 def chunk_length(size: int, total: int | None, longest: int, per_pass: int) -> int:
@@ -42,18 +43,21 @@ def chunk_length(size: int, total: int | None, longest: int, per_pass: int) -> i
 
 
 class Chunks(NamedTuple):
-    """Steps are numbered from the start of the transient. The last chunk may overrun `stop`."""
+    """This is how a run is cut up. Its last chunk may overrun `stop`.
+
+    Steps are numbered from the start of the transient.
+    """
 
     length: int
     per_pass: int
-    """How many steps are written out in each pass of the loop. It divides the length."""
+    """This many steps are written out in each pass of the loop. It divides the length."""
     transient: int | Int[Array, ""]
     stop: int | Int[Array, ""]
     are_whole: bool = False
 
     @property
     def is_fixed(self) -> bool:
-        """Whether the number of steps is compiled in, which reverse mode needs."""
+        """Say whether the number of steps is compiled in, which reverse mode needs."""
         return isinstance(self.stop, int)
 
     @property
@@ -66,7 +70,7 @@ class Chunks(NamedTuple):
         return xp.choose(is_counted, seen, jax.tree.map(jnp.zeros_like, seen))
 
     def fold(self, update: Update, problem: Problem, state: PyTree, t: Any, until: Any) -> PyTree:
-        """state = update(chunks, state, t, inputs) for each chunk from step `t` until another."""
+        """Set state = update(chunks, state, times, inputs) for each chunk from `t` to `until`."""
         if self.is_fixed:
             t, until = 0, self.stop
         else:
@@ -94,7 +98,10 @@ class Chunks(NamedTuple):
         )[1]
 
     def _scan(self, update: Update, problem: Problem, state: PyTree, t: int, until: int) -> PyTree:
-        """Reverse mode keeps only the states between chunks, unless the run is short."""
+        """Fold a fixed number of chunks, in a form that reverse mode can go back through.
+
+        That mode keeps only the states between chunks, unless the run is short.
+        """
 
         def visit(carry: tuple[Array, PyTree], inputs: PyTree) -> tuple[PyTree, None]:
             t = carry[0] + jnp.arange(self.length)

@@ -1,4 +1,8 @@
-"""How an analysis is run: by a driver if its arguments are known, and else as one program."""
+"""This module decides how an analysis is run.
+
+If its arguments are known, a `Driver` runs it from Python in segments, with a progress bar. Under
+the user's `jit` or `grad` it is traced as one program instead.
+"""
 
 import contextlib
 import dataclasses
@@ -34,17 +38,18 @@ Breadth = Literal["one orbit", "ensembles", "serial"]
 _DEFERRED: Any = object()
 """Given as `progress`, this makes an analysis check its arguments and give back its `Call`."""
 _QUIET = 1.0
-"""A bar appears after so many seconds of running."""
+"""The progress bar appears after this many seconds of running."""
 
 
 class Call(NamedTuple):
-    """An analysis whose arguments are checked, and whose user's functions are traced."""
+    """A call is an analysis that is ready to run: its arguments are checked and traced."""
 
     function: Callable[..., Any]
     problem: Problem
     settings: tuple[Any, ...]
     averages_stretches: bool
-    """Whether it gives exponents, which depend on no units and need no orthonormal frame."""
+    """This is true if the analysis gives exponents. They do not depend on units, so the run may
+    rescale coordinates and keep a frame that is only nearly orthonormal."""
 
     def compute(self) -> PyTree:
         if not self.averages_stretches:
@@ -59,9 +64,10 @@ class Call(NamedTuple):
 
 
 def guarded(compute: Callable[[], Any], tile: int) -> Any:
-    """Return `compute()`, which `vmap` runs in tiles. A failed orbit spoils no other's slope.
+    """Return `compute()`, in a form that is safe to put under `vmap` and `grad`.
 
-    The tile is narrowed if so many orbits would fill over half of the memory.
+    A batch runs `tile` orbits at a time, or fewer if those would fill over half of the memory. The
+    NaNs of a failed orbit stay out of the gradient of the others.
     """
 
     def with_failure() -> tuple[Any, Array]:
@@ -80,15 +86,19 @@ def _in_turn(search: Callable[..., Output], *arguments: Any, **facts: Any) -> Ou
 
 
 def one_at_a_time(search: Callable[..., Output], *arguments: Any, **facts: Any) -> Output:
-    """Compile and call a search whose length differs so much by orbit that none should wait.
+    """Compile and call a `search` that takes much longer for some orbits than for others.
 
-    Under `vmap`, a CPU takes the orbits in turn. The `facts` are static.
+    Under `vmap` a CPU takes the orbits in turn, so that none waits for the slowest. The `facts` are
+    static arguments.
     """
     return xp.to_numpy(call_compiled(_in_turn, search, *arguments, **facts))
 
 
 def one_program(function: Callable[..., Output]) -> Callable[..., Output]:
-    """Unless it is driven, compile a function of a `Problem` whose result has a `.status`."""
+    """Make an analysis compile as one program whenever no `Driver` is running it.
+
+    The `function` takes a `Problem` first, and its result must have a `.status`.
+    """
 
     @staged
     @functools.wraps(function)
@@ -109,7 +119,11 @@ def _bytes_per_point(call: Call) -> int:
 
 
 def _must_be_whole(call: Call, sizes: tuple[int, ...], arrays: list[Any]) -> bool:
-    """A driver would trip the checks on values that are never used, and knows nothing of meshes."""
+    """Say whether the call has to be compiled as one program, and not driven from Python.
+
+    A driver cannot take traced arguments or arrays on a mesh. It would also trip JAX's checks for
+    NaN, on values that are never used. A large batch of brief orbits is just faster whole.
+    """
     modes = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
     if any(getattr(jax.config, m) for m in modes) or not jax.sharding.get_abstract_mesh().empty:
         return True
@@ -139,7 +153,7 @@ def _showing(progress: bool | None) -> Iterator[Driver]:
 
 
 def _suits_a_cpu(problem: Problem, orbits: int, breadth: Breadth) -> bool:
-    """Say whether a GPU would spend its time in launching kernels."""
+    """Say whether the work is so small that a GPU would spend its time in launching kernels."""
     evaluations = problem.traits.evaluations * problem.every * int(problem.length)
     is_small = problem.work < tuning.SMALL_STEP * evaluations
     return breadth == "serial" or (breadth == "one orbit" and orbits == 1 and is_small)
@@ -176,7 +190,7 @@ def answer(
     averages_stretches: bool = False,
     breadth: Breadth = "one orbit",
 ) -> Output:
-    """Return `function(problem, *settings)`: driven from Python if it can be, or else traced."""
+    """Return `function(problem, *settings)`, driven from Python if it can be, or else traced."""
     call: Any = Call(function, problem, settings, averages_stretches)
     return call if progress is _DEFERRED else _carry_out(call, progress, breadth)
 

@@ -1,7 +1,8 @@
-"""Carrying a run from its beginning to its end.
+"""The driver carries a run from its beginning to its end.
 
-Outside `jit`, Python calls `advance` in segments of a fraction of a second. In between it can show
-progress, obey Ctrl-C, or put the run down: all that is needed to go on is the carry of each loop.
+Outside `jit`, Python calls `advance` in *segments* of a fraction of a second. Between two of them
+it can show progress, obey Ctrl-C, or pause the run. The carry of each loop is all that is needed to
+resume, and the numbers do not depend on where the segments end.
 """
 
 import contextlib
@@ -31,11 +32,15 @@ from .._tracing.staged import (
 from . import footprint
 
 SEGMENT = 0.3
-"""Seconds. After each stop XLA may go on from a cold core, so much shorter ones cost time."""
+"""A segment aims to last this many seconds. Much shorter ones cost time, because after each stop
+XLA may go on from a core with a cold cache."""
 
 
 class Advancing(Protocol):
-    """A pytree that counts turns up to `stop`. Its carry has the count so far as its field `t`."""
+    """This is what the driver needs of a run, which must also be a pytree.
+
+    A run counts *turns* of its loop up to `stop`. Its carry has the count so far as the field `t`.
+    """
 
     @property
     def stop(self) -> Any: ...
@@ -45,23 +50,30 @@ class Advancing(Protocol):
     def advance(self, carry: Any, until: Any) -> PyTree: ...
 
     def segment(self, t: int, chunks: int) -> tuple[Self, int]:
-        """With only what it takes to go so many chunks from `t`; and the turns in those."""
+        """Return the run cut down to the inputs that `chunks` chunks from `t` will read.
+
+        The second value is the number of turns in that segment.
+        """
 
 
 class Saved(NamedTuple):
-    """An array of a carry."""
+    """This is one array of a carry that the driver keeps."""
 
     value: Any
     is_mapped: tuple[bool, ...] = ()
-    """By each `vmap` that it has left, from the innermost."""
+    """For each `vmap` that the array has been handed out of, from the innermost, this says whether
+    the array has that batch axis."""
 
 
 class Paused(Exception):
-    """Raised by a driver's `report`, to put the analysis down."""
+    """A driver's `report` raises this to pause the analysis."""
 
 
 class Driver:
-    """Of one analysis. Given `carries` that another left, the same analysis goes on from there."""
+    """A driver runs one analysis from Python, and keeps the carry of each of its loops.
+
+    Given the `carries` that another driver left, the same analysis resumes from there.
+    """
 
     def __init__(
         self,
@@ -71,11 +83,11 @@ class Driver:
     ):
         self.report, self.carries, self.segment = report, list(carries), segment
         self.entered = 0
-        """How many loops; each has its place among the carries."""
+        """This counts the loops that were entered. It is the place in `carries` of the next."""
         self.taken = self.planned = 0
-        """Steps of the runs that have begun."""
+        """These count the steps that were taken and planned, in the runs that have begun."""
         self.seconds = 0.0
-        """Spent in running, and not in compiling."""
+        """This is the time that was spent in running, without that spent in compiling."""
 
 
 _driver: contextvars.ContextVar[Driver | None] = contextvars.ContextVar("driver", default=None)
@@ -96,12 +108,15 @@ def is_driven() -> bool:
 
 
 def _running() -> Driver | None:
-    """None while JAX is only tracing."""
+    """Return the present driver, or None if there is none or JAX is only tracing."""
     return None if internals.batch_sizes() is None else _driver.get()
 
 
 def loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], PyTree], carry: PyTree) -> PyTree:
-    """`lax.while_loop`, for as long as any orbit of a batch goes on. It may hold runs."""
+    """Repeat `turn` like `lax.while_loop`, for as long as any orbit of a batch `goes_on`.
+
+    Under a driver this is a Python loop that can be paused, so `turn` may itself contain runs.
+    """
     if (driver := _running()) is None:
         footprint.note_carry(carry)
         return jax.lax.while_loop(lambda now: xp.in_any_orbit(goes_on(now)), turn, carry)
@@ -120,7 +135,10 @@ def loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], PyTree], carry: Py
 
 
 def each(function: Callable[[Any], PyTree], count: int, like: PyTree) -> PyTree:
-    """`function(index)` for each index in turn, stacked. It is shaped `like`, and may hold runs."""
+    """Call `function(index)` for each index below `count`, and stack the results.
+
+    Each result must be shaped as `like` is. The function may contain runs.
+    """
 
     def turn(now: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         index, results = now
@@ -136,7 +154,10 @@ def filled(results: PyTree, index: Int[Array, ""], new: PyTree) -> PyTree:
 
 
 def vmap(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
-    """`jax.vmap(function)(items)`, for a function that holds runs. Their carries pass through."""
+    """Return `jax.vmap(function)(items)`, for a function that contains runs.
+
+    The carries of those runs are handed in and out of the `vmap`, so that they can be saved.
+    """
     if (driver := _running()) is None:
         with footprint.measured(members=len(jax.tree.leaves(items)[0])):
             return jax.vmap(function)(items)
@@ -167,7 +188,10 @@ def vmap(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
 
 
 def paced(count: int, seconds: float, wanted: float, most_growth: int = 8) -> int:
-    """How many to take next, when `count` took `seconds`. Timings of little work mislead."""
+    """Return how much work should take `wanted` seconds, given that `count` took `seconds`.
+
+    The growth is limited, because the timing of a little work is unreliable.
+    """
     return max(1, min(int(count * wanted / max(seconds, 1e-9)), most_growth * count))
 
 
@@ -203,9 +227,10 @@ def follow(
     later: int = 0,
     is_light: bool = False,
 ) -> PyTree:
-    """The last carry. A batch goes `tile` orbits at a time.
+    """Advance a run to its end, and return the last carry.
 
-    A turn shows as `counts_as` steps, and the caller means to go on for `later` turns more.
+    A batch goes `tile` orbits at a time. For the progress bar, each turn counts as `counts_as`
+    steps, and the caller plans `later` more turns. A run that `is_light` skips LLVM's optimiser.
     """
     if is_staging() or (driver := _running()) is None:
         footprint.note_carry(carry := numpy_or_jit(_begin)(run) if carry is None else carry)

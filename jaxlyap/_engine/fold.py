@@ -1,4 +1,4 @@
-"""The sink that carries a memory from step to step."""
+"""A fold is the sink that carries a memory from step to step."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,12 +11,12 @@ from .recorder import Recorder
 
 
 class Fold(NamedTuple):
-    """memory = update(memory, observation), with a `history` of `shown(memory)`."""
+    """This sink sets memory = update(memory, observation), and records `shown(memory)`."""
 
     update: Callable[[PyTree, PyTree], PyTree]
     initial: PyTree
     idle: PyTree
-    """An observation that is safe to compute with. It stands in for steps outside the run."""
+    """This observation is safe to compute with. It stands in for the steps outside the run."""
     steps: Int[Array, ""]
     history: Recorder
     shown: Callable[[PyTree], PyTree]

@@ -1,4 +1,4 @@
-"""The memory that one point of an analysis needs, read from its arrays while it is traced."""
+"""This module reads the memory that one point needs from its arrays, while it is traced."""
 
 import contextlib
 import contextvars
@@ -16,7 +16,7 @@ from .sink import Shared
 
 @dataclasses.dataclass
 class Footprint:
-    """The bytes that one point needs, with all the members of its ensembles."""
+    """A footprint counts the bytes that one point needs, with all the members of its ensembles."""
 
     carried: int = 0
     """The carries of all its loops are added up, since a driver keeps each one to resume from."""
@@ -30,7 +30,8 @@ class Footprint:
 
 _open: contextvars.ContextVar[tuple[Footprint, bool] | None]
 _open = contextvars.ContextVar("footprint", default=None)
-"""The footprint that is being measured, and whether that began within a compiled function."""
+"""This holds the footprint that is being measured, and whether that began in a compiled
+function."""
 
 
 def is_wanted() -> bool:

@@ -1,8 +1,13 @@
-"""The one choice of how a run is carried out.
+"""This module makes the one choice of how a run is carried out, which is called its *form*.
 
-Every form gives the numbers of `jaxlyap.core`, up to rounding, and differs only in speed. The
-thresholds here were measured; docs/architecture.md has the reason for each form. A state has n
-numbers and k tangent vectors.
+Every form gives the numbers of `jaxlyap.core`, up to rounding, and differs only in speed. A state
+has n numbers and k tangent vectors. The thresholds for a CPU were timed, and the suite `forms` of
+the benchmark times each form beside a simpler one. Those for a GPU come from counting kernels.
+
+A CPU is fastest when XLA makes the whole loop into one kernel, with the orbits of a batch on its
+vector lanes. A call to a library ends that kernel, and costs about a microsecond. A GPU pays for
+each kernel that it launches, and for each branch, at which the host must wait for it. Fusion there
+is touchy, so run `make gpu-audit` after any change to the step.
 """
 
 import dataclasses
@@ -16,23 +21,31 @@ from .._dynamics.problem import Problem
 _SHORT_VECTOR = 8
 """A vector of up to so many numbers is too short to fill a CPU's vector lanes."""
 MOST_SCALARS, _MOST_SCALARS_ON_A_GPU = 12, 36
-"""A larger frame is an array, which compiles in half the time. On a GPU an array costs a kernel."""
+"""A frame of up to this many numbers is held as scalars. A larger one is an array, which compiles
+in half the time. The limit is higher on a GPU, where each array costs a kernel."""
 _MOST_FUSED, _STEPS_PER_PASS = 9, 5
-"""A GPU fuses so many steps into one kernel, if the frame has no more than so many numbers."""
+"""If a frame has at most `_MOST_FUSED` numbers, a GPU fuses `_STEPS_PER_PASS` steps into one
+kernel. A pass of eight or ten steps would make three kernels and a dozen copies."""
 _MOST_PAIRED = 6
-"""A GPU pairs the steps of a map of up to so many numbers. A larger one compiles too slowly so."""
+"""A GPU takes two steps in each pass of the loop for a map of up to this many coordinates. For a
+larger map that would take too long to compile."""
 _FEWEST_FOR_CHOLESKY = 4
 """Gram-Schmidt is the faster way to factor fewer vectors than this, on any device."""
 _CHOLESKY_SIZE, _CHOLESKY_WORK = 3000, 50_000
-"""From this n k and this n k², a CPU's work outweighs the calls of the library."""
+"""A CPU uses Cholesky's method once n k and n k² reach these two sizes. In a smaller frame the
+library's calls would cost more than they save."""
 _TALL = 8
-"""If n is so many times k, the vectors grow at like rates and stay well conditioned for a while."""
+"""A frame is *tall* if n is at least this many times k. Its vectors then grow at like rates, and so
+it stays well conditioned for several steps."""
 _MOST_FOR_GRAM_SCHMIDT = 150
-"""On a CPU, LAPACK factors more vectors than this faster. On a GPU it would loop over the batch."""
+"""On a CPU, LAPACK factors more vectors than this faster than Gram-Schmidt does. At n = k = 120 it
+was slower. A GPU never uses it, because jaxlib would call `orgqr` once for each orbit."""
 _MOST_COMPACT_NUMBERS, _MOST_COMPACT_STEPS = 36, 30_000
-"""A larger adaptive frame, or a batch with more steps in all, repays spelling out its stages."""
+"""An adaptive flow loops over the stages of its step if its frame has at most so many numbers, and
+its batch takes at most so many steps in all. A larger job repays writing the stages out."""
 _WIDEST_TILE, _TILE_NUMBERS = 64, 4096
-"""A CPU's tile stays in cache if it has at most so many orbits, and so many coordinates in all."""
+"""A CPU's tile has at most so many orbits, and so many coordinates in all. It then stays in cache,
+and XLA keeps it on one thread."""
 FRAMES_IN_A_STEP = 16
 """A step holds up to so many arrays of the frame's size, as stages, images and factors."""
 
@@ -40,34 +53,42 @@ FRAMES_IN_A_STEP = 16
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Form:
-    """How a run holds its frame, factors it, and sums what it observes."""
+    """A form says how a run holds its frame, factors it, and sums what it observes."""
 
     space: Literal["scalars", "split scalars", "lanes", "arrays"] = "arrays"
-    """How the state and the frame are held. Split scalars also take apart the user's own arrays."""
+    """The space says how the state and the frame are held. With *scalars* each number is a separate
+    variable, so that `vmap` puts the orbits on the vector lanes. *Split scalars* also take apart
+    the small arrays in the user's function, where a roll or a slice would end a GPU's kernel. With
+    *lanes* each vector is an array whose last axis runs over the orbits, which compiles much sooner
+    than so many scalars. With *arrays* the frame is a plain matrix for each orbit."""
     factor: Literal[
         "gram-schmidt", "householder", "cholesky", "lazy cholesky", "cholesky by solves"
     ] = "gram-schmidt"
-    """How a frame of arrays is factored. The other spaces always use Gram-Schmidt."""
+    """This names the method that factors a frame of arrays. The other spaces use Gram-Schmidt."""
     summing: Literal["stored", "running"] = "stored"
-    """Whether a chunk's series is stored and then summed, or summed as it goes by."""
+    """A chunk's series is either stored and then summed, or summed as it goes by."""
     per_pass: int = 1
-    """How many steps are written out in each pass of the loop."""
+    """This many steps are written out in each pass of the loop."""
     is_compact: bool = False
-    """Whether an integrator loops over its stages, which compiles sooner and runs more slowly."""
+    """A compact integrator loops over its stages, and so compiles the field once and not 13 times.
+    It runs more slowly."""
     keeps_R: bool = False
-    """Whether each step gives its whole triangular factor, and not only the diagonal."""
+    """If this is true, each step gives its whole triangular factor, and not only the diagonal."""
     tile: int = 1
-    """How many orbits of a batch advance together."""
+    """This many orbits of a batch advance together."""
     keeps_steps_apart: bool = False
-    """Whether a barrier stands between the steps of a pass. Without it, XLA copies the carry."""
+    """This puts a barrier between the steps of a pass. Without it, one kernel reads the carry after
+    another has written it, and XLA then copies each number by a launch of its own."""
     avoids_waits: bool = False
-    """Whether a chunk does some needless work to have fewer branches, at which a GPU would wait."""
+    """If this is true, a chunk does some needless work to have fewer branches, at which a GPU would
+    wait. For example, it masks the steps past the end of a run instead of skipping them."""
     quick_passes: int = 0
-    """If this is not 0, a chunk is first tried with so many of Cholesky's passes in every step."""
+    """If this is not 0, a chunk is first tried with this many of Cholesky's passes in every step,
+    and is taken again if they were too few. A test after each pass would make a GPU wait."""
 
 
 class Batch(NamedTuple):
-    """The size of a run's work, which is known outside `jit`."""
+    """A batch gives the size of a run's work, which is known only outside `jit`."""
 
     orbits: int
     steps: int

@@ -1,4 +1,4 @@
-"""One number, carried along the orbit, that remembers the first thing to go wrong.
+"""An orbit's *health* is one number that remembers the first thing to go wrong.
 
 It is the size of the state while all is well. After that it stays at inf for an escape, NaN for a
 NaN, or minus the code of a step's own failure.
@@ -16,7 +16,7 @@ from .._base.labels import Status
 
 Health = Float[Array, ""]
 MUST_REPEAT = -1000
-"""An orbit has this health until the end of a chunk that was taken too hastily."""
+"""An orbit has this health until the end of a chunk that had too few of Cholesky's passes."""
 
 
 def initial(x: PyTree) -> Health:

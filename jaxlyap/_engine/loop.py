@@ -1,4 +1,4 @@
-"""The one loop that every analysis runs: step, observe, add."""
+"""This is the one loop that every analysis runs: step, observe, add."""
 
 import math
 from typing import Any, NamedTuple
@@ -26,17 +26,18 @@ from .stored_series import series_of_chunk
 from .tangent import first_point
 
 _INPUT_BYTES = 1 << 20
-"""The most bytes of `inputs` that one segment may read."""
+"""One segment may read at most this many bytes of `inputs`."""
 _LONG_CHUNK = 5 * USUAL_LENGTH
 """A sink that has much to do for each chunk is visited only once in so many steps."""
 _SHORT_CHUNK = 8
-"""A run can stop only between chunks, so a chunk of slow steps has only so many."""
+"""A run can stop only between chunks, so a chunk of slow steps has only this many."""
 _UNKEPT_GAIN = 64
-"""A chunk that keeps none of its frames is shortened only for frames so many times as large."""
+"""Chunks are shortened to save memory if the frame is large. If a chunk stores none of its frames,
+they may be this many times as large before that happens."""
 
 
 class Carry(NamedTuple):
-    """All that a run needs to go on."""
+    """A carry holds all that a run needs to go on."""
 
     t: Int[Array, ""]
     orbit: Orbit
@@ -45,22 +46,23 @@ class Carry(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where a run has ended, with its sink's total."""
+    """This says where a run has ended, and holds its sink's total."""
 
     total: PyTree
     x: Float[Array, " n"]
     frame: Float[Array, "n k"]
-    """The last tangent vectors, which are orthonormal in the problem's units."""
+    """These are the last tangent vectors, which are orthonormal in the problem's units."""
     status: Status
     period: Int[Array, ""]
-    """The steps after which the state was seen to recur exactly, or 0."""
+    """The state was seen to recur exactly after this many steps. It is 0 if it never did."""
 
 
 class Run(NamedTuple):
     """A run hands `observe` of each step after the transient to `sink`. Make one with `plan`.
 
-    Only one chunk of the series exists at a time, in reverse mode too. That mode needs the lengths
-    to be known, and to be inside one of our compiled functions; elsewhere they are arguments.
+    Only one chunk of the series exists at a time, even in reverse mode. Reverse mode needs `steps`
+    and `transient` to be compiled in. Otherwise they are arguments, so a new length does not
+    compile.
     """
 
     problem: Problem
@@ -70,9 +72,11 @@ class Run(NamedTuple):
     transient: Any
     form: Form
     truncate: int | None
-    """After each run of this many steps, the point forgets how it depends on the past."""
+    """Derivatives through the state and frame are cut each time that this many steps have
+    passed."""
     is_check: bool
-    """Whether these are a few steps that the user did not ask for."""
+    """This is true for the few steps of a check, which the user did not ask for. They are compiled
+    in the quickest way, and the progress bar does not count them."""
 
     @property
     def stop(self) -> Any:

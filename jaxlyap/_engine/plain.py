@@ -1,4 +1,4 @@
-"""The parts of `jaxlyap.core` that would distract from its algorithm.
+"""This module holds the parts of `jaxlyap.core` that would distract from its algorithm.
 
 Vectors are columns here, as they are for users. Nothing in this file is tuned for a device. The
 *noise* of a stretch is its rounding error, and qr.py says when that makes a vector *lost*.
@@ -27,16 +27,17 @@ from .tangent import first_point
 from .window import reciprocal_powers
 
 _SHORT_WINDOW = 4096
-"""NumPy finds the weights of so few steps, which saves compiling them."""
+"""NumPy computes the weights of a run of up to this many steps, which saves compiling them."""
 
 
 class Record(NamedTuple):
-    """What a step leaves behind. Its logarithms are taken later, for many steps at once."""
+    """A record is what one step leaves behind. Its logarithms are taken later, many at once."""
 
     factors: qr.Factors
-    """The triangle of the factorisation that ended the step."""
+    """These come from the factorisation that ended the step."""
     within: Growth | None
-    """What an integrator had already factored out of the frame, and any failure of its own."""
+    """This holds what an integrator had already factored out of the frame, and any failure of its
+    own."""
 
 
 def _space(problem: Problem, keeps_R: bool = False) -> ArraySpace:

@@ -1,7 +1,8 @@
-"""The checks around a run, which all look at the equations through one function, `push`.
+"""The checks around a run all look at the equations through one function, `push`.
 
-As a rule each check is a small program of its own. But a heavy step would then be compiled for
-every one. So there only `push` is compiled, and the checks, written with `xp`, run in NumPy.
+As a rule each check is a small program of its own. But a *heavy* step, of over 1000 operations,
+would then be compiled for every one. So for such a step only `push` is compiled, and the checks,
+which are written with `xp`, run in NumPy.
 """
 
 import dataclasses
@@ -24,9 +25,9 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 Rule = Callable[[Problem, Vector], Vector]
 Push = Callable[..., tuple[Vector, Vector]]
-"""(x, v, t=0) to the value of a rule at x, and its derivative along v, at the t-th step."""
+"""`push(x, v, t=0)` returns a rule's value at x and its derivative along v, at the t-th step."""
 _PUSHES = 10_000
-"""About the most that the checks of one run take."""
+"""The checks of one run call `push` at most about this many times."""
 
 
 def _push(
@@ -49,7 +50,11 @@ def _compiled_push(problem: Problem, rule: Rule) -> Push:
 def probing(
     *, is_long: bool = False
 ) -> Callable[[Callable[Concatenate[Push, Problem, Arguments], Output]], Callable[..., Output]]:
-    """For `check(push, problem, ...)`. It is called without `push`, and may be given a `rule`."""
+    """Decorate a function `check(push, problem, ...)`, so that callers leave out `push`.
+
+    They may give a `rule` to be pushed in place of the problem's own. A check that `is_long` is
+    compiled with LLVM's optimiser.
+    """
 
     def decorate(check: Callable[..., Output]) -> Callable[..., Output]:
         @functools.wraps(check)

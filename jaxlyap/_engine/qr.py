@@ -1,8 +1,12 @@
-"""Ways to factor k vectors as P = QR, and what rounding does to the diagonal of R.
+"""This module factors k vectors as P = QR, and estimates the rounding in the diagonal of R.
 
-Vectors are rows here. A vector that the step has crushed below rounding is *lost*, and its stretch
-is marked so. If it has no direction left at all, a *spare* takes its place in the frame: the vector
+Vectors are rows here. The *noise* of a stretch is the error that rounding may have put in it. A
+vector that the step has crushed below rounding is *lost*, and its noise is set to a large mark. If
+it has no direction left at all, a *spare* takes its place in the frame. The spare is the vector
 that a run starts with by default.
+
+Lengths are squared on the way. So in two or more dimensions, one step must stretch by between
+1e-154 and 1e154, or 1e-19 and 1e19 in float32.
 """
 
 import functools
@@ -28,50 +32,63 @@ Vector = tuple[Float[Array, ""], ...]
 # A lost vector is recorded as a large noise. The marks are so far apart that a sum over any run
 # still tells honest noise, an unresolved step and an exactly singular one from each other.
 _UNRESOLVED, _SINGULAR = 1e12, 1e25
+"""These mark the noise of a vector that was lost to a Jacobian of lower rank, and to one that is
+exactly singular. They are so far apart that a sum over any run still tells them from each other and
+from ordinary noise."""
 _DOUBTFUL = 18.0
-"""The noise of a vector that was lost by ill luck: what its stretch may be off by."""
+"""This marks the noise of a vector that was lost by chance, to a huge Jacobian or in float32. Its
+stretch is kept, and may be off by about this much."""
 _MOST_NOISE = 0.1
 """A vector is lost if rounding may have changed its length by a larger share than this."""
 _LONG_VECTOR = 2000
 """Beyond this length, copying a frame costs more than carrying one of its vectors apart."""
 _BLOCK, _MOST_BLOCKS = 12, 4
-"""Gram-Schmidt takes a loop for each so many vectors, up to so many loops."""
+"""Gram-Schmidt has a loop for each `_BLOCK` vectors, but no more than `_MOST_BLOCKS` loops."""
 
 _PROJECTIONS_PER_PASS = 2
 """A vector on lanes is stored after this many projections, since redoing one is cheaper."""
 
 
 class Factors(NamedTuple):
-    """All of a factorisation but its Q."""
+    """This holds everything that a factorisation gives, apart from Q."""
 
     R: Float[Array, "k k"] | None
-    """The triangle, which may be None if it was not asked for."""
+    """The triangular factor may be None if it was not asked for."""
     inverses: PyTree
-    """1 / |R_jj|, or 0 for a vector that had to be replaced: an array, or a tuple of scalars."""
+    """These are 1 / |R_jj|, or 0 for a vector that was replaced, as an array or a tuple."""
     rounding: Float[Array, ""]
+    """This is the absolute error to expect in R. It is not positive if the step is exactly
+    singular."""
     is_unsettled: Bool[Array, ""] | None = None
-    """Whether a fixed number of passes was too few. It is None if the number was not fixed."""
+    """This is true if a fixed number of Cholesky's passes was too few, and None if it was not
+    fixed."""
 
 
 def is_lost(noise: PyTree, stretch: PyTree) -> Bool[Array, " k"]:
-    """Whether each vector was lost in one step. A solver's noise is a share of the stretch."""
+    """Say which vectors were lost in one step.
+
+    The threshold grows with the `stretch`, because a solver's own noise is a share of that.
+    """
     return xp.asarray(noise) >= _DOUBTFUL / 2 + 1e-3 * abs(xp.asarray(stretch))
 
 
 def is_unresolved(
     total: Float[Array, " k"], steps: Array | int, value: Float[Array, " k"]
 ) -> Array:
-    """Whether a run lost it beyond repair, or in more than about one step in a hundred."""
+    """Say which exponents a run has failed to resolve, given the `total` of their noise.
+
+    An exponent is unresolved if its vector ever vanished, or was lost in over 1 % of the steps.
+    """
     return has_vanished(total) | is_lost(50 * total / steps, 50 * value)
 
 
 def has_vanished(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-    """Whether a vector was lost beyond repair, so that not even a guess of its stretch holds."""
+    """Say whether a vector was lost so completely that its stretch cannot even be guessed."""
     return noise >= _UNRESOLVED / 2
 
 
 def is_singular(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-    """Whether it was lost to a Jacobian that is singular by its form, so that -inf is exact."""
+    """Say whether a vector was lost to a Jacobian with a zero row, so that -inf is exact."""
     return noise >= _SINGULAR / 2
 
 
@@ -80,22 +97,23 @@ def is_singular(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
 
 
 def _rounding(size: Array, terms: int, has_zero_row: Array) -> Float[Array, ""]:
-    """The absolute error to expect in R, given the total length of `terms` vectors.
+    """Return the absolute error to expect in R, given the total length of `terms` vectors.
 
-    It is negative, or zero, if the Jacobian is singular by its form and not by cancellation.
+    It is negative or zero if the Jacobian is singular by having a zero row, and not by
+    cancellation.
     """
     scale = terms / float(jnp.finfo(size.dtype).eps)
     return lax.stop_gradient(size / jnp.where(has_zero_row, -scale, scale))
 
 
 def _unless_below(value: Array, floor: Array | float) -> Array:
-    """inf for a value under the floor, and NaN for one that overflowed."""
+    """Return `value`, but inf if it is under the `floor`, and NaN if it overflowed."""
     is_under = value < floor + jnp.finfo(value.dtype).tiny
     return jnp.where(is_under, jnp.inf, jnp.where(value < jnp.inf, value, jnp.nan))
 
 
 def _least_square(before: Array) -> Array:
-    """What rounding alone may leave of a squared length that was `before` projection."""
+    """Return the squared length that rounding alone may leave of one that was `before`."""
     return before * (jnp.finfo(before.dtype).eps / _MOST_NOISE) ** 2
 
 
@@ -105,13 +123,13 @@ def is_rounding(square: Array, before: Array) -> Bool[Array, "..."]:
 
 @jax.custom_jvp
 def _inverse_root(square: Array, before: Array) -> Array:
-    """1 / sqrt(square), or 0 if that is mere rounding of the squared length `before` projection."""
+    """Return 1 / sqrt(square), or 0 if projection left only rounding of what was `before`."""
     return rsqrt(_unless_below(square, _least_square(before)))
 
 
 @jax.custom_jvp
 def inverse_length(length: Array) -> Array:
-    """1 / length, or 0 for no length."""
+    """Return 1 / length, or 0 if the length is 0."""
     return 1 / _unless_below(length, 0.0)
 
 
@@ -120,7 +138,7 @@ inverse_length.defjvps(lambda dot, out, _: -out * (out * dot))
 
 
 def grade(factors: Factors) -> tuple[PyTree, PyTree]:
-    """ln |R_jj| (finite, and a guess for a lost vector), and the noise of each."""
+    """Return the stretches ln |R_jj| and their noise. A lost vector gets a finite guess."""
     inverses, rounding = factors.inverses, factors.rounding
     eps = float(jnp.finfo(rounding.dtype).eps)
     lost = jax.tree.map(lambda i: (i == 0) | (abs(rounding) * i > _MOST_NOISE), inverses)
@@ -141,7 +159,7 @@ def grade(factors: Factors) -> tuple[PyTree, PyTree]:
         )
 
     def stretch(inverse: Array) -> Array:
-        """One with no direction left is put at the size of the rounding."""
+        """Return ln R_jj. A vector with no direction left counts as long as the rounding."""
         most = jnp.maximum(abs(rounding), jnp.finfo(inverse.dtype).tiny)
         return jnp.where(inverse == 0, 1, -1) * log(jnp.where(inverse == 0, most, inverse))
 
@@ -149,7 +167,10 @@ def grade(factors: Factors) -> tuple[PyTree, PyTree]:
 
 
 def with_collapse(logs: PyTree, noise: PyTree, may_collapse: Array) -> PyTree:
-    """Mark what has vanished as exactly singular, if that can be: at a reset, or sticking."""
+    """Return the noise, with vanished vectors marked as exactly singular if they `may_collapse`.
+
+    A reset, or sticking to a surface, really does remove a direction.
+    """
     least = 0.75 * np.log(jnp.finfo(logs[0].dtype).eps) + jnp.maximum(logs[0], 0)
 
     def marked(stretch: Array, noise: Array) -> Array:
@@ -161,7 +182,10 @@ def with_collapse(logs: PyTree, noise: PyTree, may_collapse: Array) -> PyTree:
 
 
 def with_blur(logs: Array, noise: Array, blur: Array) -> Array:
-    """The noise, if each R_jj may be off by `blur`. Then no vector is known to be exactly lost."""
+    """Return the noise if each R_jj may also be off by `blur`, as it is with finite differences.
+
+    No vector then counts as exactly lost.
+    """
     # A later vector is measured against the earlier ones, and so is no better than they are.
     noise = lax.cummax(lax.stop_gradient(noise + blur * jnp.exp(-logs)))
     return jnp.where(noise < 3 * _MOST_NOISE, noise, _DOUBTFUL)
@@ -176,7 +200,7 @@ def _dot(a: Iterable[Array], b: Iterable[Array]) -> Array:
 
 
 def complete(Q: Sequence[Vector]) -> Vector:
-    """The last vector of an orthonormal basis in two or three dimensions."""
+    """Return the last vector of an orthonormal basis in two or three dimensions."""
     if len(Q) == 1:
         return (-Q[0][1], Q[0][0])
     a, b = Q
@@ -184,7 +208,7 @@ def complete(Q: Sequence[Vector]) -> Vector:
 
 
 def scalar_gram_schmidt(P: Sequence[Vector], spare: Sequence[Vector]) -> tuple[PyTree, Factors]:
-    """Modified Gram-Schmidt written out over scalars, so that `vmap` fills the vector lanes."""
+    """Factor by modified Gram-Schmidt on scalars, so that `vmap` fills the vector lanes."""
     k, n, zero = len(P), len(P[0]), jnp.zeros((), P[0][0].dtype)
     rows = [_total(abs(p[i]) for p in P) for i in range(n)]
     has_zero_row = functools.reduce(operator.or_, (row == 0 for row in rows))
@@ -317,7 +341,7 @@ def lane_gram_schmidt(P: Sequence[Float[Array, "n lane"]], spare: Any) -> tuple[
 
 
 def householder(P: Rows, spare: Rows, keeps_R: bool = True) -> tuple[Array, Factors]:
-    """LAPACK's QR. Its Q is orthonormal whatever is lost, so it needs no spare."""
+    """Factor by LAPACK's QR. Its Q is orthonormal whatever is lost, so it needs no spare."""
     Q, R = jnp.linalg.qr(P.T)
     rounding = array_rounding(P, jnp.sum(R * R, axis=0))
     return Q.T, Factors(R, inverse_length(abs(jnp.diagonal(R))), rounding)

@@ -1,4 +1,4 @@
-"""The derivative of a QR factorisation, by a few matrix products.
+"""This module differentiates a QR factorisation by a few matrix products.
 
 Autodiff through the loop that found the factors would be several times slower. With the vectors as
 rows, the factorisation is P = L Q. Let D = L⁻¹ dP and M = D Qᵀ, and let G be the lower triangle
@@ -25,14 +25,14 @@ Triangle = Float[Array, "k k"]
 
 
 class Factored(NamedTuple):
-    """The factors of P = L Q."""
+    """These are the factors of P = L Q."""
 
     Q: Rows
-    """The orthonormal vectors, with zeros in place of one that was lost."""
+    """The rows of Q are orthonormal, except that a vector that was lost is all zeros."""
     L: Triangle | None
-    """The triangle, or None if it was not asked for."""
+    """The triangular factor is None if it was not asked for."""
     inverses: Float[Array, " k"]
-    """1 / L_jj, or 0 for a vector that was lost."""
+    """These are 1 / L_jj, or 0 for a vector that was lost."""
 
 
 def lower_half(symmetric: Triangle) -> Triangle:
@@ -43,7 +43,10 @@ def lower_half(symmetric: Triangle) -> Triangle:
 
 
 def _slopes(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
-    """Use products alone, since LAPACK must not meet a batch of tangents."""
+    """Return the factors and their changes, by the formulas at the top of this file.
+
+    It uses matrix products alone, because LAPACK must not be handed a batch of tangents.
+    """
     Q, inverses, undo = found = _following.bind(*primals)
     D = matmul(undo, internals.instantiated(tangents[0]))
     M = overlaps(D, Q)

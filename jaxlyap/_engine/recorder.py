@@ -1,4 +1,4 @@
-"""The sink that keeps a series whole."""
+"""The recorder is the sink that keeps a series whole."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,10 @@ from .._base import xp
 
 
 class Recorder(NamedTuple):
-    """Keeps `steps` entries from `first` on. A spare chunk at each end takes all the others."""
+    """This sink keeps `steps` entries of a series, from the entry `first` on.
+
+    Its array has a spare chunk at each end, where entries outside that range are written.
+    """
 
     steps: int
     first: Any = 0

@@ -1,4 +1,4 @@
-"""Whether the state comes back exactly, by Brent's method.
+"""This module finds out whether the state comes back exactly, by Brent's method.
 
 The state is marked after 0, 1, 2, 4, 8 ... chunks, and every step compares it with the last mark.
 """
@@ -24,16 +24,17 @@ class Mark(NamedTuple):
         return choose(t >= 2 * self.t, Mark(lax.stop_gradient(x), t), self)
 
     def period(self, known: Int[Array, ""], x: PyTree, t: Int[Array, ""]) -> Int[Array, ""]:
-        """The first period that was found, or 0."""
+        """Return the `known` period, or the one that `x` shows by equalling the mark, or else 0."""
         pairs = zip(jax.tree.leaves(x), jax.tree.leaves(self.x), strict=True)
         is_back = functools.reduce(operator.and_, (jnp.all(a == b) for a, b in pairs))
         return jnp.where(is_back & (known == 0), t - self.t, known)
 
 
 def dithered(before: PyTree, after: PyTree, clock: Int[Array, ""]) -> PyTree:
-    """`after`, pulled back by a few roundings that vary with the clock, so that no cycle closes.
+    """Return `after`, pulled toward `before` by a few roundings, so that no cycle can close.
 
-    A point between two states is inside any convex domain or invariant subspace that holds both.
+    The amount varies with the `clock`. A point between two states stays inside any convex domain or
+    invariant subspace that holds both.
     """
     draw = clock.astype(jnp.uint32) * np.uint32(2654435769)  # Turns of the golden mean.
 

@@ -1,6 +1,7 @@
-"""A GPU's way through a chunk: sum what is observed as it goes by, and store no series.
+"""A GPU sums what is observed in a chunk as it goes by, and stores no series.
 
-Each array that a loop stores would cost a kernel launch in every pass, and would split the step's.
+Each array that a loop stores would cost a kernel launch in every pass, and would split the kernel
+of the step.
 """
 
 import functools
@@ -48,7 +49,10 @@ def sums_of_chunk(
 
 
 def _as_columns(rows: list[Array]) -> Float[Array, "t *row"] | None:
-    """A lone row loses its axis, so that its sums have the step's own shape, and fuse with it."""
+    """Join the `rows` into one array with time first, so that the loop can scan over it.
+
+    A lone row loses its axis. Its sums then have the step's own shape, and fuse with the step.
+    """
     if not rows:
         return None
     columns = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in rows]).T

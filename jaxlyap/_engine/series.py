@@ -1,4 +1,4 @@
-"""Keeping what is observed at every step."""
+"""This module keeps what is observed at every step of a run."""
 
 import functools
 import math
@@ -18,7 +18,7 @@ from .qr import is_lost
 from .recorder import Recorder
 
 _PAGE = 1 << 20
-"""Bytes of a series that one orbit hands to the host at a time."""
+"""One orbit hands its series to the host in pages of this many bytes."""
 
 
 class Series(NamedTuple):
@@ -30,7 +30,7 @@ _writable = functools.partial(np.require, requirements="W")
 
 
 def _by_pages(run: loop.Run, steps: int) -> Series:
-    """The compiled loop sees only a page of fixed size, so it serves for any length."""
+    """Record a series a page at a time, so that one compiled loop serves for any length."""
     chunk = run.shapes()
     limits.check_series(steps, chunk)
     size = max(_PAGE // limits.bytes_per_step(chunk), run.chunks().length)

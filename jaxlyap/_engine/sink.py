@@ -1,4 +1,4 @@
-"""Where what is observed along an orbit goes."""
+"""A sink receives what is observed along an orbit."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -9,27 +9,31 @@ from .._base import xp
 
 
 class Sink(Protocol):
-    """A pytree that takes a series a chunk at a time: to average it, keep it or fold it.
+    """A sink is a pytree that takes a series a chunk at a time, to average, keep or fold it.
 
-    One that has much to do for each chunk sets `is_costly`, and gets longer ones. One that only
-    sums the series against rows sets `takes_sums`, and gives them by `request(total, t)`.
+    A sink that has much to do for each chunk sets `is_costly`, and then gets longer chunks. A sink
+    that only sums the series against rows of weights sets `takes_sums`, and gives those rows by
+    `request(total, t)`.
     """
 
     def start(self, series: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
-        """The empty total, for chunks shaped like `series`."""
+        """Return the empty total, for chunks shaped like `series`."""
 
     def add(self, total: PyTree, series: PyTree, t: Int[Array, " chunk"]) -> PyTree:
-        """Add a chunk. `t` counts from the end of the transient; outside the run, series is 0."""
+        """Return the total with one more chunk added.
+
+        The times `t` count from the end of the transient. Outside the run, `series` is 0.
+        """
 
 
 class Shared(NamedTuple):
-    """A part of a total that does not depend on the orbit, so that a batch needs only one."""
+    """This marks a part of a total that is the same for every orbit, so a batch needs only one."""
 
     value: Any
 
 
 class Sum(NamedTuple):
-    """The sink that adds up."""
+    """This sink adds up the series, with no weight."""
 
     def start(self, series: PyTree[jax.ShapeDtypeStruct]) -> PyTree:
         return jax.tree.map(lambda leaf: xp.zeros(leaf.shape[1:], leaf.dtype), series)

@@ -1,4 +1,4 @@
-"""Ways to hold a state with its tangent vectors: as arrays, as scalars, or as arrays with lanes."""
+"""A space holds a state with its tangent vectors, as arrays, scalars, or arrays with lanes."""
 
 import dataclasses
 import functools
@@ -37,13 +37,13 @@ _FACTORISATIONS: dict[str, Callable[..., tuple[Any, Factors]]] = {
 
 
 class _Guards(NamedTuple):
-    """The units and partners that a survey found. Each is held in the same way as a state."""
+    """These are the units and partners that a survey found, each held as a state is."""
 
     unit: PyTree
     reciprocal: PyTree
     partner: PyTree
     matters: Array
-    """Whether they change anything, in any orbit of a batch."""
+    """This is true if the guards change anything, in any orbit of a batch."""
 
 
 def _static() -> Any:
@@ -53,7 +53,7 @@ def _static() -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ArraySpace(Space):
-    """x is (n,) and Q is (k, n). The Jacobian only ever multiplies these k vectors."""
+    """This space holds x as (n,) and Q as (k, n). The Jacobian only multiplies those k vectors."""
 
     n: int = _static()
     k: int = _static()
@@ -62,7 +62,7 @@ class ArraySpace(Space):
     timing: Timing | None = None
     guards: _Guards | None = None
     is_quick: bool = dataclasses.field(default=False, metadata={"static": True})
-    """Whether to take only the form's `quick_passes`, and report a frame that needed more."""
+    """A quick space takes only the form's `quick_passes`, and reports a frame that needed more."""
 
     @property
     def is_compact(self) -> bool:
@@ -113,7 +113,10 @@ class ArraySpace(Space):
         return 1.0 if self.guards is None else self.state(Point(self.guards.unit, ()))
 
     def _times(self, Q: PyTree, factors: PyTree) -> PyTree:
-        """Skip the product where all units are 1, since it adds half to a large frame's time."""
+        """Scale the frame, unless all units are 1.
+
+        The product adds half to a large frame's time.
+        """
         assert self.guards is not None
         return only_if(self.guards.matters, lambda Q: Q * factors, Q)
 
@@ -165,7 +168,10 @@ class ArraySpace(Space):
         return point, self.with_factors(noting_haste(growth, factors), factors, may_collapse)
 
     def log_lengths(self, point: Point) -> Float[Array, " k"]:
-        """Keep away from LAPACK, since this is mapped over the stages of a step."""
+        """Return ln R_jj of the frame.
+
+        This avoids LAPACK, since it is mapped over a step's stages.
+        """
         P = self.frame(point) / self.units()
         spare: Any = generic_frame(self.n, self.k).astype(self.dtype)
         if self.n <= 8 and self.n * self.k <= MOST_SCALARS:
@@ -210,7 +216,11 @@ class ScalarSpace(ArraySpace):
         return tuple(values)
 
     def completed(self, point: Point) -> Point:
-        """A last vector that the others fix is made anew. Else a GPU would copy it at each pass."""
+        """Compute the last vector anew if the others fix it, as in two or three dimensions.
+
+        Its new value does not depend on its old one, and a GPU would copy such an array in each
+        pass.
+        """
         if not 1 < self.n == self.k <= 3:
             return point
         last = (qr.complete(self.in_units(point.Q[:-1])),)
@@ -317,7 +327,7 @@ def space_for(problem: Problem, form: Form) -> ArraySpace:
 
 @functools.lru_cache(maxsize=8)
 def generic_frame(n: int, k: int) -> Float[np.ndarray, "k n"]:
-    """Fixed orthonormal vectors in general position; the first ones do not depend on k.
+    """Return fixed orthonormal vectors in general position. The first ones do not depend on k.
 
     Coordinate axes would miss the top exponent of a triangular map.
     """

@@ -1,4 +1,4 @@
-"""One step of a run: take it, note whether the orbit is still well, and show it to an analysis."""
+"""This module takes one step, notes whether the orbit has failed, and shows it to an analysis."""
 
 import dataclasses
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from .tangent import factored, tangent_step
 
 
 class Step(NamedTuple):
-    """One step, as an analysis sees it."""
+    """This is one step, as an analysis sees it."""
 
     space: ArraySpace
     t: Int[Array, ""]
@@ -29,9 +29,9 @@ class Step(NamedTuple):
     after: Point
     growth: Growth
     is_well: Array
-    """Whether the orbit has not failed yet."""
+    """This is true if the orbit has not failed yet."""
     every: int
-    """How many of the user's steps this one stands for."""
+    """This step stands for so many of the user's steps."""
 
     @property
     def unevenness(self) -> Float[Array, "node entry"] | None:
@@ -40,21 +40,21 @@ class Step(NamedTuple):
 
 
 Observe = Callable[[Step], PyTree]
-"""What an analysis reads of a step. It keys compiled code, so it must not be a closure: use a plain
-function, or a `Partial` of one."""
+"""An observer returns what an analysis reads of a step. It is part of the key to compiled code, so
+it must not be a closure: use a plain function, or a `Partial` of one."""
 
 
 class Orbit(NamedTuple):
-    """What the loop carries from one step to the next."""
+    """The loop carries this from one step to the next."""
 
     point: Point
     condition: health.Health
     period: Int[Array, ""]
-    """The steps after which the state was seen to recur exactly, or 0."""
+    """The state was seen to recur exactly after this many steps. It is 0 if it never did."""
 
 
 class Stepping(NamedTuple):
-    """The steps of one chunk. Either way of summing scans over `take`, and sums `look`."""
+    """This takes the steps of one chunk. Both ways of summing scan over `take`, and sum `look`."""
 
     problem: Problem
     space: ArraySpace

@@ -1,4 +1,4 @@
-"""A CPU's way through a chunk: take all of its steps first, and then observe them all at once.
+"""A CPU takes all the steps of a chunk first, and then observes them all at once.
 
 Logarithms and observables do not feed back into the orbit. Taken afterwards, they vectorise along
 time, and stay off the loop's critical path.

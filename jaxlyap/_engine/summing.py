@@ -1,4 +1,4 @@
-"""What a sink that sums asks of a chunk: its series, summed against rows of weights."""
+"""A sink that sums asks each chunk for its series, summed against rows of weights."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,15 +11,17 @@ from .._backend.sums import weighted_sums
 
 
 class Observed(NamedTuple):
-    """What an analysis gives at each step to a sink that sums."""
+    """An analysis gives this at each step to a sink that sums."""
 
     signal: PyTree
+    """The signal is what is averaged."""
     noise: PyTree = ()
-    """Summed with no weight, over the steps where the weight is not zero."""
+    """The noise is summed with no weight, over the steps where the weight is not zero."""
     aside: PyTree = ()
-    """Averaged like the signal, but with no blocks kept."""
+    """The aside is averaged like the signal, but its means over blocks are not kept."""
     unevenness: PyTree = ()
-    """For a timed step: like the signal, with a last axis for the nodes of `timing.unevenness`."""
+    """For a timed step, this says how the signal was spread over the step. It is shaped like the
+    signal, with a last axis for the nodes of `timing.unevenness`."""
 
 
 def against(rows: Float[Array, "*row t"], series: PyTree) -> PyTree:
@@ -31,12 +33,12 @@ def _node_by_node(leaf: Float[Array, "t ... node"]) -> Float[Array, "t*node ..."
 
 
 class Request(NamedTuple):
-    """All that a sink wants of a chunk."""
+    """A request holds all that a sink wants of a chunk."""
 
     rows: Observed
-    """For each part of the series, a list of arrays whose last axis is time."""
+    """Each part of the series has a list of arrays here, whose last axis is time."""
     add: Callable[[Observed], PyTree]
-    """From the sums against each of those arrays to the sink's new total."""
+    """This takes the sums against each of those arrays, and returns the sink's new total."""
 
     def filled(self, series: Observed) -> PyTree:
         """Return the sink's new total, given the stored series."""

@@ -1,4 +1,4 @@
-"""A look at the first steps, for what the loop must guard against: wild units, and a symmetry."""
+"""A survey looks at the first steps, for very unequal units and for a symmetry to preserve."""
 
 import dataclasses
 
@@ -16,14 +16,14 @@ from . import symmetry, units
 
 @numpy_or_jit
 def _guards(x0: Array, unit: Array, later: Array, *, seeks_partners: bool) -> list[tuple]:
-    """Each, with whether it changes anything in any orbit."""
+    """Return the units and the partners, each with whether it changes anything in any orbit."""
     partner = symmetry.partners(x0, later) if seeks_partners else None
     has_partner = seeks_partners and xp.in_any_orbit(xp.any(partner != np.arange(len(x0))))
     return [(unit, xp.in_any_orbit(xp.any(unit != 1)) | has_partner), (partner, has_partner)]
 
 
 def surveyed(problem: Problem) -> Problem:
-    """With its units and partners. Any that is known to do nothing is left out."""
+    """Return the problem with its units and partners, leaving out any that change nothing."""
     if problem.layout.size == 1 or not problem.k:
         return problem
     bare = dataclasses.replace(problem.equations_only(), k=0, every=1).without_gradient()

@@ -1,7 +1,8 @@
-"""Keeping coordinates equal that the equations keep equal, as in a synchronised state.
+"""This module keeps equal the coordinates that the equations keep equal, as in synchrony.
 
 The compiler may round two copies of one formula differently, and if the state is unstable that
-difference grows. So a coordinate is set equal to its *partner* whenever only rounding parts them.
+difference grows. So a coordinate is set equal to its *partner* whenever only rounding parts them,
+which means by under 3e-13 of their size, or 3e-6 in float32.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._base import xp
 from .._base.checks import is_traced
 
 _MOST_COORDINATES = 1024
+"""A larger state is not searched for partners, because the search compares every pair."""
 
 
 def may_have_partners(x0: Float[ArrayLike, " n"]) -> bool:
@@ -24,7 +26,7 @@ def _are_close(a: Array, b: Array, power: float) -> Array:
 
 
 def partners(x0: Float[Array, " n"], later: Float[Array, " n"]) -> Int[Array, " n"]:
-    """For each coordinate, the first that equals it at the start and still nearly does `later`."""
+    """Return, for each coordinate, the first one that equals it in `x0` and nearly does `later`."""
     are_alike = (x0[:, None] == x0) & _are_close(later[:, None], later, 0.5)
     return xp.argmax(are_alike | np.eye(len(x0), dtype=bool), axis=1)
 

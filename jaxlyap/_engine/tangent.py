@@ -1,4 +1,4 @@
-"""A state with its frame: the first one, and the step from each to the next."""
+"""This module makes the first state with its frame, and takes the step from each to the next."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ def factored(problem: Problem, space: ArraySpace, point: Point) -> tuple[Point, 
 def tangent_step(
     problem: Problem, space: ArraySpace, point: Point, t: ArrayLike, inputs: PyTree
 ) -> tuple[Point, Growth, Factors | None]:
-    """x' = f(x), and Q'R = Df(x) Q: Benettin's step, whose ln R_jj average to the exponents."""
+    """Take Benettin's step: x' = f(x), and Q'R = Df(x) Q. The ln R_jj average to the exponents."""
 
     def advance(carry: tuple[Point, Growth], item: Any) -> tuple[tuple[Point, Growth], None]:
         clock = problem.start + t * problem.every + item[0]

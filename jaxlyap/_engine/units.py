@@ -1,8 +1,9 @@
-"""Units for the coordinates, in which the Jacobian has no needlessly large entry.
+"""This module finds units for the coordinates in which the Jacobian has no needlessly large entry.
 
 Exponents do not depend on units, but the rounding of a QR does. A coordinate gets a larger unit if
-it changes far faster than tangent vectors grow, which is what balancing a matrix does. Only a few
-products with the Jacobian are needed.
+it changes far faster than tangent vectors grow, which is what balancing a matrix does. Only
+analyses that average exponents are rescaled, since the others are defined by the user's own
+lengths.
 """
 
 from typing import Any
@@ -17,15 +18,16 @@ from .._dynamics.state import Vector
 from .probing import Push, probing
 
 _ROUNDS = 16
+"""The units are improved this many times, by products with the Jacobian from `x0` on."""
 _SLACK = 4
-"""An entry may exceed the rate of growth by this factor."""
+"""An entry of the Jacobian may exceed the rate of growth by this factor."""
 _HARMLESS = 100
-"""Units that differ by less are left as the user gave them."""
+"""If the units differ by less than this factor, they are left as the user gave them."""
 
 
 @probing()
 def balance(push: Push, problem: Problem, x0: Vector) -> tuple[Vector, Vector]:
-    """The unit of each coordinate, and roughly the state a few steps after `x0`."""
+    """Return the unit of each coordinate, and roughly the state a few steps after `x0`."""
     n, dtype, is_flow = problem.layout.size, problem.layout.dtype, problem.traits.has_velocity
     time = problem.duration if is_flow else 1
 
@@ -51,7 +53,7 @@ def balance(push: Push, problem: Problem, x0: Vector) -> tuple[Vector, Vector]:
 def in_users_units(
     unit: Float[Array, " n"] | None, frame: Float[Array, "n k"]
 ) -> Float[Array, "n k"]:
-    """An orthonormal frame with the same spans."""
+    """Return a frame with the same spans as `frame` that is orthonormal in the user's units."""
     # A step of low rank leaves spare vectors in the frame, which are not yet perpendicular.
     skew = abs(matmul(frame.T, frame) - np.eye(frame.shape[1], dtype=frame.dtype))
     is_due = xp.max(skew) > np.finfo(frame.dtype).eps ** 0.75

@@ -1,7 +1,8 @@
-"""One weight over one horizon: the rows that the series is summed against.
+"""A window is one weight over one horizon. It gives the *rows* that a series is summed against.
 
-The rows are the weight's envelope times orthonormal polynomials. The same rows are also summed
-against a few known series, the *probes*: 1, then powers of 1/t. The error bars read both.
+The rows are the weight's envelope times orthonormal polynomials. The first rows make the average,
+and the others are the contrasts that measure its noise. The same rows are also summed against a few
+known series, the *probes*: 1, then powers of 1/t. The error bars read both kinds of sum.
 """
 
 import equinox as eqx
@@ -24,15 +25,17 @@ def reciprocal_powers(
 
 class Window(eqx.Module):
     order: int = eqx.field(static=True)
+    """The weight cancels this many powers of 1/t. That is 0 for all but the shear weight."""
     steps: Float[Array, ""]
     age: Float[Array, ""]
-    """Steps that the frame had taken when the window opened."""
+    """The frame had taken this many steps when the window opened."""
     centre: Float[Array, ""]
     spread: Float[Array, ""]
     coefficients: Float[Array, "row power"]
-    """Of each row's polynomial, in powers of (t - centre) / spread. Zero for an unusable row."""
+    """These give each row's polynomial in powers of (t - centre) / spread. They are all zero for a
+    row that a short window has no room for."""
     norm: Float[Array, ""]
-    """The first row is the envelope over this."""
+    """The first row is the envelope divided by this number."""
 
     def polynomials(self, t: Float[Array, " t"]) -> Float[Array, "row t"]:
         u = (t - self.centre) / self.spread

@@ -1,1 +1,4 @@
-"""From sums to a value, an error and a status. docs/method.md lists the sources of error."""
+"""This package turns the sums of a run into values, errors and a status.
+
+Begin with `exponents.py`. The section on error bars in docs/method.md has the mathematics.
+"""

@@ -1,7 +1,7 @@
-"""Numerical errors that repeat at every step, so that no average can reveal them.
+"""This module gauges numerical errors that repeat at every step, which no average can reveal.
 
 A few more steps are taken from the end of the run, each one twice: as before, and by a *twin* that
-should agree. A map's twin starts a rounding error away; an integrator's takes finer steps.
+should agree. A map's twin starts a rounding error away, and an integrator's takes finer steps.
 """
 
 import dataclasses
@@ -29,6 +29,7 @@ from .sources import slow_recovery
 _COARSE = 0.1
 """A delay equation's grid is too coarse if a finer one moves the top stretch by this much."""
 _MOST_STEPS = 64
+"""The twin takes a hundredth of the run's steps, but as a rule no more than this many."""
 _LOCKED_TIMING = 10
 """An error in the timing of a step averages away, unless `dt` is nearly commensurate with a cycle.
 It then biases the mean stretch by up to this many times itself, over the number of steps."""
@@ -36,15 +37,17 @@ It then biases the mean stretch by up to this many times itself, over the number
 
 class Bias(NamedTuple):
     fresh: Float[ArrayLike, "#k"] = 0.0
+    """This is the mean change in each stretch, for a twin that starts afresh at each step."""
     kept: Float[ArrayLike, ""] = 0.0
-    """For a twin that keeps the roundings of all its `steps`, as a stable cycle would."""
+    """This is the change for a twin that keeps the roundings of all its `steps`, as a stable cycle
+    would."""
     steps: Any = 1
     is_superstable: Bool[ArrayLike, ""] = False
-    """The top stretch is zero, to within the rounding of the state."""
+    """This is true if the top vector shrinks to zero, to within the rounding of the state."""
     is_too_coarse: Bool[ArrayLike, ""] = False
 
     def size(self, top: Array, is_stable: Array) -> Float[Array, "#k"]:
-        """What to add to the error of each stretch, given the top exponent."""
+        """Return what to add to the error of each stretch, given the `top` exponent."""
         fresh, kept, steps = (xp.asarray(part, top.dtype) for part in self[:3])
         kept = xp.where(is_stable & (kept < 0.1), kept * slow_recovery(top, steps), 0)
         return xp.maximum(fresh, kept)
@@ -52,7 +55,10 @@ class Bias(NamedTuple):
 
 @probing()
 def rounding_of_state(push: Push, problem: Problem, x: Array, frame: Array, steps: Any) -> Bias:
-    """From the first vector alone: the noise of the QR covers the later ones."""
+    """Measure how the first stretch changes when the state is moved by its last bit.
+
+    The later stretches need no such check, since the noise of the QR covers them.
+    """
     eps = np.finfo(x.dtype).eps
     nudges = (1 + np.outer([0, eps, eps], np.sign(scattered(len(x))))).astype(x.dtype)
     unit = 1 if problem.unit is None else problem.unit
@@ -94,6 +100,7 @@ def _of_changes(total: Array, steps: Any, taken: Any, *, most: float) -> Bias:
 
 
 def integrator(problem: Problem, steps: Any, taken: Any) -> Bias:
+    """Measure how each stretch changes when `steps` steps are integrated more finely."""
     twin = dataclasses.replace(problem, stepper=problem.stepper._refined(), inputs=[])  # type: ignore[arg-type]
     end = loop.run(problem, Partial(_change_by, twin.equations_only()), Sum(), steps, is_check=True)
     most = _COARSE * problem.every if problem.traits.has_history else np.inf
@@ -127,7 +134,10 @@ def _distances(coarse: PyTree, fine: PyTree, *, is_random: bool) -> PyTree:
 def integrator_in_averages(
     problem: Problem, observe: loop.Observe, end: loop.End, taken: int
 ) -> PyTree | None:
-    """How far what is observed moves when the orbit is integrated more finely; None for a map."""
+    """Return how far an observable moves when the orbit is integrated more finely.
+
+    A map has no integrator, and gets None.
+    """
     refined = problem.stepper._refined()
     if refined is None:
         return None

@@ -1,4 +1,8 @@
-"""A run that changes its nature, as when a chaotic transient ends."""
+"""This module notices a run that changes its nature, as when a chaotic transient ends.
+
+Such a run gets the status `not_stationary`. Its values are kept, and its error is widened to reach
+the mean of the later part.
+"""
 
 from typing import NamedTuple
 
@@ -11,26 +15,29 @@ from .._engine.blocks import Blocks
 from .sources import CHAOTIC_GROWTH
 
 _SIGNIFICANT = 12
-"""In standard errors. Ordinary chaos reaches about half of it, at the best of all splits."""
+"""The two parts of a run must differ by this many standard errors. Ordinary chaos reaches about
+half of that, at the best of all splits."""
 _LEAST_SHARE, _LEAST_WEIGHT = 0.05, 1e-4
-"""The part before the change may be less of the run, or of its weight, as a mere transient."""
+"""The part before the change is a mere transient if it has under `_LEAST_SHARE` of the run's steps,
+or under `_LEAST_WEIGHT` of its weight."""
 _LEAST_SWELLING = 0.01
-"""The logarithm of a volume: more than an integrator would make of a constant one."""
+"""The logarithm of a volume must grow by this much, which is more than an integrator would
+cause."""
 _BRIDGE = 0.87
-"""The mean of the farthest excursion of a Brownian bridge."""
+"""This is the mean of the farthest excursion of a Brownian bridge."""
 
 
 class Change(NamedTuple):
     has_happened: Bool[Array, ""]
     afterwards: Float[Array, " k"]
-    """The mean stretches."""
+    """These are the mean stretches after the change."""
 
 
 def change_of_nature(blocks: Blocks, top: Float[Array, ""]) -> Change:
-    """Whether the first vector's log-length follows two straight lines, one of them steep.
+    """Find whether the first vector's log-length follows two straight lines, one of them steep.
 
-    The kink is weighed against how far the curve strays from each line, so that neither slow
-    mixing nor a smooth drift passes for one. `top` is the run's weighted mean of that stretch.
+    The kink is weighed against how far the curve strays from each line, so that neither slow mixing
+    nor a smooth drift passes for one. `top` is the run's weighted mean of that stretch.
     """
     if blocks.tell is False:
         return Change(xp.array(False), blocks.means[0])
@@ -64,7 +71,7 @@ def change_of_nature(blocks: Blocks, top: Float[Array, ""]) -> Change:
 
 
 def ends_contracting(blocks: Blocks) -> Bool[Array, ""]:
-    """Whether the first vector shrinks over the last eighth of the run."""
+    """Say whether the first vector shrinks over the last eighth of the run."""
     if blocks.tell is False:
         return xp.array(False)
     is_late = blocks.is_used & (np.arange(len(blocks.means)) >= blocks.used * 7 // 8)
@@ -74,11 +81,11 @@ def ends_contracting(blocks: Blocks) -> Bool[Array, ""]:
 def is_departing(
     blocks: Blocks, is_neutral: Bool[Array, " k"], growth: Float[Array, " k"]
 ) -> Bool[Array, ""]:
-    """Whether the neutral directions swell a volume, ever faster, all through the run's middle.
+    """Say whether the neutral directions swell a volume, ever faster, through the run's middle.
 
-    That is how an orbit creeps away from a neutral point. What awaits it is unknown. A rotation
-    that beats against the length of the blocks looks the same in their plain means. So `growth`,
-    the weighted mean of each stretch times the run's length, must show the swelling too.
+    That is how an orbit creeps away from a neutral point, toward an unknown fate. A rotation that
+    beats against the length of the blocks looks the same in their plain means. So `growth`, the
+    weighted mean of each stretch times the run's length, must show the swelling too.
     """
     if blocks.tell is False:
         return xp.array(False)

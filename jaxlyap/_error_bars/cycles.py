@@ -1,7 +1,8 @@
-"""Cycles of rounding: there are only so many floats, so every chaotic orbit closes on itself.
+"""There are only so many floats, so every chaotic orbit closes into a *cycle of rounding*.
 
-From then on the run repeats one sample, and its average is no better than that of one period.
-An unstable cycle is no fault if the orbit began on it, or reached it within an invariant subspace.
+From then on the run repeats one sample, and its average is no better than that of one period. An
+unstable cycle is no fault if the orbit began on it, or reached it within an invariant subspace.
+Maps of slope 2 reach 0 within 53 steps, and the logistic map at r = 4 does so about once in 1e8.
 """
 
 from typing import Any, NamedTuple
@@ -22,23 +23,27 @@ from .._engine import loop
 from .._tracing.staged import call_compiled, is_staging
 
 _STEPS = 64
+"""A twin is followed for this many steps, to see whether it departs from the cycle."""
 _TOO_SHORT = 200_000
-"""Steps for a chaotic flow to close in float64. A map may land on a cycle at once."""
+"""A chaotic flow in float64 does not close within this many steps, so a shorter run is not watched.
+A map may land on a cycle at once."""
 _FEWEST_SAMPLES = 8
+"""A cycle of rounding with fewer steps than this gives the status `collapsed`."""
 _FEW_CHUNKS = 320
-"""Over a shorter period, sums over chunks do not show how the series varies."""
+"""If a cycle has fewer steps than this, sums over chunks do not show how its series varies."""
 
 
 class Cycle(NamedTuple):
     is_of_rounding: Bool[Array, ""]
     period: Float[Array, ""]
-    """0 if the orbit did not close."""
+    """The orbit closed after this many steps. It is 0 if the orbit did not close."""
     spread: Float[Array, ""]
-    """Of the Jacobian's logarithm from step to step; 0 where it is the same everywhere."""
+    """This is the standard deviation, along the cycle, of the logarithm of the Jacobian's size. It
+    is 0 for a map like the tent map, whose exponent is the same on any cycle."""
 
     @property
     def has_collapsed(self) -> Bool[Array, ""]:
-        """Whether it is too short to stand for the attractor at all."""
+        """Say whether the cycle is too short to stand for the attractor at all."""
         return self.is_of_rounding & (self.period < _FEWEST_SAMPLES)
 
     @property
@@ -55,7 +60,7 @@ class Cycle(NamedTuple):
 
 
 def _examine(problem: Problem, end: loop.End, origin: Array) -> tuple[Array, Array]:
-    """How far a twin departs from the cycle, in proportion; and the spread of its Jacobian.
+    """Return the factor by which a twin departs from the cycle, and the `spread` of the Jacobian.
 
     The twin starts a little toward `origin`, and so within any subspace that the orbit keeps to.
     """

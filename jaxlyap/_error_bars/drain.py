@@ -1,4 +1,4 @@
-"""The energy that inexact steps take from a conservative system, or give to it.
+"""This module measures the *drain*: the energy that inexact steps take from a system, or add.
 
 Each step of RK4 loses a little energy, and nothing restores it, so a long run ends on another orbit
 than it began on. The conserved quantity is unknown, but phase volume is lost along with it, and
@@ -31,12 +31,17 @@ from .._engine.tangent import first_point, tangent_step
 from .._tracing.staged import call_compiled, call_light, is_staging, numpy_or_jit
 
 _MOST_DRAIN = 0.1
-"""Beyond this no error bar is honest."""
+"""If a larger share than this has drained away, no error bar is honest, and the status is
+`too_coarse`."""
 _GAIN = 4
-"""An exponent may change by this many times the drain, in proportion."""
+"""The error of an exponent grows by this many times the share that has drained, times the
+exponent."""
 _MOST_COORDINATES = 16
+"""The volume of a larger state is not measured, since that takes its whole Jacobian."""
 _FAR_MORE = 1000
+"""A flow that loses volume this many times as fast as its integrator errs is dissipative."""
 _HARMLESS, _LONG_LOOK = 1e-4, 4000
+"""A drain of over `_HARMLESS` is measured again, over `_LONG_LOOK` substeps."""
 _BOUNDED = 3
 """In coordinates that are not canonical, volume swells and shrinks by up to this logarithm."""
 _FEWEST_STEPS = 32
@@ -45,7 +50,8 @@ _FEWEST_STEPS = 32
 
 class Drain(NamedTuple):
     lost: Float[Array, ""]
-    """The logarithm of the volume that was lost, or the share by which the energy has changed."""
+    """This is the logarithm of the volume that was lost, or the share by which the energy
+    changed."""
 
     @property
     def is_too_much(self) -> Any:
@@ -57,7 +63,7 @@ class Drain(NamedTuple):
 
 @numpy_or_jit
 def _may_keep_volume(stretches: Array, bias: ArrayLike, steps: Any) -> Any:
-    """False if the mean `stretches` of a whole frame shrink a volume far more than RK4 could."""
+    """Return False if the mean `stretches` shrink a volume far more than an integrator could."""
     loss = -xp.max(xp.sum(xp.stop_gradient(stretches), axis=-1))
     return ~((loss > _FAR_MORE * xp.sum(bias)) & (loss * steps > 10 * _BOUNDED))
 
@@ -164,6 +170,7 @@ def _change_of_energy(problem: Problem, ends: Float[Array, "2 n"]) -> Drain:
 
 
 def _measured(problem: Problem, taken: Any, is_possible: Any) -> Drain:
+    """Measure the volume that `taken` equal steps lose, by comparing the first with finer ones."""
     substeps, call = problem.traits.substeps, problem.call()
     assert substeps is not None
     # With one substep for a step, determinants stay near 1 and keep their digits.
@@ -194,7 +201,7 @@ def _measured(problem: Problem, taken: Any, is_possible: Any) -> Drain:
         return count + 1, _LONG_LOOK + 0 * steps, jnp.where(carry[2] > _HARMLESS, lost, carry[2])
 
     def is_unsure(carry: Any) -> Array:
-        """A dissipative flow may keep its volume for a while, so a drain gets a longer look."""
+        """Ask for a longer look at a drain, since a dissipative flow may keep volume at first."""
         return (carry[0] < 1 + (steps < _LONG_LOOK)) & unvmap_any(carry[2] > _HARMLESS)
 
     unknown = jnp.where(is_possible, jnp.inf, jnp.zeros((), problem.layout.dtype))

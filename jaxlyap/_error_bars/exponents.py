@@ -1,4 +1,4 @@
-"""Exponents from the sums of the stretches, with every source of error that a run can see."""
+"""This module reads exponents from the sums of the stretches, with each error a run can see."""
 
 import functools
 from typing import Any, NamedTuple
@@ -29,21 +29,26 @@ from .witness import Lies, witness
 
 
 class Exponents(NamedTuple):
-    """Arrays have the axes (weight, horizon), where there are several, then k."""
+    """These are a run's exponents, with all that the analyses need to know about their errors.
+
+    Arrays have the axes (weight, horizon), where there are several, and then k.
+    """
 
     value: Float[Array, "*window k"]
     error: Float[Array, "*window k"]
     floor: Float[Array, "*window k"]
-    """The part of the error that no longer run would shrink: `bias`, and rounding in the QR."""
+    """This is the part of the error that no longer run would shrink: `bias`, and rounding in the
+    QR."""
     weight_sum: Float[Array, "*window"]
     reciprocal_age: Float[Array, "*window"]
-    """The exponent that growth like t appears to have."""
+    """This is the weighted mean of 1/t, which is the exponent that linear growth appears to
+    have."""
     is_unsettled: Bool[Array, "*window"]
-    """Whether the orbit is still nearing a neutral one."""
+    """This is true if the orbit is still nearing a neutral one."""
     diffusion: Float[Array, "*window k"]
-    """Of the stretches, per step."""
+    """This is the variance of a sum of stretches, divided by the number of its steps."""
     bias: Float[Array, "#k"]
-    """From rounding the state, or from an integrator."""
+    """This is the error from rounding the state, or from an integrator."""
     drain: Drain
     cycle: Cycle
     status: Status
@@ -59,7 +64,7 @@ class _Reading(NamedTuple):
     reciprocal_age: Float[Array, ""]
     is_unsettled: Bool[Array, ""]
     ends_unstable: Bool[Array, ""]
-    """Whether the run is chaotic, and its end does not contract as a stable cycle would."""
+    """This is true if the run is chaotic, and its end does not contract as a stable cycle would."""
     has_changed: Bool[Array, ""]
     bad_weight: Bool[Array, ""]
     bad_jacobian: Bool[Array, ""]
@@ -67,7 +72,7 @@ class _Reading(NamedTuple):
 
 
 def by_exponent(sums: Any) -> Float[Array, "k ..."]:
-    """The sums of either kind of space as one array."""
+    """Return the sums of either kind of space as one array, with the exponents first."""
     return xp.stack(sums) if isinstance(sums, tuple) else xp.moveaxis(sums, -1, 0)
 
 
@@ -199,9 +204,9 @@ def read_exponents(
     origin: Float[Array, " n"] | None = None,
     is_one: bool = False,
 ) -> Exponents:
-    """Exponents per unit time from a run of `taken` steps. `origin` is the user's own `x0`.
+    """Return the exponents per unit time from a run of `taken` steps, after making its checks.
 
-    With `is_one`, the axis of weights is dropped.
+    `origin` is the user's own `x0`. With `is_one`, the axis of weights is dropped.
     """
     facts = {"is_driven": problem.is_driven, "is_whole": problem.k == problem.layout.size}
     (reading, ends_unstable), end = (

@@ -1,4 +1,7 @@
-"""Slow mixing: an orbit that sticks has a memory as long as the run, and contrasts miss that."""
+"""This module widens the error of an orbit that mixes slowly.
+
+An orbit that sticks has a memory as long as the run, and the contrasts miss that.
+"""
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -8,20 +11,26 @@ from .._base import xp
 from .._engine.blocks import Blocks
 
 _WAVES = 32
+"""Up to this many of the slowest Fourier modes of the block means measure the noise again."""
 _SUPERCONVERGENT = 5
-"""Contrasts this far below the blocks' own noise show a regular orbit, which is left alone."""
+"""If the contrasts are this many times below the blocks' own noise, the orbit is regular, and its
+error is left alone."""
 _MOST_GROWTH, _MOST_FOR_SKEW = 8, 3
+"""The error grows by at most `_MOST_GROWTH` for slow modes that are stronger than the fast ones,
+and by at most `_MOST_FOR_SKEW` more for skewed block means."""
 _USUAL_SKEW = 0.4
+"""Block means have a skewness of up to this in ordinary chaos, so only the excess counts."""
 
 
 def slow_mixing(
     blocks: Blocks, noise: Float[Array, " entry"], side: Float[ArrayLike, " entry"] | None = None
 ) -> Float[Array, " entry"]:
-    """The factor, at least 1, for an error that rests on the standard deviation `noise` per step.
+    """Return the factor, at least 1, by which to widen an error for slow mixing.
 
-    Long waves through the block means measure that noise again, with more degrees of freedom. In
-    ordinary chaos they are no stronger than short ones, and the means are not skewed. Sticking
-    skews them toward `side`; None stands for either.
+    The error rests on `noise`, the standard deviation of one step. Long waves through the block
+    means measure that again, with more degrees of freedom. In ordinary chaos they are no stronger
+    than short waves, and the means are not skewed. Sticking skews them toward the sign `side`, or
+    either way if that is None.
     """
     if blocks.tell is False:
         return xp.ones_like(noise)

@@ -1,4 +1,4 @@
-"""The error of a mean over many orbits that began together."""
+"""This module finds the error of a mean over many orbits that began together."""
 
 from typing import NamedTuple
 
@@ -7,15 +7,20 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base import xp
 
 _SUSPECT, _CONTRADICTION = 2, 4
-"""In standard errors: beyond these, what the orbits share counts, or voids the earlier rounds."""
+"""A shift that all the orbits share adds to the error beyond `_SUSPECT` standard errors. Beyond
+`_CONTRADICTION` of them, the earlier rounds are thrown away."""
 _FOR_STICKING = (1.5, 8)
+"""Sticking that is yet to come may lower the mean by some multiple of the variance over the mean.
+That multiple is kept within this range."""
 _USUAL_OUTLIER = 2.5
+"""The lowest orbit lies about this many deviations below the mean by chance. One that lies lower
+has stuck, and widens the error."""
 
 
 class Sample(NamedTuple):
     means: Float[Array, "orbit k"]
     steps: Int[Array, ""]
-    """Of each orbit."""
+    """Each orbit has taken this many steps."""
 
 
 def _scatter(values: Float[Array, "orbit k"]) -> Float[Array, " k"]:
@@ -23,7 +28,7 @@ def _scatter(values: Float[Array, "orbit k"]) -> Float[Array, " k"]:
 
 
 def standard_error(sample: Sample) -> Float[Array, " k"]:
-    """The scatter, widened for the orbits that would have stuck had there been more time."""
+    """Return the scatter of the mean, widened for orbits that would have stuck in a longer run."""
     top, count = sample.means[:, 0], len(sample.means)
     mean, deviation = xp.mean(top), xp.std(top, ddof=1)
     # How much of a vector's growth comes at once: under 1 in ordinary chaos, far more in spells.
@@ -40,8 +45,11 @@ def standard_error(sample: Sample) -> Float[Array, " k"]:
 def joined(
     kept: Sample, new: Sample, trend: Float[Array, "orbit k"]
 ) -> tuple[Sample, Float[Array, " k"], Bool[Array, ""]]:
-    """Both rounds, or `new` alone if it contradicts `kept`. Also the error that all the orbits
-    share, as from a slow drive or a slow start, and whether `new` confirms `kept`."""
+    """Join a `new` round to the rounds that were `kept`, unless it contradicts them.
+
+    Return the joined sample, or `new` alone. Also return the error that all the orbits share, as
+    from a slow drive or a slow start, and whether `new` confirms `kept`.
+    """
     has_past = kept.steps > 0
     share = xp.asarray(new.steps / (kept.steps + new.steps)).astype(new.means.dtype)
     gap = xp.where(has_past, new.means - kept.means, 0)

@@ -1,7 +1,8 @@
-"""How to read an average and its error from the sums of any series over a window.
+"""This module reads an average and its error from the sums of any series over a window.
 
-The weight is the combination of the window's first rows that returns 1 on the constant probe and
+The weight is the combination of the window's first rows that returns 1 on the constant probe, and
 cancels the powers of 1/t that it should. What the probes cannot explain of a series is noise.
+`_engine/window.py` says what rows and probes are.
 """
 
 import functools
@@ -28,15 +29,20 @@ class Average(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """A solution holds what is needed to read any series over one window."""
+
     mix: Float[Array, " cancelled"]
-    """The weight, as a combination of the first rows."""
+    """The weight is this combination of the first rows."""
     directions: Float[Array, "probe row"]
-    """The probes' sums, made orthonormal. The last is the first drift that is not cancelled."""
+    """These are the probes' sums, made orthonormal. The last is the first drift that is not
+    cancelled."""
     contrasts: Array
-    """How many rows are left to judge the noise by."""
+    """This many rows are left to judge the noise by."""
     drift_gain: Float[Array, ""]
+    """This is the bias that the uncancelled drift causes, over what the contrasts see of it."""
     reciprocal_age: Float[Array, ""]
-    """The mean of 1/t under the envelope: the exponent that linear growth appears to have."""
+    """This is the weighted mean of 1/t, which is the exponent that linear growth appears to
+    have."""
     row_norm: Float[Array, ""]
 
     @property
@@ -62,9 +68,10 @@ class Solution(NamedTuple):
         hidden_drift: Array | float = 0.0,
         widening: Callable[[Array], Array | float] = lambda noise: 1.0,
     ) -> Average:
-        """The mean of a series. A drift of up to `hidden_drift` is assumed to hide in its noise.
+        """Return the mean of a series and its error.
 
-        `widening` gives a factor for the scatter, from the standard deviation of one step.
+        A drift of up to `hidden_drift` is assumed to hide in the noise. `widening` takes the
+        standard deviation of one step, and returns a factor for the scatter.
         """
         value, sums = self.value(sums), xp.stop_gradient(sums)
         seen = self._contrasts(sums)
@@ -79,7 +86,7 @@ class Solution(NamedTuple):
         return Average(value, xp.stop_gradient(xp.where(self.contrasts > 1, error, np.inf)))
 
     def averages(self, signal: PyTree, blocks: Blocks, cycle: Cycle) -> tuple[PyTree, PyTree]:
-        """The average and the error of every entry of every leaf."""
+        """Return the average and the error of every entry of every leaf."""
 
         def read(leaf: Array, first: int) -> list[Array]:
             sums = leaf.reshape(len(leaf), -1).T

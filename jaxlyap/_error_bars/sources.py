@@ -1,4 +1,8 @@
-"""The sources of error that the sums of a run reveal. Each is a row of docs/method.md."""
+"""Each function here measures one source of error that the sums of a run reveal.
+
+`reciprocal_age` is the weighted mean of 1/t, which is the exponent that linear growth appears to
+have. `plain` is an exponent under the weight's envelope alone, before a shear weight extrapolates.
+"""
 
 from typing import NamedTuple
 
@@ -21,24 +25,30 @@ _ABOVE_ROUNDING = 100
 RESOLVED = 3
 """A run tells rates apart if they differ by this many times the mean of 1/t."""
 _APPROACH = 0.3
+"""An orbit is still nearing a neutral one if its unresolved exponents sum to below minus this many
+times the mean of 1/t."""
 _CONVERGED, _SLOW, _HIDDEN = 1e-4, 0.05, 20
-"""Scatters times steps: of a smooth stretch, of a singular one, and what a resonance may hide."""
+"""These are sizes of an error times the steps, on a torus. A smooth stretch has under `_CONVERGED`,
+a singular one has over `_SLOW`, and a near resonance may hide as much as `_HIDDEN`."""
 _DIPS, _HEAVY_TAILS = 1.25, 4
+"""A stretch has deep dips if its mean of 1 / R_jj is over `_DIPS` times what its exponent would
+give. The scatter of an average that converges only as 1/t counts `_HEAVY_TAILS` times."""
 _MOST_WIDENING = 10
-"""A well converged exponent is not blamed on shear by more than this factor."""
+"""Shear, or a slow approach, widens the error of a well converged exponent by at most this
+factor."""
 
 
 class Contrasts(NamedTuple):
-    """What is left of a series' sums once the drifts that the weight cancels are taken out."""
+    """This is what remains of a series' sums, less the drifts that the weight cancels."""
 
     along: Size
-    """The part that looks like the next power of 1/t."""
+    """This is the size of the part that looks like the next power of 1/t."""
     across: Size
-    """The norm of the rest."""
+    """This is the norm of the rest."""
     freedom: Size
     weight_norm: Size
     drift_gain: Size
-    """The bias that such a drift causes, over what the contrasts see of it."""
+    """This is the bias that such a drift causes, divided by what the contrasts see of it."""
 
     @property
     def level(self) -> Size:
@@ -51,37 +61,43 @@ class Contrasts(NamedTuple):
 
 
 def scatter(seen: Contrasts) -> Size:
-    """In chaos each contrast has the variance of the average; on a regular orbit, more."""
+    """Return the standard error that the contrasts show.
+
+    In chaos each contrast has the variance of the average. On a regular orbit it has more.
+    """
     return seen.level * seen.weight_norm
 
 
 def drift(seen: Contrasts, hidden: ArrayLike) -> Size:
-    """The bias from a term like 1/t, of which up to `hidden` is assumed to hide in the noise."""
+    """Return the bias from a term like 1/t, of which up to `hidden` may hide in the noise."""
     most = seen.drift_gain * (seen.along + seen.level)
     return xp.minimum(most, xp.maximum(seen.evident_bias, hidden))
 
 
 def turning_frame(seen: Contrasts, hidden: ArrayLike, rounding: Size) -> Size:
-    """A frame that is still turning between two exponents drifts by the square of its bias."""
+    """Return the bias of a frame that is still turning between two close exponents.
+
+    The drift that this causes goes as the square of the bias, so the root of the drift is taken.
+    """
     floor = _ABOVE_ROUNDING * (rounding + np.finfo(rounding.dtype).eps) / seen.weight_norm
     return xp.sqrt(xp.where(seen.along > floor, seen.evident_bias, 0) * hidden)
 
 
 def close_exponents(value: Float[Array, " k"], reciprocal_age: Size) -> Float[Array, " k"]:
-    """Half the gap to a neighbour that is too close for the frame to have told them apart."""
+    """Return half the gap to any neighbour that is too close for the run to tell apart."""
     gaps = xp.stop_gradient(value[:-1] - value[1:])
     gaps = xp.pad(xp.where(gaps < RESOLVED * reciprocal_age, gaps / 2, 0), 1)
     return xp.maximum(gaps[:-1], gaps[1:])
 
 
 def onset_of_shear(value: Size, error: Size, reciprocal_age: Size) -> Size:
-    """Very slow growth may be shear that does not yet fall like 1/t."""
+    """Return up to half of a tiny exponent, which may be shear that does not yet fall like 1/t."""
     may_be_zero = abs(value) < RESOLVED * reciprocal_age
     return xp.where(may_be_zero, xp.minimum(abs(value) / 2, _MOST_WIDENING * error), 0)
 
 
 def is_unsettled(plain: Float[Array, " k"], reciprocal_age: Size) -> Bool[Array, ""]:
-    """Whether the exponents that are too small to resolve shrink a volume, like a power of t.
+    """Say whether the exponents that are too small to resolve shrink a volume, like a power of t.
 
     That is how an orbit nears a bifurcation point, or the ghost of one. Shear keeps volume.
     """
@@ -90,17 +106,21 @@ def is_unsettled(plain: Float[Array, " k"], reciprocal_age: Size) -> Bool[Array,
 
 
 def slow_approach(value: Size, plain: Size, error: Size, reciprocal_age: Size) -> Size:
-    """What follows such an approach cannot be extrapolated. `plain` is before any was tried."""
+    """Return the error of a tiny exponent while the orbit nears a bifurcation point.
+
+    What follows such an approach cannot be extrapolated, so this is up to three times the exponent.
+    """
     most = _MOST_WIDENING * xp.maximum(error, abs(plain - value))
     return xp.where(abs(plain) < RESOLVED * reciprocal_age, xp.minimum(3 * abs(plain), most), 0)
 
 
 def near_resonance(spread: Size, plain: Size, rounding: Size, reciprocal_age: Size) -> Size:
-    """The factor for the scatter on a torus. `spread` is about that scatter times the steps.
+    """Return the factor by which to widen the scatter of an exponent on a torus.
 
-    Where a stretch passes through zero, the average converges only as 1/t, and a harmonic that
-    hardly turns within the run is hidden from the contrasts. Such dips show in the `rounding` of
-    the QR, which is the mean of 1 / R_jj and so exceeds what the exponent alone would give.
+    `spread` is about that scatter times the steps. Where a stretch passes through zero, the average
+    converges only as 1/t, and a harmonic that hardly turns within the run is hidden from the
+    contrasts. Such dips show in the `rounding` of the QR, which is the mean of 1 / R_jj and so
+    exceeds what the exponent alone would give.
     """
     is_zero = abs(plain) < RESOLVED * reciprocal_age
     has_dips = rounding / rounding[0] * xp.exp(plain - plain[0]) > _DIPS
@@ -112,15 +132,16 @@ def near_resonance(spread: Size, plain: Size, rounding: Size, reciprocal_age: Si
 
 
 def slow_recovery(top: Size, steps: Size) -> Size:
-    """The factor for a rounding that a stable cycle remembers for longer than `steps`."""
+    """Return how much a stable cycle amplifies a rounding that it remembers for over `steps`."""
     most = float(np.finfo(top.dtype).eps) ** -0.5
     return xp.clip(-1 / (top * steps), 1, most)
 
 
 def rounding_of_sums(seen: Contrasts, first_sum: Array) -> Size:
+    """Return two units in the last place of the average."""
     return 2 * np.finfo(seen.along.dtype).eps * abs(first_sum) * seen.weight_norm
 
 
 def rounding_in_steps(total_noise: Size, steps: Size) -> Size:
-    """The mean of what the QR, and an adaptive solver, expect their own errors to be."""
+    """Return the mean of what the QR, and an adaptive solver, expect their own errors to be."""
     return total_noise / steps

@@ -1,4 +1,7 @@
-"""One answer from two stretches of an orbit, each under the uniform, `wba` and `shear` weights."""
+"""This module combines two stages of `estimate`, each run under three weights, into one answer.
+
+The weights are uniform, `wba` and `shear`, in that order.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +17,8 @@ _ADVANTAGE = 0.3
 _CONTRADICTION = 4
 """Two stages disagree if they lie this many of their joint errors apart."""
 _NEUTRAL = 0.02
-"""In units of the mean of 1/t: an exponent this close to zero is not one of a stuck orbit."""
+"""An exponent counts as a clean zero if it is under this many times the mean of 1/t. An orbit that
+is only stuck has a larger one."""
 
 
 class Stage(NamedTuple):
@@ -25,9 +29,9 @@ class Stage(NamedTuple):
 
 
 def is_in_doubt(run: Exponents, time: Array) -> Bool[Array, ""]:
-    """Whether the top exponent is unresolved, and yet no clean zero or constant either.
+    """Say whether the top exponent is too small to be chaos, and yet is not clearly regular.
 
-    So it is while a chaotic orbit sticks, or creeps along a laminar phase.
+    That is how it looks while a chaotic orbit sticks, or creeps along a laminar phase.
     """
     value, error = abs(run.value[1:, 0]), xp.maximum(run.error[1:, 0] - 3 * run.floor[1:, 0], 0)
     is_zero = xp.any(value + error < _NEUTRAL * run.reciprocal_age[1:] + 3 * run.floor[1:, 0])
@@ -35,22 +39,23 @@ def is_in_doubt(run: Exponents, time: Array) -> Bool[Array, ""]:
 
 
 def pooled_scatter(last: Array, new: Array, gap: Array, share: Array) -> Array:
-    """The error of the plain mean of both stages, of which the last one is `share`.
+    """Return the error of the plain mean of two stages, whose errors are `last` and `new`.
 
-    With twice the degrees of freedom, stopping as soon as the error looks small enough hardly
-    favours errors that are too small.
+    Their values are `gap` apart, and the earlier stage has the `share` of their steps. Pooling
+    doubles the degrees of freedom, so that stopping at the first small error hardly favours errors
+    that are too small.
     """
     within = CONTRASTS * (share * last**2 + (1 - share) * new**2)
     return xp.sqrt((within + share * (1 - share) * gap**2) / (2 * CONTRASTS + 1))
 
 
 def contradiction(last: Array, new: Array, gap: Array) -> Array:
-    """A smooth weight stands on the new stage alone, unless the last one contradicts it."""
+    """Return the error of the new stage, or its `gap` from the last one if the two disagree."""
     return xp.where(abs(gap) > _CONTRADICTION * xp.hypot(last, new), abs(gap), new)
 
 
 def combine(last: Stage, new: Stage) -> tuple[Array, Array, Array, Array]:
-    """The best of the weights: value, error, which weight, and its steps."""
+    """Choose the best weight, and return its value, its error, its index and its steps."""
     both = last.steps + new.steps
     share = (last.steps / both).astype(new.value.dtype)
     gap = xp.finite(new.value - last.value)

@@ -1,4 +1,4 @@
-"""Chaos that the integrator made, found without knowing anything that the flow conserves.
+"""This module detects chaos that the integrator made, without knowing what the flow conserves.
 
 The tangent map of an autonomous flow carries its velocity at one time exactly onto its velocity at
 any later time. So the velocity is a tangent vector whose true future is known. It is carried along
@@ -24,24 +24,26 @@ from .sources import CHAOTIC_GROWTH
 from .witness.suspects import suspicion
 
 _LEAST_GROWTH = 5
-"""The logarithm of the growth from which an exponent that is two errors above zero is checked."""
+"""An exponent that is two errors above zero is checked once it has stretched a vector by e to this
+power."""
 _GLANCE = 0.005
-"""The share of the run that a first look takes, at each of its ends."""
+"""The first look takes this share of the run's time, at each of its ends."""
 _HARMLESS = 1e-3
 """If the first look loses less of the velocity than this in a Lyapunov time, no second is taken."""
 _WINDOWS = 12
-"""How many Lyapunov times the second look takes, at each end of the run."""
+"""The second look takes this many Lyapunov times, at each end of the run."""
 _LOST = 0.1
-"""The mean loss in a Lyapunov time beyond which the chaos is the integrator's."""
+"""If more than this share of the velocity is lost in a Lyapunov time, the chaos is the
+integrator's, and the status is `too_coarse`."""
 
 
 class _Look(NamedTuple):
-    """A few windows from each of two states. The velocity is set right at the start of each."""
+    """A look is a few windows from each of two states. Each starts with the true velocity."""
 
     starts: Float[Array, "2 n"]
     windows: Int[Array, ""]
     steps: Int[Array, ""]
-    """The steps in each window."""
+    """Each window has this many steps."""
     dt: Float[Array, ""]
 
 
@@ -112,7 +114,7 @@ def _loses_its_velocity(
 
 @numpy_or_jit
 def _is_in_doubt(rates: Array, error: Array, time: Array) -> tuple[Array, Array]:
-    """Whether the flow looks chaotic and may be conservative; and its top exponent."""
+    """Return whether the flow looks chaotic and may be conservative, and its top exponent."""
     rates, error = (
         xp.stop_gradient(part).reshape(-1, part.shape[-1])[-1] for part in (rates, error)
     )

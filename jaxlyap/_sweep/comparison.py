@@ -1,4 +1,4 @@
-"""Whether a store holds this sweep. See docs/sweeps.md."""
+"""This module says whether a store holds this sweep. See docs/store-format.md."""
 
 import json
 import re

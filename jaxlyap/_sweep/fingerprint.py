@@ -1,4 +1,4 @@
-"""The trace of a sweep, in the form that a store keeps. See docs/sweeps.md."""
+"""A fingerprint is the trace of a sweep, as a store keeps it. See docs/store-format.md."""
 
 import functools
 import importlib.metadata
@@ -25,6 +25,7 @@ from .identity import identity
 from .task import Plan, Pointwise, Task
 
 _SAMPLES = 24
+"""The user's functions are evaluated at this many fixed states."""
 
 
 def _behaviour(task: Task, point: list[Array], x: Float[Array, " n"]) -> Float[Array, ""]:

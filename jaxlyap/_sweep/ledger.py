@@ -15,9 +15,9 @@ from .task import CARRIED
 Points = Int[np.ndarray, " point"]
 """By their numbers in the grid, ascending."""
 _BETWEEN_SAVES = 2.0
-"""Seconds, for a tile in mid-run."""
+"""A tile in mid-run is saved once in this many seconds."""
 _SAVING_SHARE = 0.03
-"""Of the time, at most. It matters for large states and slow disks."""
+"""Saving takes at most this share of the time, which matters for large states and slow disks."""
 
 
 class Ledger:

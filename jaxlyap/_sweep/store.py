@@ -1,4 +1,4 @@
-"""A sweep on disk. See docs/sweeps.md for the format.
+"""A store is a sweep on disk. See docs/store-format.md for its format.
 
 Until it is whole, it is a folder `PATH.parts` of finished blocks. Then it is one NetCDF file.
 """

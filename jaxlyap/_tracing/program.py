@@ -1,4 +1,10 @@
-"""A trace that can be run again, on new arguments and with new values for all that it reads."""
+"""A trace that can be run again, on new arguments and with new values for all that it reads.
+
+Its operations, shapes and whole numbers are compiled, and are the key of the cache. The arrays and
+real numbers that the function closes over are arguments. Three kinds of real number are compiled in
+all the same: a simple power such as `** 0.5`, which is far faster so; a number up to 1e-3 that is
+compared or selected, by which a guard is told from a switch; and those in a custom derivative.
+"""
 
 import dataclasses
 import itertools

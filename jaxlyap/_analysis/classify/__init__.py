@@ -29,7 +29,7 @@ _SMALL_CHANGE = 10
 
 
 class Regime(Label):
-    """The kind of an orbit. Compares with its name: `regime == "chaotic"`."""
+    """A regime names the kind of an orbit, and compares with its name: `regime == "chaotic"`."""
 
     meanings: ClassVar[dict[str, str]] = {
         "undecided": "the evidence is not clear; run more steps or a longer transient.",
@@ -49,22 +49,25 @@ class Regime(Label):
 
 
 class Classification(Result):
-    """The kind of an orbit, with the evidence for it."""
+    """This is the kind of an orbit, with the evidence for it."""
 
     regime: Regime
+    """The regime compares with its name, as in `regime == "chaotic"`."""
     exponents: Float[Array, " k"]
-    """Under the `wba` weight, or the `shear` weight where the regime has shear."""
+    """The exponents are under the `wba` weight, or the `shear` weight where the regime has
+    shear."""
     error: Float[Array, " k"]
+    """This is one standard error of each exponent."""
     digits: Float[Array, ""]
-    """Decimal places of the least converged phase-space average."""
+    """The least converged average of the state has this many decimal places."""
     state: PyTree
-    """The last state."""
+    """This is the last state."""
     period: Float[Array, ""] = np.nan  # type: ignore[assignment]
-    """The period of a `periodic` orbit: in steps for a map, and in time for a flow, where a point
-    of rest has 0. It is NaN for any other regime, and if the orbit was not seen to return."""
+    """This is the period of a `periodic` orbit: in steps for a map, and in time for a flow, where a
+    point of rest has 0. It is NaN for any other regime, and if the orbit was not seen to return."""
     peaks: PyTree = np.nan
-    """How many local maxima each coordinate has in one period, shaped like the state. It is NaN
-    where the period is. For a complex coordinate it counts those of the real part."""
+    """This counts the local maxima of each coordinate in one period, and is shaped like the state.
+    It is NaN where the period is. For a complex coordinate it counts those of the real part."""
 
     _shown: ClassVar = {
         "regime": None,
@@ -84,7 +87,10 @@ class Classification(Result):
 def _decide(
     problem: Problem, seen: Evidence, signs: Signs, searched: Searched, steps: int
 ) -> Regime:
-    """Apply the rules that docs/method.md lists."""
+    """Return the first regime whose evidence holds.
+
+    The exponents are in units of the mean of 1/t.
+    """
     found, motion, clock = seen.exponents, seen.motion, problem.clock
     value, error, is_negative, is_zero = signs.value, signs.error, signs.is_negative, signs.is_zero
     # An orbit that is on its way to infinity has a positive exponent too.
@@ -199,6 +205,14 @@ def classify(
     orbit that sticks to an island for all of them looks regular. These are the regimes:
 
     {regimes}
+
+    A period is found only if the orbit is seen to return. A map must return within 1000 steps. A
+    flow's period must be under `steps * dt / 4`, and hold at most some 150 oscillations. The cycles
+    of a delay equation get no period.
+
+    An angle must have the period 1 or 2π, or a regular orbit stays `undecided`. The regime
+    `strange_nonchaotic` needs float64, an angle that turns by the same amount at every step, and
+    for a flow a `dt` of about one period of the forcing.
 
     Returns:
         A `Classification`. Its `.regime` compares with those names. A periodic orbit has its

@@ -1,4 +1,8 @@
-"""What one orbit can tell about its own kind."""
+"""This module gathers what one orbit can tell about its own kind.
+
+Beside the exponents, it averages sin(2πx + 1), sin(x + 1) and x for a few coordinates. On a torus
+one of the three converges quickly, whether the coordinate wraps mod 1, mod 2π or not at all.
+"""
 
 from typing import Any, NamedTuple
 
@@ -21,6 +25,7 @@ from ..drift import timed_if_it_jumps
 from .motion import Motion, Tracker, read_motion
 
 _MOST_COORDINATES = 4
+"""At most this many coordinates are averaged, spread evenly over the state."""
 
 
 class Evidence(NamedTuple):

@@ -18,6 +18,7 @@ _KEPT = 1002
 FEWEST_STEPS = 100
 """Every run has at least so many steps."""
 _MOST_TESTED = 8
+"""At most this many of the coordinates that drift are tested for being angles."""
 _LEAST_SIZE = 1e-3
 """A smaller coordinate counts as this share of the largest, whose rounding it may have taken up."""
 _BLURRED_ANGLE = 1e-3

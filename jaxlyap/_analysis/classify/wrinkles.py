@@ -24,6 +24,7 @@ from ..._engine.spaces import space_for
 SETTLING = 25
 """A chord is taken to lie on the attractor once distances across that have shrunk by e^25."""
 _PIECES = 4
+"""A chord is cut into this many pieces at a time."""
 _SHORTEST, _PARTED = 1e-12, 1e-2
 """Ends that begin 1e-12 of the attractor's size apart must part to 1e-2 of it."""
 _WATCHED = 4000

@@ -20,6 +20,7 @@ from ..weighting import read_weights
 from .search import Settings, search
 
 _FEWEST = 60
+"""The search needs at least this many steps, a third of which make its first stage."""
 
 
 class ChosenWeight(Label):
@@ -27,17 +28,18 @@ class ChosenWeight(Label):
 
 
 class Estimate(Result):
-    """Exponents that meet a tolerance, or the status `tol_not_met` and the best there is."""
+    """These are exponents that meet a tolerance, or the best there is, with `tol_not_met`."""
 
     exponents: Float[Array, " k"]
+    """The exponents descend. They are natural logarithms per step, or per unit time for a flow."""
     error: Float[Array, " k"]
-    """One standard error."""
+    """This is one standard error of each exponent."""
     weight: ChosenWeight
-    """Compares with its name; `weight.name` is what `spectrum` takes."""
+    """The weight that was chosen compares with its name. `weight.name` is what `spectrum` takes."""
     steps: Int[Array, ""]
-    """How many steps were averaged: the last ones of the run, in all its orbits."""
+    """This many steps were averaged: the last ones of the run, in all its orbits."""
     total_steps: Int[Array, ""]
-    """How many were taken after the transient."""
+    """This many steps were taken after the transient."""
 
     _shown: ClassVar = {"exponents": "error", "weight": None, "steps": None, "total_steps": None}
 
@@ -75,6 +77,10 @@ def estimate(
     weights, and the early stages serve as a transient. A result counts once a later stage has
     confirmed it. If the orbit is chaotic, many are started beside it, and the error comes from how
     they differ. To differentiate, call `spectrum` with the weight and steps reported.
+
+    If some of those orbits escape or settle, the chaos is transient, and the first orbit goes on
+    alone. It also goes alone if `max_steps` leaves each orbit under about 300 / μ1 steps, or if all
+    would share a phase, as under forcing whose period is not `dt`.
 
     Args:
         tol: The largest standard error to accept.

@@ -26,19 +26,25 @@ from ..._error_bars.samples import Sample, joined, standard_error
 from ..._tracing.staged import is_staging, numpy_or_jit
 
 _FORGETTING = 20
-"""The growth, as a logarithm, to wait for once the orbits have come apart."""
+"""Once the orbits have come apart, a vector must grow by e to this power before they are
+averaged."""
 _ROUND = 120
-"""The same for the shortest round."""
+"""In the shortest round, a vector grows by e to this power."""
 _SHORTEST, _LONGEST = 200, 1_000_000
-"""Of a round, in steps. A float64 orbit hardly closes on itself within the longest."""
+"""A round has between so many steps. A float64 orbit hardly closes on itself within the longest."""
 _RAMP = 0.08
+"""The weight of a round rises and falls smoothly, over this share of the round at each end."""
 _TOGETHER = 0.02
+"""The orbits share a phase if one coordinate spreads over under this share of its mean movement."""
 _QUIET = 0.1
 """An orbit that grew at under this share of the mean rate for a whole round has stuck, or left."""
 
 
 class _Sums(NamedTuple):
-    """The sink: a flat weight with smooth ends, which drop what oscillates; and its trend."""
+    """This sink sums under a flat weight with smooth ends, which drop what oscillates.
+
+    It also sums the trend under that weight.
+    """
 
     steps: Int[Array, ""]
     dtype: np.dtype

@@ -21,10 +21,11 @@ from ..averages import average_stretches
 from . import ensemble
 
 _PATIENCE = 100_000
-"""Steps after which an exponent that stays in doubt is accepted, with an error of its own size. One
-orbit runs as long if it has a phase that an ensemble would share, since that may be a slow one."""
+"""An exponent that stays in doubt is accepted after this many steps, with an error of its own size.
+One orbit runs as long if it has a phase that an ensemble would share, since that may be slow."""
 _LIFETIMES = 10
-"""How long to wait for the orbit to leave chaos that others have left, by their steps."""
+"""If other orbits have left the chaos, the first is given this many times their steps to leave
+too."""
 
 
 class Settings(NamedTuple):

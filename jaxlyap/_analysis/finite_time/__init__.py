@@ -25,10 +25,11 @@ from . import singular_values
 
 
 class FiniteTime(Result):
-    """Rates of growth over a finite time."""
+    """These are rates of growth over a finite time."""
 
     exponents: Float[Array, "*window k"]
-    """Per step, or per unit time. They are exact for their stretch of orbit: no error bar."""
+    """The exponents are per step, or per unit time. They are exact for their piece of the orbit,
+    and so have no error bar."""
 
     _shown: ClassVar = {"exponents": None}
 

@@ -15,6 +15,7 @@ from ..._backend.linalg import dot
 from ..triangles import product
 
 _SWEEPS = 10
+"""Jacobi's method goes through all the pairs of vectors this many times."""
 
 
 class Graded(NamedTuple):

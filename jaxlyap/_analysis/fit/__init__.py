@@ -32,17 +32,22 @@ _ENSEMBLE_SETTINGS = ("key", "radius", "ensemble")
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """The outcome of `fit`. The last entries of the history belong to `f` and `params`."""
+    """This is the outcome of `fit`. The last entries of its history belong to `f` and `params`."""
 
     f: Any
+    """This is the map, with its fitted fields if there were no `params`."""
     params: Any
+    """These are the fitted parameters."""
     losses: Float[np.ndarray, " iteration"]
+    """This is the loss at each iteration."""
     exponents: Float[np.ndarray, "iteration k"]
+    """These are the exponents at each iteration."""
     message: str
-    """Why it stopped early or got nowhere; empty if all went well."""
+    """This says why the fit stopped early or got nowhere. It is empty if all went well."""
 
     @property
     def ok(self) -> bool:
+        """This is true if the loss fell by twice its error, or ended at its least."""
         return not self.message
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from ..._base import xp
 from ..._base.labels import Status
 
 _EXPLODED = 1e10
+"""A gradient with a larger norm than this has exploded, as it does in chaos."""
 _SIGNIFICANT = 2
 """The loss must fall by this many times its own standard error."""
 _IN_CHAOS = 'Use method="sensitivity" for a few parameters, or truncate= for many.'

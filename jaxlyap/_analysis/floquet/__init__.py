@@ -18,6 +18,7 @@ from ..result import Result
 from .cycle import find_cycle
 
 _PIECES = 12
+"""A flow's cycle is shot in this many pieces, unless its state is large or it has events."""
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 1024, 4096
 """Each step of the search takes the singular values of a square matrix of so many rows."""
 _MAP_OR_ODE = (
@@ -27,20 +28,24 @@ _MAP_OR_ODE = (
 
 
 class Floquet(Result):
-    """A periodic orbit, and how nearby orbits leave it or approach it."""
+    """This is a periodic orbit, with the rates at which nearby orbits leave it or approach it."""
 
     exponents: Float[Array, " n"]
-    """Descending: ln |multiplier| per step, or per unit time."""
+    """The exponents descend. Each is ln |multiplier| per step, or per unit time."""
     error: Float[Array, " n"]
+    """This is a cautious bound, and not a standard error. It is twice the change when the cycle is
+    moved by what rounding and the integrator may have done, plus the integrator's own estimate."""
     multipliers: Complex[Array, " n"]
-    """The eigenvalues of the Jacobian of one period, in the same order."""
+    """These are the eigenvalues of the Jacobian of one period, in the order of the exponents."""
     states: PyTree
-    """Shaped like `x0`, with a leading axis: each step of a map, or even times along a flow."""
+    """The states are shaped like `x0`, with a leading axis. They are each step of a map, or are at
+    even times along a flow."""
     period: Float[Array, ""]
-    """In steps as it was given, or the time that an autonomous flow takes."""
+    """The period is in steps, as it was given, or else the time that an autonomous flow takes."""
     period_error: Float[Array, ""]
+    """This bounds the error of an autonomous flow's period."""
     state: PyTree
-    """The first of `states`, from which to follow the orbit to nearby parameters."""
+    """This is the first of `states`, from which to follow the orbit to nearby parameters."""
 
     _shown: ClassVar = {"exponents": "error", "multipliers": None, "period": "period_error"}
 
@@ -92,6 +97,11 @@ def floquet(
     The orbit is found by multiple shooting. Each multiplier keeps its relative accuracy, however
     much smaller than the largest it is. Derivatives follow the orbit as it moves with the
     parameters. A flow is integrated at full accuracy, even if it was given `substeps` or `tol`.
+
+    A long unstable cycle is found if the orbit of `x0` stays near it for most of a period. A
+    coordinate in which the equations have the period 1 or 2π is an angle, and may gain whole turns,
+    except in a flow with events. Noise and delays are refused. The cycles of a conservative system
+    come in families, and one member is found.
 
     Args:
         x0: A guess of a point on the orbit.

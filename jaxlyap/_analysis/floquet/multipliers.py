@@ -16,6 +16,7 @@ from ..._backend.linalg import dot, householder_qr
 from ..._engine.spaces import generic_frame
 
 _LAPS = 16
+"""The frame goes round the cycle this many times, which separates multipliers of different size."""
 
 
 class Multipliers(NamedTuple):

@@ -16,6 +16,7 @@ from .impostors import has_collapsed
 from .shooting import Shooting, Unknowns, image_of, rank_cut
 
 _MOST_STEPS = 40
+"""Optimistix's dogleg method takes at most this many steps in one attempt."""
 _ATTEMPTS = np.array([[0, 1], [0.31, 1], [0.67, 1.06], [1.13, 0.94]])
 """A head start and a period, as shares of the guess. A start that lies at a reset cannot close."""
 

@@ -28,7 +28,8 @@ from .subtraction import subtraction
 _FEWEST_STEPS = 50_000
 """With a smaller budget neither fast method beats the ordinary average."""
 _LONGEST_LEG = 1021
-"""A prime, so that the legs end at different phases of any cycle."""
+"""A leg of the pilot run has at most this many steps. It is a prime, so that the legs end at
+different phases of any cycle."""
 
 
 class RefinedBy(Label):
@@ -40,14 +41,14 @@ class RefinedBy(Label):
 
 
 class Refined(Result):
-    """Lyapunov exponents by the most accurate method that applies to the orbit."""
+    """These are Lyapunov exponents by the most accurate method that applies to the orbit."""
 
     exponents: Float[Array, " k"]
-    """Descending, in natural logarithms per step, or per unit time for a flow."""
+    """The exponents descend. They are natural logarithms per step, or per unit time for a flow."""
     error: Float[Array, " k"]
-    """One standard error."""
+    """This is one standard error of each exponent."""
     method: RefinedBy
-    """Compares with "subtraction", "quadrature" or "average"."""
+    """The method compares with "subtraction", "quadrature" or "average"."""
 
     _shown: ClassVar = {"exponents": "error", "method": None}
 
@@ -138,6 +139,11 @@ def refine(
     and `jax.grad` gives the true response to a parameter. Either result must be confirmed by an
     independent part of the run. Any other orbit gets the ordinary weighted average, and then in
     chaos a derivative is NaN: use `sensitivity`.
+
+    Subtraction fails on a torus of two or more dimensions, with over 24 zeros, very near a
+    resonance, and near a double zero. Quadrature fails at a jump or a fold, where the expansion is
+    very uneven, with a top exponent under 0.2 a step, and with a second one above -0.01, which
+    rules out autonomous flows. In all these cases the result is the ordinary average.
 
     Args:
         steps: The budget, in evaluations of `f` after the transient. Subtraction needs about 1e6,

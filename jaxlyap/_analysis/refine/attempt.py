@@ -10,10 +10,11 @@ from ..._base import xp
 from ..._base.labels import Status
 
 _AGREEMENT = 8
-"""In errors of the two together."""
+"""A fast method must agree with the ordinary average within this many of their joint errors."""
 _GAIN = 10
+"""A fast method counts only if its error is this many times smaller than the ordinary average's."""
 _CONVERGED = 1e-8
-"""An error that needs no gain, for orbits whose ordinary average is as good."""
+"""An error under this needs no such gain, since the ordinary average may be as good."""
 
 
 class Attempt(NamedTuple):

@@ -19,8 +19,10 @@ from .pilot import Pilot
 from .quadrature import aliasing
 
 _BUDGET = 200_000
+"""The search for such a jump takes this many evaluations of the map."""
 _SMOOTH, _ROUGH = 1e-12, 1e-7
-"""How far the even and the odd points of a segment disagree: on a value, and on its derivative."""
+"""The even and the odd points of a segment agree on a smooth value to within `_SMOOTH`. A parameter
+opens a jump if they differ on its derivative by over `_ROUGH`."""
 
 
 def _open_a_jump(problem: Problem, pilot: Pilot, places: tuple[int, ...]) -> Bool[Array, " place"]:

@@ -20,8 +20,9 @@ from ..._tracing.staged import numpy_or_jit
 from .returns import closest_returns, smoothed
 
 LEGS = 16
-"""The run has this many. The first four are only there to settle on the attractor."""
+"""The pilot run is made of this many legs."""
 _SETTLING = 4
+"""This many legs come first, only to settle on the attractor."""
 _DIP = 3.0
 """A logarithm this far below its mean may be near a zero of the stretch."""
 _WEAKEST = 0.2

@@ -1,7 +1,13 @@
-"""Exponents of a uniformly expanding map, by quadrature along the unstable direction.
+"""This module finds the exponents of a uniformly expanding map by quadrature.
 
-Short segments of equally spaced points are advanced a few steps. Weighted in space, each is a
-smooth measure that tends to the attractor's. See docs/refine.md.
+Short segments of equally spaced points are laid along the unstable direction, and advanced a few
+steps. Weighted in space, each is a smooth measure that tends to the attractor's. A segment ends at
+the last step at which its even and its odd points, which are two resolutions, still agree.
+
+The bump times polynomials gives several measures on each segment. An invariant measure gives any
+function the same mean at every step, so they are combined to do that, which cancels slow mixing.
+The error is the change on leaving out each segment in turn, or a third of that on reading a step
+sooner.
 """
 
 import functools
@@ -29,19 +35,23 @@ from .pilot import Pilot, Seeds, starting_at
 from .returns import BUMP, bump_window
 
 _LENGTH = 1 / 4
-"""Of a segment, as a share of the attractor's width."""
+"""A segment starts with this share of the attractor's width."""
 _SPREAD = 2.0
-"""How many widths long a segment must have grown to count."""
+"""A segment counts once it has grown to this many times the attractor's width."""
 _FEWEST_SEGMENTS = 8
+"""A result from fewer segments than this has an infinite error."""
 _POWERS, _LAGS = 10, 3
 """Invariance is asked of this many powers of the stretch, over this many steps."""
 _TRUST_BY_DEGREE = 0.4
 """Each degree of a row's polynomial makes it rougher, and so slower to mix."""
 _RESOLVED, _SMOOTH = 1e-7, 1e-10
-"""How well the even and the odd points must agree at a segment's last step, and two before."""
+"""The even and the odd points must agree this well at a segment's last step, and two steps
+before."""
 _FOR_SLOPE = 1e-12
-"""The same for a derivative, which multiplies their disagreement by the segment's growth."""
+"""They must agree this well for a derivative, which multiplies their gap by the segment's
+growth."""
 _ROUNDING = 1e-13
+"""This is added to every error, for the rounding of the sums."""
 
 
 class _Sums(NamedTuple):

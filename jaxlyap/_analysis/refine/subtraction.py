@@ -1,7 +1,11 @@
-"""Exponents on an invariant circle where a stretch passes through zero. See docs/refine.md.
+"""This module finds exponents on an invariant circle where a stretch passes through zero.
 
 Near a zero at the angle z, ln R is ln|2 sin π(angle - z)| plus something smooth. That term has the
 mean 0 wherever z is, so taking it out changes how fast the average converges, and not its limit.
+
+Each zero is placed by a polynomial through seven steps that lie a close return apart, and may be
+simple or double. This is done for the volume of the first j vectors, which is smoother than a
+single stretch. Each half of the run does it all by itself, and the error is at least their gap.
 """
 
 import functools
@@ -23,14 +27,19 @@ from .attempt import Attempt
 from .returns import BUMP, Rotation, bump_window, closest_returns, rotation_of, smoothed
 
 _MOST_VALUES = 2**22
-"""Of the series that is kept. A longer one gains nothing, since rounding blurs its angles."""
+"""At most this many stretches are kept. More would gain nothing, since rounding blurs their
+angles."""
 _MOST_ZEROS = 24
+"""At most this many zeros are subtracted."""
 _CHAIN = np.arange(-3, 4)
 """Steps that are a close return apart form a *chain* of equally spaced angles."""
 _POLYNOMIAL = np.linalg.inv(np.vander(_CHAIN))
 _FIFTH_DIFFERENCE = np.array([-1, 4, -5, 0, 5, -4, 1])
+"""These coefficients give zero on any polynomial of up to the fourth degree along a chain."""
 _ROUGHEST = 1e-4
+"""A dip is a zero only if its polynomial's top coefficient is under this share of its slope."""
 _FEWEST_ANGLES = 500
+"""An orbit that is near a resonance has filled the circle if it visits more angles than this."""
 
 
 class _Zeros(NamedTuple):

@@ -27,6 +27,7 @@ from ..weighting import WeightLike, read_weights
 from .unwrapping import Wrapping, displacement, lift_of, telling_states, wrapping_of
 
 _PILOT_STEPS = 4096
+"""A first run of up to this many steps finds out which coordinates wrap."""
 
 
 def _with_displacement(step: loop.Step) -> tuple[Array, Array]:

@@ -44,21 +44,24 @@ class Method(Label):
 
 
 class Sensitivity(Result):
-    """`gradient` and `error` are shaped like the parameters, with a leading exponent axis."""
+    """These are the derivatives of the exponents, with their errors and how they were found."""
 
     gradient: PyTree
+    """The gradient is shaped like the parameters, with a leading axis of exponents."""
     error: PyTree
-    """One standard error."""
+    """This is one standard error of each entry of the gradient."""
     method: Method
-    """Compares with "autodiff" or "ensemble"."""
+    """The method compares with "autodiff" or "ensemble"."""
     radius: PyTree
-    """How far the ensemble spread along each parameter; 0 for autodiff."""
+    """The ensemble spread this far along each parameter. It is 0 for autodiff."""
     ensemble: Int[Array, ""]
-    """Its number of orbits for each parameter; 0 for autodiff."""
+    """The ensemble had this many orbits for each parameter. It is 0 for autodiff."""
     failed_members: Float[Array, ""]
-    """The largest fraction of an ensemble that escaped or failed."""
+    """This is the largest share of any ensemble that escaped or failed."""
     exponents: Float[Array, " k"]
+    """These are the exponents at the given parameters."""
     exponents_error: Float[Array, " k"]
+    """This is one standard error of each exponent."""
 
     _shown: ClassVar = {
         "exponents": "exponents_error",
@@ -70,9 +73,9 @@ class Sensitivity(Result):
 
 
 _GROUP = 256
-"""Members of an ensemble that advance together, so that one program serves for any number."""
+"""This many members of an ensemble advance together, so that one program serves for any number."""
 _FEW = 64
-"""Members by default, if Python has to take each step."""
+"""An ensemble has this many members by default if Python has to take each step."""
 
 
 @numpy_or_jit
@@ -308,6 +311,11 @@ def sensitivity(
     It uses weighted autodiff where that converges, and otherwise the slope across an ensemble of
     orbits, which is a mean over `radius`. Both cost time in proportion to the number of
     parameters; for many, see `truncate` in `spectrum`.
+
+    Autodiff is accepted only if the top exponent is not positive, and the derivative's own error is
+    under 5 % of the largest slope, or on a regular orbit no wider than the exponent's allows. It is
+    refused while the orbit still nears a bifurcation point, and wherever the orbit may cross a jump
+    or a kink that autodiff does not see.
 
     Args:
         key: Seeds the ensemble. The default is fixed, so a call repeats exactly.

@@ -12,8 +12,9 @@ from ..._engine import driver
 from ..._tracing.staged import numpy_or_jit
 
 RADII = (0.05, 0.0125, 0.003)
-"""The radii to try in turn, as fractions of the parameter."""
+"""These radii are tried in turn, as shares of the parameter."""
 _FEWEST_SURVIVORS = 12
+"""The slope is NaN if fewer members than this have not failed."""
 
 
 class Response(NamedTuple):

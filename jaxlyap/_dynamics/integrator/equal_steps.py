@@ -11,6 +11,7 @@ from ..points import Growth, Point, Space
 # A stable step stretches no two directions by a ratio much over 10, so this many keep the frame
 # well within float64.
 _MOST_SUBSTEPS_PER_QR = 10
+"""The frame is factored at least once in this many substeps."""
 
 Carry = tuple[Point, Growth]
 

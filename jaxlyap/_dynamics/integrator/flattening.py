@@ -15,6 +15,7 @@ from ..._tracing.walk import bind
 from .jumps import is_switch
 
 _LONGEST_LOOP = 32
+"""A scan of up to this many steps is written out, so that the switches in it are found."""
 
 
 def _is_search(eqn: Operation) -> bool:

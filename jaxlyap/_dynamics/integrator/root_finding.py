@@ -1,4 +1,9 @@
-"""Steering steps so that they end on a switching surface and never past it."""
+"""Steering steps so that they end on a switching surface and never past it.
+
+A step ends where the distance to a surface would vanish at its present rate, and is halved until
+each such distance is nearly a cubic in time. So a surface is missed only if it gives no warning, as
+a narrow dip in a flat function does.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,6 +19,7 @@ from .switches import Time
 _INSIDE = (0.381966, 0.792893)
 """Where in a step its gaps are checked. No period divides both evenly."""
 _MOST_SURPRISE = 0.02
+"""Within a step, a gap may stray from its cubic by this share of its size."""
 _ROUNDING = 1000
 """In ulps of the state. A gap that symmetry holds at zero is all rounding, and never erratic."""
 

@@ -205,6 +205,16 @@ def simulator(
 
     The code may be JAX's, as in exponax or MJX, or with `on_host` anything that Python can call.
 
+    Differences choose their own size, and keep to the orbit's side of a bound or a wrap. A
+    direction that one step shrinks below their error is given as -inf, with the status
+    `ill_conditioned`. Start near the attractor: after a distant start, a model that rests far from
+    the origin can have its nonlinearity taken for noise, and give a wrong exponent.
+
+    A model on the host is called one state at a time, but from any thread, and also at states up to
+    a tenth off the orbit. A state at which it raises twice is taken to be outside its domain. A
+    sweep with a store calls it at 24 states farther off, by which it recognises the model later.
+    Under your own `jit`, JAX passes on only the text of an exception that the model raises.
+
     Args:
         step: `step(x, params)` gives the next state; `params` may be left out if there are none.
         dt: The time that one step stands for.

@@ -1,4 +1,11 @@
-"""How large a difference to take, as one size in units of each coordinate's scale."""
+"""This module chooses how large a difference to take, in units of each coordinate's scale.
+
+Slopes are taken along one direction at a ladder of sizes. The size that agrees best with the next
+wider one is used, and their gap is its error. A narrow size and a wide one may each agree with
+their neighbours and not with each other. If narrow slopes a little way off are all like one of the
+two, the fine structure is the model's noise, as of rounding or of a solver at rest, and the wide
+size is used.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,6 +23,7 @@ from .differences import CLEARANCE, Rows, Slopes, largest, slopes
 from .scales import Range
 
 _SIZES = 10.0 ** -np.arange(1, 13)
+"""These are the sizes of the ladder."""
 _APART = 0.3
 """Two slopes that differ by this share contradict each other."""
 _BESIDE = np.array([0.71, -1.13, 1.91, -2.83, 0.43, -1.57, 2.39, -0.89])

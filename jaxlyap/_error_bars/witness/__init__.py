@@ -1,6 +1,12 @@
-"""A witness for the Jacobian: whether nearby orbits really do what the tangent vectors say.
+"""The *witness* checks whether nearby orbits really do what the tangent vectors say.
 
-It goes by what the user's function does, and not by how that is written. See docs/method.md.
+It goes by what the user's function does, and not by how that is written. `differences.py` compares
+the Jacobian with finite differences, `motion.py` looks for a jump in a map that is really a stepped
+flow, and `suspects.py` excuses functions that are plainly smooth. A flow whose integrator cannot
+see a jump is watched for one by `_dynamics/integrator/jump_detection.py`.
+
+A mismatch is accepted as deliberate if it comes from the function's own `stop_gradient` or custom
+derivative, or from a jump at a fixed time.
 """
 
 import dataclasses
@@ -19,14 +25,18 @@ from .motion import misses_a_jump
 from .suspects import suspicion
 
 Lies = dict[str, Bool[Array, ""]]
-"""The name of a status, and whether it applies. It is empty if none can."""
+"""This maps the name of a status to whether it applies. It is empty if none can."""
 
 _MAP_STEPS, _FLOW_SUBSTEPS = 4096, 1024
-"""To watch for a jump, at the least, unless the run itself was shorter."""
+"""A hundredth of the run is watched for a jump, but at least this many steps of a map or substeps
+of a flow. A run that is shorter than that is watched whole."""
 
 
 def _watched(problem: Problem, last: Vector, taken: Any, least: int) -> tuple[Problem, Any]:
-    """A few steps from the end of the run; or the whole of a short run again. And how many."""
+    """Return the problem to watch for a jump, and its number of steps.
+
+    It goes on from the end of a long run, and repeats the whole of a short one.
+    """
     steps = xp.asarray(xp.minimum(taken, xp.clip(taken // 100, least, 2**20)))
     later = problem.onward(last, None, taken, steps)
     x0, start = xp.choose(steps == taken, (problem.x0, problem.start), (later.x0, later.start))

@@ -1,4 +1,4 @@
-"""The Jacobian beside central differences, along arbitrary directions from a few states.
+"""This module compares the Jacobian with central differences, along arbitrary directions.
 
 A difference of one size proves nothing, since it may straddle a jump or drown in rounding. But a
 miss that stays the same from one size to the next is no accident.
@@ -22,14 +22,17 @@ from ..._tracing.program import rebuilt
 from .suspects import RULES
 
 _POWERS = np.linspace(0.128, 0.447, 6)
-"""Of eps: the sizes are 1e-2 to 1e-7 of the orbit's, in float64."""
+"""The sizes of the differences are eps to these powers: 1e-2 to 1e-7 of the orbit's size in
+float64."""
 _CLOSE = 0.1
+"""A Jacobian from autodiff agrees with a difference if it is within this share of it."""
 _CLOSE_BY_HAND = 1e-3
-"""Autodiff is exact or far off, but a slip in a formula may be slight."""
+"""A handwritten Jacobian must be this close. Autodiff is exact or far off, but a slip may be
+slight."""
 _ALIKE = 0.09
-"""How much a displacement may change from step to step, in a map that barely moves."""
+"""A map *barely moves* if each displacement is within this share of the one before."""
 _SHARE = 8
-"""One coordinate must be against autodiff's Jacobian at one state in so many."""
+"""Autodiff's Jacobian is flagged if one coordinate contradicts it at one state in so many."""
 _FEWEST_LIES = 2
 """A handwritten Jacobian is flagged once so many states contradict it, since a slip may be rare."""
 
@@ -37,11 +40,14 @@ _FEWEST_LIES = 2
 class Seen(NamedTuple):
     disagrees: Bool[Array, ""]
     barely_moves: Bool[Array, ""]
-    """Whether a map's steps are much like those before, as with a flow in disguise."""
+    """This is true if each of a map's steps is much like the one before, as in a stepped flow."""
 
 
 def _without_rules(operation: internals.Operation, operands: list[Any]) -> Sequence[Any]:
-    """A `while` loop stays as it is: the rules in there are those of a library's solver."""
+    """Carry out an operation without its custom derivative rule or `stop_gradient`.
+
+    A `while` loop stays as it is, since the rules in there are those of a library's solver.
+    """
     name, bodies = internals.name_of(operation), walk.traces_in(operation)
     opened = [functools.partial(_run, body) for body in bodies]
     if name in (*RULES, "jit", "remat2"):
@@ -56,7 +62,7 @@ def _run(traced: Any, *operands: Any) -> list[Any]:
 
 
 def plain_rule(problem: Problem, x: Vector) -> Vector:
-    """With the derivative of its arithmetic alone, if it has one."""
+    """Apply the equations so that autodiff sees only their arithmetic, if it can follow that."""
     traced = jax.make_jaxpr(problem.local_rule)(x)
     try:
         jax.make_jaxpr(lambda x: jax.jvp(functools.partial(_run, traced), (x,), (x,)))(x)
@@ -66,7 +72,7 @@ def plain_rule(problem: Problem, x: Vector) -> Vector:
 
 
 def _against(push: Push, x: Vector, v: Vector, close: float) -> tuple[Vector, Bool[Array, " n"]]:
-    """The image of `x`, and the coordinates whose differences along `v` contradict the Jacobian."""
+    """Return the image of `x`, and the coordinates whose differences contradict the Jacobian."""
     eps = np.finfo(x.dtype).eps
     sizes = (eps**_POWERS).astype(x.dtype)[:, None]
     offsets = np.concatenate([0 * sizes[:1], sizes, -sizes])
@@ -107,7 +113,10 @@ def _screened(push: Push, x: Vector, v: Vector, close: float) -> tuple[Vector, B
 def compare(
     push: Push, problem: Problem, x: Vector, origin: Vector, states: Int[Array, ""]
 ) -> Seen:
-    """A map is tried along its orbit from `x`; a field, on the line back to `origin`."""
+    """Compare the Jacobian with differences at a number of `states`.
+
+    A map is tried along its orbit from `x`, and a field on the line from `x` back to `origin`.
+    """
     is_map, source = problem.traits.is_map, problem.traits.tangents
     is_by_hand = source == "by hand"
     against_jacobian, close = (_screened, _CLOSE_BY_HAND) if is_by_hand else (_against, _CLOSE)

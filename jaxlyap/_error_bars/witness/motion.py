@@ -1,4 +1,4 @@
-"""The motion of a map that is a flow in disguise, such as a time step followed by a reset.
+"""This module finds a jump in a map that is really a stepped flow, such as a step and a reset.
 
 A flow's tangent map carries its velocity at one time onto that at the next, even across a jump. So
 a map that barely moves must carry each displacement onto the next. A wrapped angle breaks that for
@@ -18,11 +18,13 @@ from ..._dynamics.state import Vector
 from ..._engine.probing import Push, probing
 
 _SLACK = 0.005
-"""As a share of a coordinate's typical displacement."""
+"""A displacement may miss the expected one by this share of the coordinate's typical
+displacement."""
 _PATIENCE = 3
-"""Steps for which a displacement is carried on, in the hope that the orbit comes back to it."""
+"""An expected displacement is carried on for this many steps, in case the orbit comes back to
+it."""
 _ROUGHEST = 0.1
-"""The share of its steps at which a flow in disguise may move abruptly."""
+"""A map that moves abruptly in over this share of its steps is not a stepped flow."""
 
 Flags = Bool[Array, " n"]
 
@@ -32,15 +34,17 @@ class _Carry(NamedTuple):
     x: Vector
     before: Vector
     last: Vector
-    """The last displacement; or where that was unexpected, the one carried on in its place."""
+    """This is the last displacement, or the expected one wherever the last was unexpected."""
     expected: Vector
     typical: Vector
     slack: Vector
-    """Of the last step that was as expected."""
+    """This is the miss that was allowed at the last step that went as expected."""
     calm: Vector
-    """How many smooth steps in a row came before any that are `astray`."""
+    """This counts the smooth steps in a row that came before any that are `astray`."""
     astray: Vector
+    """This counts the steps in a row that have not gone as expected."""
     rough: Vector
+    """This counts all the steps that were not smooth."""
     is_drive: Flags
     """A coordinate that reads only itself and never jumps, such as a time, may switch others."""
     is_lost: Flags
@@ -94,7 +98,10 @@ def _step(push: Push, now: _Carry) -> _Carry:
 def misses_a_jump(
     push: Push, problem: Problem, x: Vector, steps: Int[Array, ""]
 ) -> Bool[Array, ""]:
-    """Within so many steps from `x`. Any input or noise is held at one value."""
+    """Say whether the Jacobian misses a jump within `steps` steps from `x`.
+
+    Any input or noise is held at one value.
+    """
 
     def goes_on(now: _Carry) -> Array:
         is_flow = xp.mean(now.rough) < 2 * _ROUGHEST * now.t.astype(x.dtype) + 16

@@ -1,4 +1,4 @@
-"""Which systems need no witness. An operation that is not listed here is suspect."""
+"""This module says which systems need no witness. An operation that is not listed is suspect."""
 
 import dataclasses
 from typing import Any
@@ -23,7 +23,7 @@ _GENTLE = {
     "scatter-add", "dynamic_slice", "dynamic_update_slice", "select_n", "jit", "scan",
 }  # fmt: skip
 _CONTINUOUS = {"tanh", "logistic", "erf", "atan", "asinh", "log", "log1p", "sqrt", "cbrt", *KINKS}
-"""These keep a Jacobian true, but may rise more steeply than a fixed step can follow."""
+"""These operations keep a Jacobian true, but may rise more steeply than a fixed step can follow."""
 RULES = ("stop_gradient", "custom_jvp_call", "custom_vjp_call")
 
 
@@ -33,9 +33,9 @@ class Suspicion:
     may_lie: bool
     may_be_steep: bool
     has_rules: bool
-    """Whether the user may have changed the Jacobian on purpose."""
+    """This is true if the user may have changed the Jacobian on purpose."""
     stops_gradients: bool = False
-    """Whether they did so by `stop_gradient`, as for a master stability function."""
+    """This is true if they did so by `stop_gradient`, as for a master stability function."""
 
 
 def _is_gentle(operation: Operation) -> bool:

@@ -105,6 +105,10 @@ def basins(
     group attracts. States a whole turn of an angle apart count as one. An attractor that no start
     comes near is not found.
 
+    An attractor must draw back an orbit that is moved by 1e-5 of the size of its coordinates. If it
+    is small and far from zero, use coordinates that are centred on it. A chaotic transient that
+    outlasts some twenty runs passes for an attractor. At most 512 attractors are found.
+
     Args:
         over: The starts, as for `sweep`: coordinates such as `{"x0[0]": xs, "x0[2]": zs}`, whose
             others stay as in `x0`, or whole states as `{"x0": states}`.

@@ -22,13 +22,17 @@ class Workers(Protocol):
 
     @property
     def seconds(self) -> float:
-        """That a job should last."""
+        """A job should last this long."""
 
     def submit(self, job: Job) -> Future[Outcome]: ...
 
 
 def seconds_afar(workers: int) -> float:
-    """For jobs in other processes: long enough that no more than forty end in a second."""
+    """Return how long a job in another process should last, so that at most 40 end in a second.
+
+    The client and Dask's scheduler spend under 10 ms on each, so they then use under 40 % of a
+    core.
+    """
     return max(1.0, workers / 40)
 
 
