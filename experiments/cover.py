@@ -13,7 +13,11 @@ def main(report: Report) -> None:
     figure, ax = panels()
     figure.set_size_inches(9, 4.2)
     jl.plot.plane(plane, ax=ax)
-    report.save(figure, "cover")
+    report.save(
+        figure,
+        "cover",
+        "The Hénon map's top exponent: red is chaos, blue a stable cycle, and grey escapes.",
+    )
 
 
 if __name__ == "__main__":

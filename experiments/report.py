@@ -1,12 +1,17 @@
 """What the experiments share: claims that can fail, figures, and fitted rates."""
 
 import argparse
+import os
+import platform
+import re
 import sys
 import time
 from collections.abc import Callable
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -25,11 +30,27 @@ class Report:
         self.folder, self.reduced = folder, reduced
         self.failed: list[str] = []
         self.claims = 0
+        self.has_table = False
+        self.figures: list[str] = []
+        """These lines of Markdown show the figures of the present section, below its table."""
+
+    def section(self, docstring: str) -> None:
+        """Print an experiment's docstring as a heading, with its account of the method below."""
+        heading, _, method = docstring.partition("\n")
+        print(f"\n## {heading.rstrip('.')}\n{method}".rstrip())
+        self.has_table, self.figures = False, []
+
+    def table(self, *columns: str) -> None:
+        """Begin a table of claims. Its last column, which holds the verdicts, is added here."""
+        print(f"\n| {' | '.join(columns)} | verdict |\n{'| --- ' * (len(columns) + 1)}|")
+        self.has_table = True
 
     def size(self, full: Any, reduced: Any) -> Any:
         return reduced if self.reduced else full
 
     def claim(self, what: str, expected: str, found: Any, holds: Any) -> None:
+        if not self.has_table:
+            self.table("claim", "expected", "found")
         self.claims += 1
         if not np.all(holds):
             self.failed.append(what)
@@ -39,7 +60,8 @@ class Report:
             flush=True,
         )
 
-    def save(self, figure: Any, name: str) -> None:
+    def save(self, figure: Any, name: str, caption: str) -> None:
+        self.figures += ["", f"![{name}]({name}.png)", "", f"*{caption}*"]
         self.folder.mkdir(parents=True, exist_ok=True)
         figure.savefig(self.folder / f"{name}.png", dpi=100)
 
@@ -79,18 +101,47 @@ def misses(study: jl.Convergence, truth: float | None = None, index: int = 0) ->
     )
 
 
+def print_title(docstring: str | None, *peers: str) -> None:
+    """Begin a page of output with a script's docstring, and say what ran on which machine."""
+    title, _, introduction = (docstring or "").strip().partition("\n")
+    print(f"# {title.rstrip('.')}\n{introduction}".rstrip(), _provenance(*peers), sep="\n\n")
+
+
+def _provenance(*peers: str) -> str:
+    """Say which versions ran, and on what machine. Peers that are not installed are left out."""
+    installed = {package.name.lower(): package.version for package in metadata.distributions()}
+    versions = [f"jaxlyap {jl.__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{name} {installed[name]}" for name in ("jax", *peers) if name in installed]
+    device = jax.devices()[0]
+    machine = f"{os.cpu_count()} cores of {_processor()}"
+    if device.platform != "cpu":
+        machine = f"{device.device_kind}, beside {machine}"
+    return f"This run used {', '.join(versions)}, on {machine}."
+
+
+def _processor() -> str:
+    listing = Path("/proc/cpuinfo")
+    facts = listing.read_text() if listing.exists() else ""
+    name = re.search(r"model name\s*: (.*)", facts)
+    vectors = " with AVX-512" if "avx512f" in facts else " with AVX2" if "avx2" in facts else ""
+    return (name[1] if name else platform.machine()) + vectors
+
+
 def launch(*experiments: Callable[[Report], None]) -> None:
+    """Run the `experiments`, and print a page of Markdown under the running script's docstring."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the figures")
     parser.add_argument("--reduced", action="store_true", help="run at the sizes of the tests")
     options = parser.parse_args()
     report, started = Report(options.out, options.reduced), time.perf_counter()
-    for number, experiment in enumerate(experiments, 1):
-        title = (sys.modules[experiment.__module__].__doc__ or "").splitlines()[0]
-        print(f"\n[{number}/{len(experiments)}, {time.perf_counter() - started:.0f} s] {title}")
+    print_title(sys.modules["__main__"].__doc__)
+    for experiment in experiments:
+        if experiment.__module__ != "__main__":
+            report.section(sys.modules[experiment.__module__].__doc__ or "")
         experiment(report)
+        print(*report.figures, sep="\n", end="\n" * bool(report.figures), flush=True)
     held = report.claims - len(report.failed)
     print(f"\n{held} of {report.claims} claims hold ({time.perf_counter() - started:.0f} s).")
-    print(f"Figures are in {options.out}/.")
+    print(f"Figures are in {options.out}/.", file=sys.stderr)
     if report.failed:
         raise SystemExit(f"Failed: {'; '.join(report.failed)}")

@@ -3,12 +3,12 @@
 import argparse
 import importlib
 import os
-import platform
 from types import ModuleType
 
 import jax
 
 from ..gpu_check import agreement
+from ..report import print_title
 from . import against, first_answers, report
 
 RACES = (
@@ -26,11 +26,14 @@ RACES = (
     "witness",
 )
 COMPARABLE = ("first_answers", *RACES)
+PEERS = "pynamicalsys", "lyapax", "jitcode", "heyoka", "tsdynamics"
 SUITES = (*COMPARABLE, "forms", "on_host", "memory", "cluster")
 
 
 def title(suite: ModuleType) -> str:
-    return (suite.__doc__ or "").splitlines()[0].rstrip(".")
+    """Return the suite's docstring as a heading, with its account of the method below."""
+    heading, _, method = (suite.__doc__ or "").strip().partition("\n")
+    return f"{heading.rstrip('.')}\n{method}"
 
 
 def beside_peers(suite: ModuleType) -> None:
@@ -57,8 +60,8 @@ for name in options.suites or known:
         print(f"The suite {name} is left out, since {error.name} is not installed.")
 
 device = jax.devices()[0]
-versions = f"jax {jax.__version__}, Python {platform.python_version()}"
-print(f"{versions}, {os.cpu_count()} cores, running on {device.device_kind}")
+print_title("Output of the benchmark", *PEERS)
+print("\nTimes are for one orbit, and in float64 unless a row says otherwise.")
 if device.platform != "cpu":
     agreement.check(device)
 if options.against:

@@ -1,6 +1,8 @@
-"""The default integrator beside heyoka's Taylor method, both at a tolerance of 1e-13.
+"""Flows by the default integrator.
 
-heyoka integrates the same tangent vectors but factors nothing, and computes no average or error.
+heyoka follows one orbit with the same tangent vectors at a tolerance of 1e-13, but factors nothing
+and computes no average or error. TSDynamics keeps its default solver and tolerances, and factors
+once in each unit of time, as we do.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,6 +1,9 @@
-"""A chart of Rössler's flow on every core, beside heyoka's batch mode and RK4 in C.
+"""A chart of a flow.
 
-heyoka integrates the same two tangent vectors, but factors nothing and gives no exponents.
+`sweep` runs on every core over 32 × 32 values of Rössler's a in [0.1, 0.3] and c in [3, 12], with
+`k=2`, `dt=2` and 1000 units of time. heyoka's batch mode runs at the row's tolerance, or at 1e-13
+for the default, and only integrates the orbits and their tangent vectors. RK4 takes steps of 0.02,
+both in jaxlyap and in `chart.c`.
 """
 
 import ctypes

@@ -1,4 +1,8 @@
-"""Calls that should be no slower than a plainer way: sweeps of a few long orbits, and `every=2`."""
+"""Short sweeps, and fewer factorisations.
+
+A sweep of a few long orbits should be no slower than the same orbits one by one, and `every=2` no
+slower than `every=1`. Adaptive steps always factor the frame, so the last row should show no gain.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,9 @@
-"""A sweep on a Dask cluster of this machine: its cost beside a local one, and to the client."""
+"""A sweep on a cluster.
+
+A Dask `LocalCluster` runs a Hénon sweep, with one worker for each core. The workers share the cores
+with the client and the scheduler. The second table shows what those two spend together, with 200
+steps for each orbit and a store. Its last row has the smallest jobs.
+"""
 
 import contextlib
 import os

@@ -1,4 +1,8 @@
-"""The CPU time to a first answer, for calls in turn in a new process with no cache."""
+"""Time to a first answer.
+
+These are CPU seconds for calls made one after another in a new process with no cache on disk, so a
+row may use what an earlier one compiled. The first row takes 100,000 steps.
+"""
 
 import importlib.util
 import time

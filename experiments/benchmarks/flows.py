@@ -1,4 +1,8 @@
-"""Lorenz-63: RK4 at h = 0.01 beside the same in the peers, and jitcode at equal accuracy."""
+"""A flow by RK4.
+
+Each tool takes RK4 steps of 0.01 through Lorenz-63, and lyapax factors every 10. jitcode gets the
+loosest tolerance at which it is as accurate as RK4 over one unit of time.
+"""
 
 import contextlib
 import tempfile

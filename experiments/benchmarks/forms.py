@@ -1,4 +1,8 @@
-"""Each form of the loop where it is chosen, beside the simpler one that would take its place."""
+"""Forms of the loop.
+
+Each form that a CPU uses is timed where it is chosen, beside the simpler form that would take its
+place. A form that stops paying can be deleted.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator

@@ -1,4 +1,8 @@
-"""Reverse-mode gradients: on regular orbits of a map and of flows, and by `refine` in chaos."""
+"""Gradients.
+
+These are in reverse mode. `refine` is timed in chaos, and the other rows on regular orbits. Van der
+Pol's row is `spectrum` over 480 units of time, and `floquet` takes a forced Duffing cycle.
+"""
 
 import itertools
 from collections.abc import Iterator

@@ -1,7 +1,10 @@
-"""Larger frames beside lyapax at the same QR interval, on a lattice and a network.
+"""Large frames.
 
-The *limit* is the tangent products alone, plus one large product in NumPy with as much arithmetic
-as two for each factorisation.
+The rows with n and k alone are a coupled map lattice with n coordinates and k tangent vectors.
+lyapax factors at the same interval as we do. The *limit* is the time of the tangent products alone,
+plus one large product in NumPy with as much arithmetic as two products for each factorisation. A
+tall frame can pass it, because most of its steps skip the second product. The gradient is that of
+the exponents' sum by all the weights.
 """
 
 import time

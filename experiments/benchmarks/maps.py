@@ -1,4 +1,8 @@
-"""Small maps: one orbit, and `jax.vmap` over a thousand parameters."""
+"""Small maps.
+
+Each map runs as one orbit, and under `jax.vmap` over a thousand parameters. The last two rows time
+a whole call. There the long orbit has just the length that `estimate`'s tolerance needs.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

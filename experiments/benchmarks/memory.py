@@ -1,4 +1,7 @@
-"""Peak memory, each case in a new process."""
+"""Memory.
+
+Each case runs in a new process.
+"""
 
 import resource
 import sys

@@ -1,4 +1,7 @@
-"""Three to six dimensions under `vmap`, beside C that is vectorised across orbits, on one core."""
+"""Maps in three to six dimensions.
+
+A batch runs under `vmap` on one core, beside C that is vectorised across orbits.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,10 @@
-"""The gradient of a network's exponents by its weights, over a short window and a batch."""
+"""Training a network.
+
+Each row is the gradient, by the weights, of a loss on 6 exponents of a driven network of 48 units,
+over 150 steps and a batch of 8. The peer is a plain `lax.scan` with `jnp.linalg.qr`. In this table
+a ratio is **our time over the plain scan's**, so under 1 we are faster. A first call includes
+compiling, and is the median of three. Of later calls, the best of 15 counts.
+"""
 
 import time
 from collections.abc import Callable, Iterator

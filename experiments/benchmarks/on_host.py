@@ -1,4 +1,7 @@
-"""A NumPy model on the host, for each call of it, beside the same calls from a plain loop."""
+"""A model in NumPy.
+
+The time is for each call that a `simulator` makes of the model, beside calls from a plain loop.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,8 @@
-"""Plain calls, which run in segments, beside the same analysis under `jit` as one program."""
+"""Segments.
+
+A plain call runs in segments, so that it can show progress and be stopped. Under `jit` the same
+analysis is one program.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

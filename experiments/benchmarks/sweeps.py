@@ -1,4 +1,7 @@
-"""`sweep` on every core, beside lyapax under `vmap`, and beside C on the same cores."""
+"""A sweep of a map.
+
+`sweep` and the C program use every core. lyapax runs under `vmap`.
+"""
 
 import os
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""Systems that the witness has to check, beside the same without it. Each takes 1e5 steps."""
+"""The check of the Jacobian.
+
+A run of 100,000 steps is timed beside the same run with `check_jacobian=False`. The best of 25
+counts, and a ratio over 1 shows the noise that is left.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,12 @@
-"""This experiment counts the points of a chart that are undecided, or that a longer run refutes."""
+"""Regimes on charts.
+
+Five planes of 20 × 20 points are classified, and then each point is run 30 times as long. The rules
+of `classify` were developed on these same planes. The flows have `dt=2` and `tol=1e-6`.
+
+A regime is *contradicted* if the longer run decides on another, and *withdrawn* if the longer run
+is `undecided`. Where both runs give a period, they *disagree* if it differs by over 1e-3 of itself,
+or if any count of peaks differs.
+"""
 
 from typing import Any, NamedTuple
 
@@ -87,10 +95,22 @@ def shares(short: Any, long: Any) -> tuple[float, float]:
     return 100 * np.mean(~is_decided), 100 * np.mean(differs[is_compared])
 
 
+def compare_periods(short: Any, long: Any) -> tuple[int, int]:
+    """Count the points at which both runs give a period, and those at which they disagree."""
+    have_periods = np.isfinite(short.period.values + long.period.values)
+    periods_agree = np.isclose(short.period.values, long.period.values, rtol=1e-3)
+    peaks_agree = (short.peaks.values == long.peaks.values).all(axis=-1)
+    return int(have_periods.sum()), int((have_periods & ~(periods_agree & peaks_agree)).sum())
+
+
 def main(report: Report) -> None:
-    print("| plane | points | undecided; contradicted | |")
+    report.table("plane", "steps", "undecided", "contradicted", "withdrawn", "periods", "disagree")
     side = report.size(20, 8)
     for name, plane in list(planes().items())[report.size(0, -1) :]:
-        undecided, changed = shares(plane.chart(side), plane.chart(side, _LONGER))
+        short, long = plane.chart(side), plane.chart(side, _LONGER)
+        undecided, changed = shares(short, long)
+        withdrawn = 100 * ((short.regime != "undecided") & (long.regime == "undecided")).mean()
+        periods, unlike = compare_periods(short, long)
         holds = undecided <= _MOST_UNDECIDED and changed <= _MOST_CHANGED
-        report.claim(name, str(side**2), f"{undecided:.1f} %; {changed:.1f} %", holds)
+        found = f"{undecided:.2f} % | {changed:.2f} % | {withdrawn:.2f} % | {periods} | {unlike}"
+        report.claim(name, str(plane.steps), found, holds and not unlike)

@@ -1,4 +1,7 @@
-"""`python -m experiments.design` runs them all."""
+"""Checks of derivatives and design.
+
+`python -m experiments.design` prints this page.
+"""
 
 from ..report import launch
 from . import derivatives, neimark_sacker, network, prescribed_chaos

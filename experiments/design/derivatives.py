@@ -24,7 +24,11 @@ def on_a_circle(report: Report) -> None:
         ax.loglog(horizons, abs(slope[:, 0]), color=colour, label=name)
     ax.set(xlabel="steps $T$", ylabel=r"error of $d\mu_1 / d\nu_2$")
     ax.legend()
-    report.save(figure, "derivatives")
+    report.save(
+        figure,
+        "derivatives",
+        "The error of dμ₁/dν₂ on the discrete Lorenz circle, against the steps averaged.",
+    )
     errors = abs(slopes[:, -4:, 0]).max(axis=1)
     holds = errors[0] > 1 and errors[1:].max() < 1e-8
     report.claim(

@@ -1,4 +1,14 @@
-"""`make gpu-audit` compiles for an H100, and prints the table of docs/benchmarks.md."""
+"""Kernel counts for a GPU.
+
+**These are counts, and not times.** `make gpu-audit` compiles 8000 steps of 65,536 orbits for an
+H100, and needs no GPU. Each cell has what one step takes: the kernels that are launched, the times
+that the host waits for the GPU, the bytes that are read and written for each orbit, and the
+libraries that are called. The *driven* program is the one that a plain call or a long sweep runs.
+
+A library call counts as one launch. That flatters lyapax, which at every step calls `orgqr`, and
+jaxlib runs that once for each orbit. A chunk that is taken again because it needed more of
+Cholesky's passes is not counted.
+"""
 
 import argparse
 import operator
@@ -16,6 +26,7 @@ import jaxlyap as jl
 
 from ..benchmarks.large import lattice
 from ..benchmarks.user_maps import LORENZ, generalised_henon
+from ..report import print_title
 from . import programs
 from .counting import count
 
@@ -142,8 +153,8 @@ def main() -> None:
     options, missed = parser.parse_args(), []
     only = _QUICK if options.quick else options.only or [""]
     os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
-    print(f"jax {jax.__version__}; for each step: launches, waits, bytes an orbit, library calls\n")
-    print("| case | under jit | driven | lyapax | |\n| --- | --- | --- | --- | --- |")
+    print_title(__doc__, "lyapax")
+    print("\n| case | under jit | driven | lyapax | |\n| --- | --- | --- | --- | --- |")
     for name, case in cases().items():
         if any(part in name for part in only):
             cells, is_met = _row(case, options.quick)

@@ -1,1 +1,1 @@
-"""Sander and Meiss's results. Lists follow the order uniform, wba, skew, left, megno."""
+"""These experiments reproduce the results of Sander and Meiss."""

@@ -20,7 +20,11 @@ def main(report: Report) -> None:
         jl.plot.orbit(jl.orbit(system, steps=40_000, transient=4000), (0, 2), lines=False, ax=left)
         left.set_title(rf"$\nu_2 = {nu2}$")
         jl.plot.convergence(studies[-1], slopes=(-1, -2) if nu2 > 1.87 else (-0.5, -1), ax=right)
-    report.save(figure, "attractors")
+    caption = (
+        "Above is the chaotic attractor, where no weight wins. Below is the invariant circle, "
+        "where the smooth weights reach rounding."
+    )
+    report.save(figure, "attractors", caption)
     chaotic, circle = studies
 
     value, error = chaotic.values[1, -1], chaotic.error[1, -1]

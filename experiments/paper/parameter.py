@@ -43,7 +43,11 @@ def main(report: Report) -> None:
             ha="center",
             arrowprops={"arrowstyle": "->"},
         )
-    report.save(figure, "parameter")
+    caption = (
+        "The discrete Lorenz map's exponents against ν₂, and a close-up of the two largest. "
+        "Dashed lines mark the two attractors below."
+    )
+    report.save(figure, "parameter", caption)
 
 
 if __name__ == "__main__":

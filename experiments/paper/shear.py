@@ -19,7 +19,11 @@ def main(report: Report) -> None:
     jl.plot.convergence(means, float(means.values[1, -1]), ax=left).set_title(r"$\cos 2 \pi x$")
     jl.plot.convergence(exponents, 0, ax=right).set_title(r"$\mu_1$")
     one_legend(figure, (right, left))
-    report.save(figure, "shear")
+    caption = (
+        "On the volume-preserving torus, smooth weights speed up a phase-space average (left), "
+        "but not the exponent (right). The shear weight does."
+    )
+    report.save(figure, "shear", caption)
 
     rotation = jl.rotation_vector(system, steps=1e6).value[:2]
     holds = abs(rotation - np.array([0.544519, 0.411571])) < 5e-7

@@ -37,7 +37,12 @@ def main(report: Report) -> None:
     gaps = [abs(found.exponents[1] - SECOND) for found in refined]
     others[1].plot(budgets, np.maximum(gaps, 5e-12), "o-", color=COLOURS[6], label="refine")
     one_legend(figure, others)
-    report.save(figure, "tinkerbell")
+    caption = (
+        "Tinkerbell's circle crosses J₀, where the Jacobian is singular. That leaves μ₁ fast and "
+        "makes μ₂ slow under every weight, but not for `refine`, whose misses are drawn no lower "
+        "than the 5e-12 to which μ₂ is known."
+    )
+    report.save(figure, "tinkerbell", caption)
 
     determinant = jax.vmap(lambda x: jnp.linalg.det(jax.jacfwd(system)(x)))
     quoted, ours = (abs(determinant(c)).max() for c in (circle(-0.2, -0.65, 0.125), singular))

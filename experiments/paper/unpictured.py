@@ -134,7 +134,11 @@ def main(report: Report) -> None:
     regular_orbits(report, axes[8:10])
     constant_jacobians(report, axes[10:])
     one_legend(figure, axes)
-    report.save(figure, "unpictured")
+    caption = (
+        "Errors against T for the systems that the paper describes only in words. Grey lines are "
+        "powers of T."
+    )
+    report.save(figure, "unpictured", caption)
 
 
 if __name__ == "__main__":

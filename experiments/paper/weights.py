@@ -10,7 +10,11 @@ from ..report import Report, launch, panels
 def main(report: Report) -> None:
     figure, ax = panels()
     jl.plot.weights(ax=ax)
-    report.save(figure, "weights")
+    report.save(
+        figure,
+        "weights",
+        "The five weights of the paper, each with unit area, across a run of T steps.",
+    )
 
     T = 10_000
     t = np.arange(T, dtype=float)

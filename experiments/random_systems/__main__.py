@@ -1,4 +1,10 @@
-"""Draws cases, and prints how many of their results are flagged or far from what they should be."""
+"""Systems drawn at random.
+
+`python -m experiments.random_systems` draws maps, flows, switches, events, Hamiltonians, noise and
+delays whose exponents are known exactly. It disguises each with a second copy, other units, curved
+coordinates, or another `dt` or integrator. It then counts the results that are flagged, or far from
+the truth. A case is *rightly flagged* if it was drawn with steps that are too long for it.
+"""
 
 import argparse
 import itertools
@@ -7,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
+from ..report import print_title
 from . import draw, relations
 from .units import UNITS
 from .verdict import Judge, Verdict, judge_all
@@ -15,6 +22,11 @@ _HEADER = (
     "| kind | cases | sound, but flagged | rightly flagged | beyond 5 errors | beyond 20 "
     "| largest miss, in errors |"
 )
+_TOLERANCES = "Flows with a `tol` between 1e-10 and 1e-4"
+_RELATIONS = """Relations that need no known answer
+
+Each kind is explained by its module in `relations/`. Where a result has no error bar, a miss of
+that module's tolerance counts as five errors."""
 
 
 def _row(name: str, verdicts: list[Verdict]) -> str:
@@ -25,8 +37,9 @@ def _row(name: str, verdicts: list[Verdict]) -> str:
     return f"| {name} | {' | '.join(map(str, counts))} | {max(misses, default=0):.1f} |"
 
 
-def _report(judges: list[Judge], seed: int) -> None:
+def _report(heading: str, judges: list[Judge], seed: int) -> None:
     """One process has all the turns of a judge, so that it compiles each form once."""
+    print(f"\n## {heading}\n\nThe seed is {seed}.\n", flush=True)
     seeds: dict[Judge, list[Any]] = {}
     for number, judge in enumerate(judges):
         seeds.setdefault(judge, []).append((seed, number))
@@ -51,12 +64,13 @@ def main() -> None:
         "--only", choices=["exponents", "tolerances", "relations", *relations.RELATIONS]
     )
     options = parser.parse_args()
+    print_title(__doc__)
     if options.only in (None, "exponents"):
         judges = [partial(draw.judge, name=name) for name in UNITS]
-        _report(_in_turn(judges, options.count), options.seed)
+        _report("Exponents", _in_turn(judges, options.count), options.seed)
     if options.only in (None, "tolerances"):
         judges = [partial(draw.judge, name=name, is_loose=True) for name in draw.FLOWS]
-        _report(_in_turn(judges, options.count), options.seed)
+        _report(_TOLERANCES, _in_turn(judges, options.count), options.seed)
     names = [name for name in relations.RELATIONS if options.only in (None, "relations", name)]
     of_relations = []
     for name in names:
@@ -64,7 +78,7 @@ def main() -> None:
         judges = [partial(relations.judge, relation=name, family=family) for family in families]
         of_relations += _in_turn(judges, options.count // len(names))
     if of_relations:
-        _report(of_relations, options.seed)
+        _report(_RELATIONS, of_relations, options.seed)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def judge_all(judge: Judge, seeds: list[Any]) -> list[Verdict]:
         is_ok = verdict.status == "ok"
         if (verdict.is_sound and not is_ok) or (is_ok and not verdict.miss <= 5):
             words = f"{verdict.kind}, {verdict.description}: {verdict.status}"
-            print(f"{seed} {words}, {verdict.miss:.3g} errors off", flush=True)
+            print(f"- Case {seed[1]}: {words}, {verdict.miss:.3g} errors off", flush=True)
     return verdicts
 
 

@@ -1,4 +1,7 @@
-"""`python -m experiments.refining` runs them all."""
+"""Checks of `refine`.
+
+`python -m experiments.refining` compares `refine` with values that were found by other means.
+"""
 
 from ..report import launch
 from . import hyperbolic, random_maps

@@ -98,7 +98,12 @@ def main(report: Report) -> None:
     figure, (left, right) = panels(1, 2)
     _against_budget(report, left)
     _against_expansion(report, right)
-    report.save(figure, "quadrature")
+    caption = (
+        "Left: the miss in the top exponent by quadrature (dots), its reported error (dotted), "
+        "and a time average. Right: at 2e7 evaluations, digits are lost as the expansion grows "
+        "less even, until the ordinary average takes over."
+    )
+    report.save(figure, "quadrature", caption)
     if not report.reduced:  # The tests of `refine` check the slopes and the cat map.
         _derivatives(report)
         _other_attractors(report)

@@ -1,4 +1,8 @@
-"""The table of docs/refine.md: maps drawn at random, from inside the classes to far outside."""
+"""Maps drawn at random.
+
+Each family gives 15 maps, none of them used in tuning, and each map gets 2e6 evaluations. The truth
+is exact, or from a transfer operator or periodic orbits, or from 64 independent runs of 5e5 steps.
+"""
 
 import collections
 import functools
@@ -148,7 +152,7 @@ def judged(name: str, random: Random) -> tuple[str, float, float]:
 
 
 def main(report: Report) -> None:
-    print("| family | maps | methods | median error | worst miss, in errors | |")
+    report.table("family", "maps", "methods", "median error", "worst miss, in errors")
     for seed, name in enumerate(list(FAMILIES)[:: report.size(1, 12)]):
         draw = functools.partial(judged, name, np.random.default_rng([report.size(2, 0), seed]))
         methods, misses, errors = zip(*(draw() for _ in range(report.size(15, 2))), strict=True)

@@ -1,4 +1,7 @@
-"""`python -m experiments.tangent` runs them all."""
+"""Checks of vectors, indicators and dimensions.
+
+`python -m experiments.tangent` prints this page.
+"""
 
 from ..report import launch
 from . import angles, double_gyre, indicators, kuramoto_sivashinsky, mackey_glass

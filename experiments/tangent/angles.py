@@ -20,7 +20,11 @@ def main(report: Report) -> None:
         ax.hist(angles, bins=100, density=True, color=COLOURS[0])
         ax.set(title=name, xlabel="angle to the most contracting direction (rad)", ylabel="density")
         ax.set_xlim(left=0)
-    report.save(figure, "angles")
+    caption = (
+        "The angle between the most contracting direction and the others, along an orbit. Only "
+        "Hénon's reaches zero."
+    )
+    report.save(figure, "angles", caption)
     lorenz, henon = least
     what = "least angle over a hundredth of the run, and over all"
     report.claim(

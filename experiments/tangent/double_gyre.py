@@ -16,7 +16,11 @@ def main(report: Report) -> None:
     figure, ax = panels()
     figure.set_size_inches(7.5, 3.3)
     jl.plot.plane(field, ax=ax).set(xlabel="x", ylabel="y", aspect="equal")
-    report.save(figure, "double-gyre")
+    report.save(
+        figure,
+        "double-gyre",
+        "The top finite-time exponent at each starting point, over a time of 15.",
+    )
     total = float(abs(field.exponents.sum("exponent")).max())
     report.claim("largest sum of the two exponents", "0: the flow keeps area", total, total < 1e-5)
 

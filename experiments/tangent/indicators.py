@@ -64,7 +64,11 @@ def main(report: Report) -> None:
     right.set_xticks([10, 30, 100], labels=[10, 30, 100])
     right.tick_params(which="minor", labelbottom=False)
     legend_beside(right)
-    report.save(figure, "indicators")
+    caption = (
+        "Left: `classify` over starts of the standard map. Right: how often each indicator "
+        "disagrees with it, against the cost of runs of four lengths."
+    )
+    report.save(figure, "indicators", caption)
 
 
 if __name__ == "__main__":

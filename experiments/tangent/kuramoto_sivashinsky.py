@@ -54,7 +54,11 @@ def main(report: Report) -> None:
     axes.plot(lengths, _AT_22 + _SLOPE * (lengths - 22), label="published slope, from 5.2 at 22")
     axes.set(xlabel="length of the domain", ylabel="Kaplan-Yorke dimension")
     axes.legend()
-    report.save(figure, "kuramoto-sivashinsky")
+    report.save(
+        figure,
+        "kuramoto-sivashinsky",
+        "The dimension of the attractor against the length of the domain.",
+    )
 
 
 if __name__ == "__main__":

@@ -16,7 +16,10 @@ def main(report: Report) -> None:
     jl.plot.orbit(np.stack([history[1:].ravel(), history[:-1].ravel()], axis=1), ax=left)
     left.set(xlabel="x(t)", ylabel="x(t - 17)")
     jl.plot.spectrum(family, ax=right).set_ylim(-0.08, 0.02)
-    report.save(figure, "mackey-glass")
+    caption = (
+        "Left: the attractor at a delay of 17. Right: the four largest exponents against the delay."
+    )
+    report.save(figure, "mackey-glass", caption)
 
     result = jl.spectrum(system, steps=report.size(1e5, 1e4), transient=200, k=4)
     (top, second, *_), error = result.exponents, result.error

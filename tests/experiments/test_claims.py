@@ -9,7 +9,7 @@ from experiments.report import Report
 EXPERIMENTS = {
     "paper": ["weights", "parameter", "attractors", "tinkerbell", "shear", "unpictured"],
     "design": ["derivatives", "neimark_sacker", "prescribed_chaos", "network"],
-    "calibration": ["__main__", "planes"],
+    "calibration": ["coverage", "planes"],
     "refining": ["hyperbolic", "random_maps"],
     "tangent": ["angles", "indicators", "double_gyre", "mackey_glass", "kuramoto_sivashinsky"],
 }
