@@ -7,7 +7,7 @@ PYTEST_IN_VENV := bin/python -m pytest -q -n auto --maxprocesses 4 --dist workst
 PYTEST := $(VENV)/$(PYTEST_IN_VENV)
 CUDA_IF_ANY := $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),$(VENV)/has-cuda)
 
-.PHONY: demo test test-slow test-lowest test-upgrades environment lint paper experiments bench gpu-audit gpu-check gpu-check-small notebooks test-notebooks test-gpu-counts clean
+.PHONY: demo test test-slow test-lowest test-upgrades environment lint docs paper experiments results bench gpu-audit gpu-check gpu-check-small notebooks test-notebooks test-gpu-counts clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-package
@@ -37,6 +37,11 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/has-docs
+	rm -rf docs/generated out/site out/doctrees
+	$(BIN)/sphinx-build -q --fail-on-warning -c docs -d out/doctrees . out/site
+	@echo "Open out/site/index.html in a browser."
+
 paper: $(VENV)/has-package
 	$(BIN)/python -m experiments.paper
 
@@ -46,6 +51,16 @@ experiments: $(VENV)/has-package
 	$(BIN)/python -m experiments.design
 	$(BIN)/python -m experiments.tangent
 	$(BIN)/python -m experiments.refining
+
+# This renews the output that is kept beside each experiment, which the site includes.
+results: $(VENV)/has-bench .venv-audit/has-audit
+	for name in paper calibration refining design tangent; do \
+		$(BIN)/python -m experiments.$$name --out experiments/$$name > experiments/$$name/results.md || exit; \
+	done
+	$(BIN)/python -m experiments.random_systems > experiments/random_systems/results.md
+	.venv-audit/bin/python -m experiments.gpu_audit > experiments/gpu_audit/results.md
+	$(BIN)/python -m experiments.benchmarks > experiments/benchmarks/results.md
+	$(BIN)/python -m experiments.benchmarks.figure
 
 bench: $(VENV)/has-bench $(CUDA_IF_ANY)
 	$(BIN)/python -m experiments.benchmarks $(ONLY) $(if $(AGAINST),--against "$(AGAINST)")
@@ -66,7 +81,7 @@ notebooks: $(VENV)/has-notebooks
 	$(BIN)/jupyter notebook notebooks
 
 clean:
-	rm -rf .venv-* out
+	rm -rf .venv-* out docs/generated
 
 # Every dependency at exactly the lower bound that pyproject.toml gives it.
 .venv-lowest/has-test: pyproject.toml

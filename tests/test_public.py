@@ -1,8 +1,6 @@
-"""The public names are a promise, and the reference has to keep up with them."""
+"""The public names are a promise that every later release keeps."""
 
-import inspect
 import json
-import re
 
 import pytest
 
@@ -67,17 +65,6 @@ def test_every_released_call_still_fits_its_signature(file):
 def test_a_change_of_signature_is_noticed(changed, is_broken):
     released = {"f": arguments_of(lambda a, b=1, *, c=2: None)}
     assert any(broken_promises(released, {"f": arguments_of(changed)})) == is_broken
-
-
-def test_the_reference_has_every_name_argument_and_status():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    names = [*jl.Status.meanings, *jl.Regime.meanings]
-    for module in (jl, jl.core, jl.weights, jl.systems, jl.plot):
-        for name in module.__all__:
-            member = getattr(module, name)
-            arguments = inspect.signature(member).parameters if inspect.isfunction(member) else ()
-            names += [name, *arguments]
-    assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
 
 
 def test_heavy_libraries_wait_until_they_are_used():
