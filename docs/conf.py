@@ -37,12 +37,13 @@ nb_execution_mode = "off"
 
 # Docstrings mark code with single backticks, as Markdown does.
 default_role = "code"
+# Curled quotes would spoil the primes in equations, so only dashes are typeset.
+smartquotes_action = "D"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 autosummary_generate = False
 napoleon_use_rtype = False
-python_maximum_signature_line_length = 200
 
 html_theme = "furo"
 html_title = f"jaxlyap {release}"

@@ -1,6 +1,6 @@
 """The algorithm of Sander and Meiss, plainly: step, factor, weight, add.
 
-Along an orbit x_t, a frame Q_t of k orthonormal tangent vectors is carried by the Jacobian:
+Along an orbit x_t, a frame Q_t of k orthonormal tangent vectors is carried by the Jacobian::
 
     x_{t+1} = f(x_t)              step the state
     P = Df(x_t) Q_t               and its tangent vectors;
@@ -36,25 +36,27 @@ __all__ = ["Info", "State", "exponents", "init", "step"]
 
 
 class State(NamedTuple):
-    """All that is carried from one step to the next."""
+    """A state holds all that is carried from one step to the next."""
 
     x: PyTree
-    """The state x_t of the system, shaped like `x0`."""
+    """This is the state x_t of the system, shaped like `x0`."""
     frame: Float[Array, "n k"]
-    """The tangent vectors Q_t, as orthonormal columns over the flattened state."""
+    """These are the tangent vectors Q_t, as orthonormal columns over the flattened state."""
     clock: Int[Array, ""]
-    """The number t of steps taken, which sets the time of a forced flow and any noise."""
+    """This is the number t of steps taken, which sets the time of a forced flow and any noise."""
     memory: PyTree
-    """What an integrator has learnt, such as the length of its steps. Pass it on as it is."""
+    """This is what an integrator has learnt, such as the length of its steps. Pass it on as it
+    is."""
 
 
 class Info(NamedTuple):
-    """What happened in one step."""
+    """An info says what happened in one step."""
 
     stretches: Float[Array, " k"]
-    """How much each vector grew, as ln R_jj, not divided by `dt`. It is -inf if one vanished."""
+    """These are ln R_jj for each vector, not divided by `dt`. One is -inf if its vector
+    vanished."""
     R: Float[Array, "k k"]
-    """The upper triangle with Df(x_t) Q_t = Q_{t+1} R."""
+    """This is the upper triangle with Df(x_t) Q_t = Q_{t+1} R."""
     status: Status
     """This is `ok` unless the step went wrong. If it failed, R and the frame are NaN."""
 

@@ -2,6 +2,9 @@
 
 Step t of T gets the weight g(t / T), divided by the sum of them all. A weight is a pytree, so
 `jax.vmap` and `jax.grad` reach its parameters. The first five are those of Sander and Meiss.
+
+The names "uniform", "wba", "skew", "left", "megno" and "shear" stand for `Uniform`, `Bump`, `Skew`,
+`Left`, `Megno` and `Shear`, with their defaults.
 """
 
 import abc

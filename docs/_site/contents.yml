@@ -27,6 +27,7 @@ subtrees:
       - file: docs/api
         entries:
           - glob: docs/generated/*
+          - glob: docs/generated/jaxlyap/*
       - file: docs/store-format
       - file: docs/upgrading
       - file: docs/migrating

@@ -12,10 +12,18 @@ from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 
 import jaxlyap as jl
-from jaxlyap._analysis.result import Result
 
 _MODULES = (jl.core, jl.weights, jl.systems, jl.plot)
-_MAKERS_OF_MAPS = ["flow", "Event", "poincare", "hamiltonian", "sde", "random_map", "delay", "simulator"]
+_MAKERS_OF_MAPS = [
+    "flow",
+    "Event",
+    "poincare",
+    "hamiltonian",
+    "sde",
+    "random_map",
+    "delay",
+    "simulator",
+]
 _RESULTS = {
     "birkhoff_average": jl.BirkhoffAverage,
     "classify": jl.Classification,
@@ -38,13 +46,14 @@ _RESULTS = {
 """Each of these classes is described on the page of a function that returns it."""
 
 _FUNCTIONS = [name for name in jl.__all__ if inspect.isfunction(getattr(jl, name))]
+_CLASSES = [name for name in jl.__all__ if inspect.isclass(getattr(jl, name))]
 _ANALYSES = ["spectrum", *(n for n in _FUNCTIONS if n not in ("spectrum", *_MAKERS_OF_MAPS))]
 
 
 def _describe_class(kind: type) -> str:
     """Show a class without its constructor, which users never call."""
-    inherited = "   :inherited-members: Module\n" * issubclass(kind, (Result, jl.Status, jl.Regime))
-    return f"\n.. autoclass:: jaxlyap.{kind.__name__}()\n   :members:\n{inherited}"
+    options = ":members:", ":inherited-members: Module", ":special-members: __call__"
+    return "\n   ".join([f"\n.. autoclass:: jaxlyap.{kind.__name__}()", *options]) + "\n"
 
 
 def _write_pages(app: Sphinx, config: Any) -> None:
@@ -57,9 +66,10 @@ def _write_pages(app: Sphinx, config: Any) -> None:
     for module in _MODULES:
         pages[module.__name__] = f".. automodule:: {module.__name__}\n   :members:\n"
     folder = app.srcdir / "docs" / "generated"
-    folder.mkdir(exist_ok=True)
     for name, text in pages.items():
-        (folder / f"{name}.rst").write_text(f"{name}\n{'=' * len(name)}\n\n{text}")
+        path = folder / f"{name.replace('.', '/')}.rst"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"{name}\n{'=' * len(name)}\n\n{text}")
 
 
 class PublicNames(SphinxDirective):
@@ -79,7 +89,7 @@ class PublicNames(SphinxDirective):
 
 
 class Meanings(SphinxDirective):
-    """This directive tabulates the names of `Status` or `Regime`, with the texts that they print."""
+    """This directive tabulates the names of `Status` or `Regime`, with their own texts."""
 
     required_arguments = 1
 
@@ -108,8 +118,8 @@ def _link_names(app: Sphinx, page: nodes.document) -> None:
     """Link each mention of a public function, such as `spectrum`, to its description."""
     for literal in list(page.findall(nodes.literal)):
         name = re.sub(r"^(jl|jaxlyap)\.", "", literal.astext())
-        is_public = name in _FUNCTIONS or name == "Event" or name != literal.astext()
-        if is_public and isinstance(literal.parent, nodes.paragraph):
+        is_public = name in (*_FUNCTIONS, *_CLASSES) or name != literal.astext()
+        if is_public and type(literal.parent) in (nodes.paragraph, nodes.inline):
             link = addnodes.pending_xref(
                 "", literal.deepcopy(), refdomain="py", reftype="obj", reftarget=f"jaxlyap.{name}"
             )

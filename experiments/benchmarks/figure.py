@@ -15,7 +15,7 @@ CASES = {
     "discrete Lorenz": "a 3D map, its gradient",
     "n = 40, k = 40, QR every 1, 64 orbits": "a lattice, n = k = 40, 64 orbits",
     "n = 1000, k = 100, QR every 1, 1 orbit": "a lattice, n = 1000, k = 100",
-    "Lorenz-63, our QR every 10": "a flow by RK4, one orbit",
+    "Lorenz-63, our QR every 1": "a flow by RK4, one orbit",
     "Lorenz-63, one orbit": "an adaptive flow, one orbit",
     "`tol=1e-6`": "an adaptive flow, 1024 orbits",
 }

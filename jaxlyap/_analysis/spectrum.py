@@ -100,14 +100,6 @@ def spectrum(
     stretch, as in Sander and Meiss, J. Phys. A 58, 355701 (2025). Memory does not grow with
     `steps`.
 
-    In two or more dimensions, one step must stretch a vector by between 1e-154 and 1e154, or 1e-19
-    and 1e19 in float32. Outside that range the result is flagged, or at the low end may be -inf.
-
-    The check of the Jacobian calls `f` up to 1 % off the orbit. It cannot see a jump outside the
-    steps that it watches, a jump of under about 2 % of a map's displacement, or a table with under
-    about a thousand entries. It wrongly flags a true map that looks like a stepped flow, such as
-    1.01 x mod 1.
-
     Args:
         every: Factor only after this many steps, which is faster for large frames.
         truncate: Cut derivatives through the state and frame after each run of this many
@@ -127,6 +119,15 @@ def spectrum(
         >>> result = jl.spectrum(logistic, 0.3, 3.2, steps=2000, transient=200)
         >>> print(result.exponents.round(6), result.ok)  # A stable cycle, with ln 0.4.
         [-0.916291] True
+
+    Note:
+        The check of the Jacobian calls `f` up to 1 % off the orbit. It cannot see a jump outside
+        the steps that it watches, a jump of under about 2 % of a map's displacement, or a table
+        with under about a thousand entries. It wrongly flags a true map that looks like a stepped
+        flow, such as 1.01 x mod 1. It trusts your own `stop_gradient` and custom derivatives.
+
+        In two or more dimensions, one step must stretch a vector by between 1e-154 and 1e154, or
+        1e-19 and 1e19 in float32. Outside that range the result is flagged, or may be -inf.
     """
     length, skipped = run_length(steps, transient, every)
     problem = pose(

@@ -32,7 +32,8 @@ _SHARED = {
     "dt": "The time that one step of the map advances.",
     "solver": "A Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff system. Diffrax follows "
     "neither switches nor events.",
-    "stepsize_controller": "A Diffrax controller, such as `PIDController(rtol=1e-8, atol=1e-8)`.",
+    "stepsize_controller": "A Diffrax controller, such as `PIDController(rtol=1e-8, atol=1e-8)`. "
+    "By default its tolerance is 1e-13, or 1e-7 for an implicit solver.",
     "tol": "The relative error that each adaptive step may make, which shows in `.error`. For a "
     "chart, 1e-6 is enough. The default is also the tightest: 5e-13, or 1e-5 in float32.",
     "ax": "The Matplotlib Axes to draw on. By default a new figure is made.",

@@ -15,11 +15,14 @@ class Label(eqx.Module):
     """An integer array that prints as words and compares with them: `label == "ok"`."""
 
     code: Int[Array, "*batch"]
+    """These are the integer codes, which are what a store holds."""
     meanings: ClassVar[dict[str, str]]
-    """Name to sentence; a name's position is its code. Codes are stored in files: only append."""
+    """This maps each name to its meaning. A name's position is its code, and codes are stored in
+    files, so a release only ever appends to it."""
 
     @classmethod
     def code_of(cls, name: str) -> int:
+        """Return the integer code of a name."""
         if name not in cls.meanings:
             raise unknown(cls.__name__.lower(), name, cls.meanings)
         return list(cls.meanings).index(name)
@@ -35,7 +38,7 @@ class Label(eqx.Module):
 
     @property
     def name(self) -> Any:
-        """The name as a string, or an array of them for a batch."""
+        """This is the name as a string, or an array of names for a batch."""
         names = np.array(list(self.meanings))[np.asarray(self.code)]
         return names if names.ndim else str(names)
 

@@ -329,8 +329,9 @@ def flow(
     in the field (comparisons, sign, abs, floor, mod) are found and followed without being declared.
 
     A guard around a singularity, such as `x == 0`, `norm > 0`, or `abs(u) < c` with a plain number
-    c up to 1e-3, is stepped over, unless the field really jumps there. RK4 steps over the kinks of
-    an array of over 16 entries, such as a network's ReLUs, and its error shows the cost.
+    c up to 1e-3, is stepped over, unless the field really jumps there, which is tried with
+    arbitrary values of the parameters. RK4 steps over the kinks of an array of over 16 entries,
+    such as a network's ReLUs, and its error shows the cost.
 
     A jump is not followed under `solver=`, unless it is at a time in the controller's `jump_ts`.
     Nor is one inside a loop of over 32 steps, a custom derivative or a ranking of over 16 entries,

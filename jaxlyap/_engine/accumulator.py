@@ -45,7 +45,10 @@ class _Rows(NamedTuple):
 def _rows(
     weights: Sequence[Weight], windows: Window, t: Array, shares: Any = 1, lateness: float = 0
 ) -> _Rows:
-    """Weight each step as at the time `t`, which is the share `lateness` of the way through it."""
+    """Return the rows at the times `t`, which lie the share `lateness` of the way through a step.
+
+    In the sums of the probes, each time counts as the fraction `shares` of a step.
+    """
     g = jnp.stack([envelope(weight, t, windows.steps[0]) for weight in weights])
     rows = jax.vmap(lambda window: window.polynomials(t))(windows) * g[:, None]
     probes = jax.tree.map(lambda leaf: leaf[0], windows).probes(t + (0.5 - lateness))
@@ -90,6 +93,7 @@ class _Packed(NamedTuple):
 class Total:
     sums: _Packed
     owed: _Packed
+    """This is the rounding that Kahan's method has yet to add."""
     blocks: Totals
     capacity: int = dataclasses.field(metadata={"static": True})
     reach: int = dataclasses.field(metadata={"static": True})

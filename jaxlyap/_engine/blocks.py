@@ -34,7 +34,8 @@ class Blocks(NamedTuple):
     used: Any
     """This many blocks are in use."""
     length: Any
-    """Each block has this many steps. Like `used`, it is NumPy's if it is known while tracing."""
+    """Each block has this many steps. Like `used`, it is a NumPy integer if the run's length is
+    known."""
 
     @property
     def is_used(self) -> Bool[Array, " block"]:
@@ -44,7 +45,7 @@ class Blocks(NamedTuple):
     def tell(self) -> Bool[ArrayLike, ""]:
         """Say whether there are enough blocks to judge by.
 
-        It is plain False if their room is too small.
+        It is Python's `False`, even while tracing, if `means` has too few rows.
         """
         return False if len(self.means) < _FEWEST else self.used >= _FEWEST
 

@@ -34,7 +34,7 @@ _MOST_SKEW = 0.4
 """Raising the diagonal leaves an ill-conditioned vector of Q too short. The vector is *skew*, and
 needs another pass, if it is short by the raise to this power: about 1e-5 in float64."""
 _MOST_CONDITION = 10
-"""A lazy step may leave the frame with a condition number of at most this."""
+"""A step is lazy only while the frame's condition number is under about this."""
 
 
 class _Way(NamedTuple):

@@ -18,7 +18,8 @@ Update = Callable[["Chunks", PyTree, Array, PyTree], PyTree]
 USUAL_LENGTH = 80
 """A chunk has this many steps, unless the sink or the steps are unusually slow."""
 _MOST_NUMBERS = 2**20
-"""A chunk is shortened until its states and frames hold no more than so many numbers."""
+"""A chunk is shortened until its states and frames hold at most this many numbers. It stays as long
+as the square root of a known run's length, where reverse mode needs the least memory."""
 _MOST_KEPT_WHOLE = 2
 """Reverse mode keeps every step of a run of up to this many chunks, which saves taking them
 again."""
@@ -54,6 +55,7 @@ class Chunks(NamedTuple):
     transient: int | Int[Array, ""]
     stop: int | Int[Array, ""]
     are_whole: bool = False
+    """This is true if every chunk ends by `stop`, so that no step needs a mask."""
 
     @property
     def is_fixed(self) -> bool:

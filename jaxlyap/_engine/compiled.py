@@ -48,8 +48,9 @@ class Call(NamedTuple):
     problem: Problem
     settings: tuple[Any, ...]
     averages_stretches: bool
-    """This is true if the analysis gives exponents. They do not depend on units, so the run may
-    rescale coordinates and keep a frame that is only nearly orthonormal."""
+    """This is true if the analysis needs only long averages of the stretches. Those do not depend
+    on units, so the run may rescale coordinates and keep a frame that is only nearly
+    orthonormal."""
 
     def compute(self) -> PyTree:
         if not self.averages_stretches:

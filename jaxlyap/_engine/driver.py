@@ -204,6 +204,7 @@ def _copy(carry: PyTree) -> PyTree:
 
 
 def _advance(carry: Any, run: Advancing, until: Array, *, tile: int, depth: int) -> PyTree:
+    """Advance the carry to `until`. A batch of `depth` nested `vmap`s goes in tiles."""
     if not depth:
         return run.advance(carry, until)
     onward = renewed_in_tiles(lambda carry: run.advance(carry, until), carry, tile, depth)

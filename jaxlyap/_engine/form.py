@@ -21,14 +21,15 @@ from .._dynamics.problem import Problem
 _SHORT_VECTOR = 8
 """A vector of up to so many numbers is too short to fill a CPU's vector lanes."""
 MOST_SCALARS, _MOST_SCALARS_ON_A_GPU = 12, 36
-"""A frame of up to this many numbers is held as scalars. A larger one is an array, which compiles
-in half the time. The limit is higher on a GPU, where each array costs a kernel."""
+"""A frame of short vectors is held as scalars if it has at most so many numbers. A larger one is an
+array, which compiles in half the time. On a GPU each array costs a kernel, so the limit is higher
+there, except for adaptive steps."""
 _MOST_FUSED, _STEPS_PER_PASS = 9, 5
 """If a frame has at most `_MOST_FUSED` numbers, a GPU fuses `_STEPS_PER_PASS` steps into one
 kernel. A pass of eight or ten steps would make three kernels and a dozen copies."""
 _MOST_PAIRED = 6
-"""A GPU takes two steps in each pass of the loop for a map of up to this many coordinates. For a
-larger map that would take too long to compile."""
+"""A map that is too large to be fused takes two steps in each pass on a GPU, if it has up to this
+many coordinates. For a larger map that would take too long to compile."""
 _FEWEST_FOR_CHOLESKY = 4
 """Gram-Schmidt is the faster way to factor fewer vectors than this, on any device."""
 _CHOLESKY_SIZE, _CHOLESKY_WORK = 3000, 50_000
@@ -41,11 +42,12 @@ _MOST_FOR_GRAM_SCHMIDT = 150
 """On a CPU, LAPACK factors more vectors than this faster than Gram-Schmidt does. At n = k = 120 it
 was slower. A GPU never uses it, because jaxlib would call `orgqr` once for each orbit."""
 _MOST_COMPACT_NUMBERS, _MOST_COMPACT_STEPS = 36, 30_000
-"""An adaptive flow loops over the stages of its step if its frame has at most so many numbers, and
-its batch takes at most so many steps in all. A larger job repays writing the stages out."""
+"""On a CPU, an adaptive flow loops over its stages if its frame has at most `_MOST_COMPACT_NUMBERS`
+numbers, and it is one orbit or a batch of at most `_MOST_COMPACT_STEPS` steps in all. A larger job
+repays the time to compile the stages one by one."""
 _WIDEST_TILE, _TILE_NUMBERS = 64, 4096
 """A CPU's tile has at most so many orbits, and so many coordinates in all. It then stays in cache,
-and XLA keeps it on one thread."""
+and XLA keeps it on one thread. An orbit whose frame has over `_WIDEST_TILE` numbers goes alone."""
 FRAMES_IN_A_STEP = 16
 """A step holds up to so many arrays of the frame's size, as stages, images and factors."""
 

@@ -192,7 +192,10 @@ def plan(
     truncate: int | None = None,
     is_check: bool = False,
 ) -> Run:
-    """Choose the form of a run. Its lengths become arrays, so that they are not compiled in."""
+    """Choose the form of a run, and return the run.
+
+    Under a driver, its lengths are not compiled in.
+    """
     steps, transient = xp.asarray(steps, int), xp.asarray(transient, int)
     batch = None
     if (sizes := internals.batch_sizes()) is not None:

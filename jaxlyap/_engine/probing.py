@@ -1,7 +1,7 @@
-"""The checks around a run all look at the equations through one function, `push`.
+"""Checks that need only values and Jacobian products get them from one function, `push`.
 
-As a rule each check is a small program of its own. But a *heavy* step, of over 1000 operations,
-would then be compiled for every one. So for such a step only `push` is compiled, and the checks,
+As a rule each check is a small program of its own. But a *heavy* map, of over 1000 operations,
+would then be compiled for every one. So for such a map only `push` is compiled, and the checks,
 which are written with `xp`, run in NumPy.
 """
 
@@ -27,7 +27,7 @@ Rule = Callable[[Problem, Vector], Vector]
 Push = Callable[..., tuple[Vector, Vector]]
 """`push(x, v, t=0)` returns a rule's value at x and its derivative along v, at the t-th step."""
 _PUSHES = 10_000
-"""The checks of one run call `push` at most about this many times."""
+"""This guesses how often a run's checks call `push`, to decide whether LLVM's optimiser pays."""
 
 
 def _push(

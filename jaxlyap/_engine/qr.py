@@ -29,8 +29,6 @@ from .qr_derivative import Factored, Rows, with_slopes
 
 Vector = tuple[Float[Array, ""], ...]
 
-# A lost vector is recorded as a large noise. The marks are so far apart that a sum over any run
-# still tells honest noise, an unresolved step and an exactly singular one from each other.
 _UNRESOLVED, _SINGULAR = 1e12, 1e25
 """These mark the noise of a vector that was lost to a Jacobian of lower rank, and to one that is
 exactly singular. They are so far apart that a sum over any run still tells them from each other and
@@ -41,12 +39,14 @@ stretch is kept, and may be off by about this much."""
 _MOST_NOISE = 0.1
 """A vector is lost if rounding may have changed its length by a larger share than this."""
 _LONG_VECTOR = 2000
-"""Beyond this length, copying a frame costs more than carrying one of its vectors apart."""
+"""For longer vectors, the loop carries the next one separately, so that XLA does not copy the
+frame."""
 _BLOCK, _MOST_BLOCKS = 12, 4
 """Gram-Schmidt has a loop for each `_BLOCK` vectors, but no more than `_MOST_BLOCKS` loops."""
 
 _PROJECTIONS_PER_PASS = 2
-"""A vector on lanes is stored after this many projections, since redoing one is cheaper."""
+"""A vector on lanes is stored once in this many projections. Repeating one costs less than a
+store."""
 
 
 class Factors(NamedTuple):
@@ -93,7 +93,8 @@ def is_singular(noise: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
 
 
 # XLA copies cheap arithmetic into every consumer, but computes a division or a root only once.
-# So the next three functions each end in one, and all else is derived from their results.
+# So `_rounding`, `_inverse_root` and `inverse_length` each end in one, and all else is derived from
+# their results.
 
 
 def _rounding(size: Array, terms: int, has_zero_row: Array) -> Float[Array, ""]:

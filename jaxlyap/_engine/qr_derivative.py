@@ -28,11 +28,12 @@ class Factored(NamedTuple):
     """These are the factors of P = L Q."""
 
     Q: Rows
-    """The rows of Q are orthonormal, except that a vector that was lost is all zeros."""
+    """The rows are orthonormal. One with no direction left is zero, or for Cholesky's method a
+    spare."""
     L: Triangle | None
     """The triangular factor is None if it was not asked for."""
     inverses: Float[Array, " k"]
-    """These are 1 / L_jj, or 0 for a vector that was lost."""
+    """These are 1 / L_jj, or 0 for a vector with no direction left."""
 
 
 def lower_half(symmetric: Triangle) -> Triangle:

@@ -36,7 +36,8 @@ def dithered(before: PyTree, after: PyTree, clock: Int[Array, ""]) -> PyTree:
     The amount varies with the `clock`. A point between two states stays inside any convex domain or
     invariant subspace that holds both.
     """
-    draw = clock.astype(jnp.uint32) * np.uint32(2654435769)  # Turns of the golden mean.
+    # The draw turns by the golden mean at each step, and so spreads evenly.
+    draw = clock.astype(jnp.uint32) * np.uint32(2654435769)
 
     def pulled(old: Array, new: Array) -> Array:
         share = draw.astype(new.dtype) * (3 * float(jnp.finfo(new.dtype).eps) / 2**32)

@@ -1,7 +1,7 @@
-"""A GPU sums what is observed in a chunk as it goes by, and stores no series.
+"""This way of summing adds up a chunk as it goes by, and stores no series.
 
-Each array that a loop stores would cost a kernel launch in every pass, and would split the kernel
-of the step.
+A GPU uses it wherever a sink needs only sums. Each array that a loop stores would cost it a kernel
+launch in every pass, and would split the kernel of the step.
 """
 
 import functools

@@ -72,5 +72,6 @@ def state_of(step: loop.Step) -> Float[Array, " n"]:
 
 
 def stretch_of(step: loop.Step) -> Float[Array, " k"]:
+    """Return a step's stretches, with -inf for a lost vector and NaN once the orbit has failed."""
     logs, noise = jnp.asarray(step.growth.logs), jnp.asarray(step.growth.noise)
     return jnp.where(step.is_well, jnp.where(is_lost(noise, logs), -jnp.inf, logs), jnp.nan)

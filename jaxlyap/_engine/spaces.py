@@ -148,7 +148,7 @@ class ArraySpace(Space):
         return straightened(frame / unit) * unit if may_be_skew else frame
 
     def completed(self, point: Point) -> Point:
-        """Return the same orthonormal frame, up to a sign."""
+        """Return the point unchanged. `ScalarSpace` overrides this to rebuild the last vector."""
         return point
 
     def with_factors(
@@ -218,8 +218,7 @@ class ScalarSpace(ArraySpace):
     def completed(self, point: Point) -> Point:
         """Compute the last vector anew if the others fix it, as in two or three dimensions.
 
-        Its new value does not depend on its old one, and a GPU would copy such an array in each
-        pass.
+        The loop then need not carry that vector, which a GPU would copy in each pass.
         """
         if not 1 < self.n == self.k <= 3:
             return point

@@ -24,6 +24,7 @@ class Step(NamedTuple):
 
     space: ArraySpace
     t: Int[Array, ""]
+    """This counts from the start of the transient, whereas a sink's times count from its end."""
     inputs: PyTree
     before: Point
     after: Point

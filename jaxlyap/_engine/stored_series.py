@@ -1,7 +1,7 @@
-"""A CPU takes all the steps of a chunk first, and then observes them all at once.
+"""This way of summing takes all the steps of a chunk first, and then observes them at once.
 
-Logarithms and observables do not feed back into the orbit. Taken afterwards, they vectorise along
-time, and stay off the loop's critical path.
+A CPU always uses it. Logarithms and observables do not feed back into the orbit. Taken afterwards,
+they vectorise along time, and stay off the loop's critical path.
 """
 
 import jax

@@ -16,14 +16,17 @@ from . import symmetry, units
 
 @numpy_or_jit
 def _guards(x0: Array, unit: Array, later: Array, *, seeks_partners: bool) -> list[tuple]:
-    """Return the units and the partners, each with whether it changes anything in any orbit."""
+    """Return the units and the partners, each with whether any orbit needs it.
+
+    Partners are applied only along with units, so they keep even units of 1.
+    """
     partner = symmetry.partners(x0, later) if seeks_partners else None
     has_partner = seeks_partners and xp.in_any_orbit(xp.any(partner != np.arange(len(x0))))
     return [(unit, xp.in_any_orbit(xp.any(unit != 1)) | has_partner), (partner, has_partner)]
 
 
 def surveyed(problem: Problem) -> Problem:
-    """Return the problem with its units and partners, leaving out any that change nothing."""
+    """Return the problem with its units and partners, less any that are known to be needless."""
     if problem.layout.size == 1 or not problem.k:
         return problem
     bare = dataclasses.replace(problem.equations_only(), k=0, every=1).without_gradient()

@@ -2,7 +2,8 @@
 
 From then on the run repeats one sample, and its average is no better than that of one period. An
 unstable cycle is no fault if the orbit began on it, or reached it within an invariant subspace.
-Maps of slope 2 reach 0 within 53 steps, and the logistic map at r = 4 does so about once in 1e8.
+Maps of slope 2 reach 0 within 53 steps, and the logistic map at r = 4 does so about once in 1e8
+steps.
 """
 
 from typing import Any, NamedTuple
@@ -28,18 +29,21 @@ _TOO_SHORT = 200_000
 """A chaotic flow in float64 does not close within this many steps, so a shorter run is not watched.
 A map may land on a cycle at once."""
 _FEWEST_SAMPLES = 8
-"""A cycle of rounding with fewer steps than this gives the status `collapsed`."""
+"""A cycle of rounding with fewer steps than this is `collapsed` for `classify`, and for exponents
+too, unless the Jacobian has the same size everywhere."""
 _FEW_CHUNKS = 320
-"""If a cycle has fewer steps than this, sums over chunks do not show how its series varies."""
+"""If a cycle has fewer steps than this, sums over chunks do not show how its series varies. The
+average of an observable then gets the status `collapsed`."""
 
 
 class Cycle(NamedTuple):
     is_of_rounding: Bool[Array, ""]
+    """This is true if only rounding holds the orbit on the cycle that it has closed."""
     period: Float[Array, ""]
     """The orbit closed after this many steps. It is 0 if the orbit did not close."""
     spread: Float[Array, ""]
-    """This is the standard deviation, along the cycle, of the logarithm of the Jacobian's size. It
-    is 0 for a map like the tent map, whose exponent is the same on any cycle."""
+    """This is the standard deviation of the logarithm of the Jacobian's size, along a twin that
+    starts beside the cycle. It is 0 for the tent map, and is not measured for a flow."""
 
     @property
     def has_collapsed(self) -> Bool[Array, ""]:
@@ -83,7 +87,8 @@ def _examine(problem: Problem, end: loop.End, origin: Array) -> tuple[Array, Arr
     twin, start, squares = lax.scan(both, first, length=_STEPS)[1].T
     scale, numbers = nudge * jnp.max(abs(origin - end.x)), np.arange(1, _STEPS + 1)
     began_on_it = jnp.min(start) <= 8 * eps * jnp.max(abs(origin))
-    # A longer one may be where an earlier run had closed.
+    # A resumed run may begin on a cycle of rounding that the earlier run closed, so only a short
+    # cycle is excused there.
     began_on_it &= (problem.start == 0) | (end.period < _FEWEST_SAMPLES)
     spread = jnp.std(finite(jnp.log(squares / squares[0]))) / 2
     ends_a_lap = (numbers % jnp.clip(end.period, 1, _STEPS) == 0) & (numbers > _STEPS // 4)
@@ -102,7 +107,8 @@ def cycle_of_rounding(
     is_map, dtype = problem.traits.is_map, problem.layout.dtype
     is_long = dtype == np.float32 or not isinstance(taken, int) or taken > _TOO_SHORT
     may_close = is_map or (is_long and is_unstable is not None)
-    # In one program the loop then need not look for a period. Elsewhere all lengths share theirs.
+    # Returning early lets one program drop the search for a period. A driven run goes on, so that
+    # all lengths share one compiled program.
     if problem.is_driven or problem.is_forced_map or (not may_close and is_staging()):
         return Cycle(xp.asarray(False), *np.zeros(2, dtype))
     bare, end, origin = xp.stop_gradient(
@@ -119,6 +125,6 @@ def cycle_of_rounding(
     )
     if is_unstable is None:  # With no exponent to go by, the twin must outrun any shear.
         departs = departure > 1000
-    else:  # A line has no subspace.
+    else:  # A map of one coordinate has no invariant subspace that could excuse the cycle.
         departs = (departure > (problem.layout.size > 1)) | (period > _STEPS)
     return Cycle(is_suspect & departs, period, spread)

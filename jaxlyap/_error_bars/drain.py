@@ -50,8 +50,8 @@ _FEWEST_STEPS = 32
 
 class Drain(NamedTuple):
     lost: Float[Array, ""]
-    """This is the logarithm of the volume that was lost, or the share by which the energy
-    changed."""
+    """This is how far the logarithm of the volume has drifted, or the share by which the energy
+    has."""
 
     @property
     def is_too_much(self) -> Any:
@@ -77,7 +77,7 @@ def drain(
 ) -> Drain:
     """Measure the energy or volume that a conservative flow lost in `taken` steps up to `last`.
 
-    The run's mean `stretches` and their `bias` may show that it does not, which saves measuring.
+    The run's mean `stretches` and their `bias` may show that it is dissipative, and save that.
     """
     traits, n, nothing = problem.traits, problem.layout.size, xp.zeros((), problem.layout.dtype)
     if traits.has_energy and not problem.inputs:
@@ -170,7 +170,10 @@ def _change_of_energy(problem: Problem, ends: Float[Array, "2 n"]) -> Drain:
 
 
 def _measured(problem: Problem, taken: Any, is_possible: Any) -> Drain:
-    """Measure the volume that `taken` equal steps lose, by comparing the first with finer ones."""
+    """Measure the volume that equal steps have lost since the clock was 0.
+
+    The run's first substeps are compared with finer ones, and their loss is scaled up.
+    """
     substeps, call = problem.traits.substeps, problem.call()
     assert substeps is not None
     # With one substep for a step, determinants stay near 1 and keep their digits.

@@ -37,18 +37,21 @@ class Exponents(NamedTuple):
     value: Float[Array, "*window k"]
     error: Float[Array, "*window k"]
     floor: Float[Array, "*window k"]
-    """This is the part of the error that no longer run would shrink: `bias`, and rounding in the
-    QR."""
+    """No longer run would shrink this part of the error: `bias`, rounding in the QR, and the error
+    that an adaptive solver reports."""
     weight_sum: Float[Array, "*window"]
+    """This is the sum of the weight's envelope before it is normalised, which MEGNO needs."""
     reciprocal_age: Float[Array, "*window"]
-    """This is the weighted mean of 1/t, which is the exponent that linear growth appears to
+    """This is the mean of 1/t under the envelope, which is the exponent that linear growth seems to
     have."""
     is_unsettled: Bool[Array, "*window"]
-    """This is true if the orbit is still nearing a neutral one."""
+    """This is true if the run is still creeping toward a neutrally stable orbit, as at a
+    bifurcation."""
     diffusion: Float[Array, "*window k"]
     """This is the variance of a sum of stretches, divided by the number of its steps."""
     bias: Float[Array, "#k"]
-    """This is the error from rounding the state, or from an integrator."""
+    """This is the error from rounding a map's state, or from an integrator that reports none
+    itself."""
     drain: Drain
     cycle: Cycle
     status: Status
@@ -102,7 +105,7 @@ def _read(window: Window, sums: Sums, blocks: Blocks, is_driven: bool, is_whole:
     is_irregular = is_chaotic | is_driven
 
     def widening(deviation: Array) -> Array:
-        # An orbit that sticks is nearly neutral meanwhile.
+        # Stretches are near zero while an orbit sticks, so that skews the block means toward zero.
         sticking = slow_mixing(blocks, deviation, -xp.sign(plain))
         resonance = sources.near_resonance(deviation * xp.sqrt(window.steps), plain, noise, age)
         return xp.where(is_irregular, sticking, resonance)
@@ -114,7 +117,7 @@ def _read(window: Window, sums: Sums, blocks: Blocks, is_driven: bool, is_whole:
     error = xp.maximum(error, is_unsettled * sources.slow_approach(value, plain, error, age))
     error = xp.maximum(error, xp.where(change.has_happened, abs(value - change.afterwards), 0))
     has_changed = change.has_happened
-    if is_whole:  # With fewer vectors, shear could pass for it.
+    if is_whole:  # With fewer than n vectors, shear would look like a departure.
         is_neutral = plain > -sources.RESOLVED * age
         has_changed |= ~is_irregular & is_departing(blocks, is_neutral, plain * window.steps)
     singular, lost = is_singular(noise), is_unresolved(noise, window.steps, value)

@@ -31,7 +31,8 @@ def standard_error(sample: Sample) -> Float[Array, " k"]:
     """Return the scatter of the mean, widened for orbits that would have stuck in a longer run."""
     top, count = sample.means[:, 0], len(sample.means)
     mean, deviation = xp.mean(top), xp.std(top, ddof=1)
-    # How much of a vector's growth comes at once: under 1 in ordinary chaos, far more in spells.
+    # `lumps` measures how much of the growth comes at once. It is under 1 in ordinary chaos, and
+    # far more if the orbit sticks.
     lumps = deviation**2 * sample.steps.astype(top.dtype) / xp.maximum(mean, deviation)
     # If spells of every length hold an orbit still, the longer ones that are yet to come lower the
     # mean by some times the variance over the mean.
@@ -47,8 +48,9 @@ def joined(
 ) -> tuple[Sample, Float[Array, " k"], Bool[Array, ""]]:
     """Join a `new` round to the rounds that were `kept`, unless it contradicts them.
 
-    Return the joined sample, or `new` alone. Also return the error that all the orbits share, as
-    from a slow drive or a slow start, and whether `new` confirms `kept`.
+    `trend` is each orbit's drift within the new round. Return the joined sample, or `new` alone.
+    Also return the error that all the orbits share, as from a slow drive or a slow start, and
+    whether `new` confirms `kept`.
     """
     has_past = kept.steps > 0
     share = xp.asarray(new.steps / (kept.steps + new.steps)).astype(new.means.dtype)
@@ -58,7 +60,7 @@ def joined(
         return xp.maximum(abs(xp.mean(differences, axis=0)) - errors * _scatter(differences), 0)
 
     shared = excess(gap, _SUSPECT) * xp.sqrt(share * (1 - share)) + excess(trend, _SUSPECT) * share
-    # Beside the scatter, as a share so small that it cannot matter contradicts nothing.
+    # A shared shift that is smaller than the scatter cannot matter, so it is no contradiction.
     matters = shared > xp.max(_scatter(new.means))
     agrees = has_past & ~xp.any(matters & (excess(gap, _CONTRADICTION) > 0))
     means = xp.where(agrees, kept.means + share * gap, new.means)

@@ -41,7 +41,7 @@ class Solution(NamedTuple):
     drift_gain: Float[Array, ""]
     """This is the bias that the uncancelled drift causes, over what the contrasts see of it."""
     reciprocal_age: Float[Array, ""]
-    """This is the weighted mean of 1/t, which is the exponent that linear growth appears to
+    """This is the mean of 1/t under the envelope, which is the exponent that linear growth seems to
     have."""
     row_norm: Float[Array, ""]
 
@@ -102,9 +102,10 @@ class Solution(NamedTuple):
 
 
 def solve(window: Window, probes: list[Float[Array, " row"]]) -> Solution:
+    """Find the weight as a mix of the window's rows, and the directions in which drifts show."""
     probe_sums = xp.stack(probes, axis=1)
     cancelled = window.order + 1
-    # What each probe tends to as t grows: the weight must return just that.
+    # The weight must give each probe the value that it tends to as t grows.
     limit = -4 * window.midlife / window.steps
     limits = xp.stack([limit**power for power in range(cancelled + 1)])
     if cancelled == 1:
@@ -114,7 +115,8 @@ def solve(window: Window, probes: list[Float[Array, " row"]]) -> Solution:
     probe_sums = xp.stop_gradient(probe_sums)
     directions: list[Array] = []
     for column in probe_sums.T:
-        rest = _without(column, directions * min(cancelled, 2))  # Twice if nearly parallel.
+        # The shear weight's probes are nearly parallel, so they are projected out twice.
+        rest = _without(column, directions * min(cancelled, 2))
         length = xp.norm(rest)
         directions.append(rest / xp.where(length > 0, length, 1))
     bias = xp.sum(mix * probe_sums[:cancelled, -1]) - limits[-1]

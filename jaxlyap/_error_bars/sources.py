@@ -1,7 +1,8 @@
 """Each function here measures one source of error that the sums of a run reveal.
 
-`reciprocal_age` is the weighted mean of 1/t, which is the exponent that linear growth appears to
-have. `plain` is an exponent under the weight's envelope alone, before a shear weight extrapolates.
+The *envelope* is a weight without the polynomial by which the shear weight extrapolates. `plain` is
+an exponent under the envelope. `reciprocal_age` is the mean of 1/t under it, which is the exponent
+that linear growth appears to have.
 """
 
 from typing import NamedTuple
@@ -28,14 +29,14 @@ _APPROACH = 0.3
 """An orbit is still nearing a neutral one if its unresolved exponents sum to below minus this many
 times the mean of 1/t."""
 _CONVERGED, _SLOW, _HIDDEN = 1e-4, 0.05, 20
-"""These are sizes of an error times the steps, on a torus. A smooth stretch has under `_CONVERGED`,
-a singular one has over `_SLOW`, and a near resonance may hide as much as `_HIDDEN`."""
+"""On a torus, the scatter times the number of steps is under `_CONVERGED` for a smooth stretch, and
+over `_SLOW` for a singular one. A near resonance may hide an error of `_HIDDEN` over the steps."""
 _DIPS, _HEAVY_TAILS = 1.25, 4
-"""A stretch has deep dips if its mean of 1 / R_jj is over `_DIPS` times what its exponent would
-give. The scatter of an average that converges only as 1/t counts `_HEAVY_TAILS` times."""
+"""A stretch has deep dips if its rounding is over `_DIPS` times what its exponent would give. The
+scatter of an average that converges only as 1/t counts `_HEAVY_TAILS` times."""
 _MOST_WIDENING = 10
-"""Shear, or a slow approach, widens the error of a well converged exponent by at most this
-factor."""
+"""Shear widens an error by at most this factor. A slow approach may also widen it to this many
+times the shear weight's correction."""
 
 
 class Contrasts(NamedTuple):
@@ -46,12 +47,15 @@ class Contrasts(NamedTuple):
     across: Size
     """This is the norm of the rest."""
     freedom: Size
+    """This counts the contrasts, and is at least 2."""
     weight_norm: Size
+    """This is the norm of the weight, in the basis of the rows."""
     drift_gain: Size
     """This is the bias that such a drift causes, divided by what the contrasts see of it."""
 
     @property
     def level(self) -> Size:
+        """Return the root mean square of the contrasts."""
         return xp.sqrt((self.along**2 + self.across**2) / self.freedom)
 
     @property
@@ -119,8 +123,8 @@ def near_resonance(spread: Size, plain: Size, rounding: Size, reciprocal_age: Si
 
     `spread` is about that scatter times the steps. Where a stretch passes through zero, the average
     converges only as 1/t, and a harmonic that hardly turns within the run is hidden from the
-    contrasts. Such dips show in the `rounding` of the QR, which is the mean of 1 / R_jj and so
-    exceeds what the exponent alone would give.
+    contrasts. Such dips show in the summed `rounding` of the QR, which goes as the mean of 1 /
+    R_jj. They make it larger, beside the first vector's, than the gap between the exponents would.
     """
     is_zero = abs(plain) < RESOLVED * reciprocal_age
     has_dips = rounding / rounding[0] * xp.exp(plain - plain[0]) > _DIPS
@@ -132,7 +136,10 @@ def near_resonance(spread: Size, plain: Size, rounding: Size, reciprocal_age: Si
 
 
 def slow_recovery(top: Size, steps: Size) -> Size:
-    """Return how much a stable cycle amplifies a rounding that it remembers for over `steps`."""
+    """Return the factor by which to scale up a rounding that built up over `steps` steps.
+
+    A stable cycle remembers each rounding for about 1 / |top| steps.
+    """
     most = float(np.finfo(top.dtype).eps) ** -0.5
     return xp.clip(-1 / (top * steps), 1, most)
 

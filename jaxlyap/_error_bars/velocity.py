@@ -27,11 +27,11 @@ _LEAST_GROWTH = 5
 """An exponent that is two errors above zero is checked once it has stretched a vector by e to this
 power."""
 _GLANCE = 0.005
-"""The first look takes this share of the run's time, at each of its ends."""
+"""The first look takes at most this share of the run's time, at each of its ends."""
 _HARMLESS = 1e-3
 """If the first look loses less of the velocity than this in a Lyapunov time, no second is taken."""
 _WINDOWS = 12
-"""The second look takes this many Lyapunov times, at each end of the run."""
+"""Either look takes at most this many Lyapunov times, at each end of the run."""
 _LOST = 0.1
 """If more than this share of the velocity is lost in a Lyapunov time, the chaos is the
 integrator's, and the status is `too_coarse`."""

@@ -1,7 +1,8 @@
-"""A catalogue of maps and flows.
+"""This is a catalogue of maps and flows.
 
-Each is an Equinox module whose fields are its parameters and whose `x0` is a default start.
-Analyses treat them exactly as they treat a user's own function.
+Each is an Equinox module whose fields are its parameters and whose `x0` is a default start. A flow
+that is given straight to an analysis takes RK4 steps, with its own `.dt` and `.substeps`, which
+suit parameters near the defaults. For adaptive steps, or another `dt`, pass it to `jaxlyap.flow`.
 """
 
 from ._dissipative import DiscreteLorenz, Henon, Logistic, SkewTent, StrangeNonchaotic, Tinkerbell

@@ -210,9 +210,10 @@ def classify(
     flow's period must be under `steps * dt / 4`, and hold at most some 150 oscillations. The cycles
     of a delay equation get no period.
 
-    An angle must have the period 1 or 2π, or a regular orbit stays `undecided`. The regime
-    `strange_nonchaotic` needs float64, an angle that turns by the same amount at every step, and
-    for a flow a `dt` of about one period of the forcing.
+    An orbit that starts exactly on an unstable cycle is `periodic` too. An angle must have the
+    period 1 or 2π, or a regular orbit stays `undecided`. The regime `strange_nonchaotic` needs
+    float64, an angle that turns by the same amount at every step, and for a flow a `dt` of about
+    one period of the forcing.
 
     Returns:
         A `Classification`. Its `.regime` compares with those names. A periodic orbit has its

@@ -100,8 +100,12 @@ def floquet(
 
     A long unstable cycle is found if the orbit of `x0` stays near it for most of a period. A
     coordinate in which the equations have the period 1 or 2π is an angle, and may gain whole turns,
-    except in a flow with events. Noise and delays are refused. The cycles of a conservative system
-    come in families, and one member is found.
+    except in a flow with events. Noise and delays are refused.
+
+    The cycles of a conservative system come in families. One member is found, and its derivative is
+    that of the nearest member. A multiplier with no correct digit, as at a superstable point, gives
+    the status `ill_conditioned`. A flow's cycle that closes sooner than `period` gives
+    `shorter_period`, if it goes round at most 19 times.
 
     Args:
         x0: A guess of a point on the orbit.

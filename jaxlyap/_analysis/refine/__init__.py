@@ -145,6 +145,9 @@ def refine(
     very uneven, with a top exponent under 0.2 a step, and with a second one above -0.01, which
     rules out autonomous flows. In all these cases the result is the ordinary average.
 
+    Each exponent is confirmed by itself, so some may keep their ordinary value and error, and have
+    a NaN derivative, whatever `.method` says.
+
     Args:
         steps: The budget, in evaluations of `f` after the transient. Subtraction needs about 1e6,
             and quadrature from 2e6 to 2e7. Below 50,000, or in float32, neither is tried.

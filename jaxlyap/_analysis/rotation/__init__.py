@@ -122,6 +122,9 @@ def rotation_vector(
     [0, period). If its true displacement varies by nearly a whole period, the value is NaN and
     flagged. In a flow, a reset by whole periods does not count as a move.
 
+    Under `solver=`, the derivative on a cycle is wrong if `dt` is near a simple fraction of its
+    period.
+
     Args:
         period: One number, or shaped like `x0`, with 0 for no wrapping. It defaults to 1 for a map
             and 0 for a flow.

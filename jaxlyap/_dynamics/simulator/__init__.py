@@ -215,6 +215,8 @@ def simulator(
     sweep with a store calls it at 24 states farther off, by which it recognises the model later.
     Under your own `jit`, JAX passes on only the text of an exception that the model raises.
 
+    Without `on_host`, `jax.grad` differentiates `step` itself, whatever `jacobian` is.
+
     Args:
         step: `step(x, params)` gives the next state; `params` may be left out if there are none.
         dt: The time that one step stands for.

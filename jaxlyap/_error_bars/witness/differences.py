@@ -30,17 +30,18 @@ _CLOSE_BY_HAND = 1e-3
 """A handwritten Jacobian must be this close. Autodiff is exact or far off, but a slip may be
 slight."""
 _ALIKE = 0.09
-"""A map *barely moves* if each displacement is within this share of the one before."""
+"""A map *barely moves* if at least half of its displacements are within this share of the last."""
 _SHARE = 8
 """Autodiff's Jacobian is flagged if one coordinate contradicts it at one state in so many."""
 _FEWEST_LIES = 2
-"""A handwritten Jacobian is flagged once so many states contradict it, since a slip may be rare."""
+"""At least this many states must contradict a Jacobian. For a handwritten one that is enough, since
+a slip may show only rarely."""
 
 
 class Seen(NamedTuple):
     disagrees: Bool[Array, ""]
     barely_moves: Bool[Array, ""]
-    """This is true if each of a map's steps is much like the one before, as in a stepped flow."""
+    """This is true if most of a map's steps are much like the one before, as in a stepped flow."""
 
 
 def _without_rules(operation: internals.Operation, operands: list[Any]) -> Sequence[Any]:
@@ -91,7 +92,9 @@ def _against(push: Push, x: Vector, v: Vector, close: float) -> tuple[Vector, Bo
     def twice(holds: Array) -> Array:
         return holds[:-1] & holds[1:]
 
-    # The Jacobian is as wrong nearby, and not for rounding inside the function; or only here.
+    # A miss counts in two cases. Either the Jacobian nearby equals the one here, and no larger
+    # difference agreed with it; or the Jacobian nearby matches the differences, and only this
+    # point's is wrong.
     all_around = slopes_beside_are(claim) & (xp.cumsum(agrees, axis=0) == 0)
     only_here = slopes_beside_are(found) & ~xp.any(agrees, axis=0, keepdims=True)
     stays = abs(xp.diff(found, axis=0)) < _CLOSE * miss[1:]
@@ -115,7 +118,8 @@ def compare(
 ) -> Seen:
     """Compare the Jacobian with differences at a number of `states`.
 
-    A map is tried along its orbit from `x`, and a field on the line from `x` back to `origin`.
+    A map is tried along its orbit from `x`, and a field on the line from `x` halfway back to
+    `origin`.
     """
     is_map, source = problem.traits.is_map, problem.traits.tangents
     is_by_hand = source == "by hand"

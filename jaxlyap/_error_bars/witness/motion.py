@@ -37,6 +37,7 @@ class _Carry(NamedTuple):
     """This is the last displacement, or the expected one wherever the last was unexpected."""
     expected: Vector
     typical: Vector
+    """This is the running mean of the size of the smooth displacements."""
     slack: Vector
     """This is the miss that was allowed at the last step that went as expected."""
     calm: Vector
@@ -48,7 +49,10 @@ class _Carry(NamedTuple):
     is_drive: Flags
     """A coordinate that reads only itself and never jumps, such as a time, may switch others."""
     is_lost: Flags
+    """This is true if the last step gave up on an expected displacement, after a calm spell."""
     has_missed: Flags
+    """This is true once a smooth step has followed such a loss, which shows a jump that was
+    ignored."""
 
 
 def _read_only_themselves(push: Push, x: Vector) -> Flags:
@@ -62,7 +66,8 @@ def _step(push: Push, now: _Carry) -> _Carry:
     move, is_carried, eps = after - now.x, now.astray > 0, np.finfo(after.dtype).eps
     miss = abs(move - now.expected)
     slack = _SLACK * (now.typical + abs(now.expected)) + 64 * eps * abs(now.x)
-    # With no jump, the move lies among what the Jacobians along the last one make of that.
+    # With no jump, this move is the last move times the mean Jacobian along it. So the slack grows
+    # by how much the Jacobian varies there.
     spread = abs(carried - now.expected)
     if not (xp.is_on_host() and (miss <= slack + spread).all()):
         spread = xp.maximum(spread, abs(push(now.x - now.last / 2, now.last)[1] - now.expected))

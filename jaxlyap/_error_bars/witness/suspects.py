@@ -23,7 +23,8 @@ _GENTLE = {
     "scatter-add", "dynamic_slice", "dynamic_update_slice", "select_n", "jit", "scan",
 }  # fmt: skip
 _CONTINUOUS = {"tanh", "logistic", "erf", "atan", "asinh", "log", "log1p", "sqrt", "cbrt", *KINKS}
-"""These operations keep a Jacobian true, but may rise more steeply than a fixed step can follow."""
+"""These operations keep a Jacobian true. All but the kinks may rise too steeply for a fixed
+step."""
 RULES = ("stop_gradient", "custom_jvp_call", "custom_vjp_call")
 
 
@@ -31,7 +32,9 @@ RULES = ("stop_gradient", "custom_jvp_call", "custom_vjp_call")
 @dataclasses.dataclass(frozen=True)
 class Suspicion:
     may_lie: bool
+    """This is true if the Jacobian may disagree with finite differences."""
     may_be_steep: bool
+    """This is true if the field may change too abruptly for a fixed step to follow."""
     has_rules: bool
     """This is true if the user may have changed the Jacobian on purpose."""
     stops_gradients: bool = False
