@@ -11,7 +11,7 @@ from .._base.internals import Tracer
 from .host import host_memory
 
 _USUAL_BYTES = 16e9
-"""For a device that does not say what it has."""
+"""A device that does not report its memory is taken to have this much."""
 _chosen: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 
 

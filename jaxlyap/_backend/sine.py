@@ -19,7 +19,7 @@ from .device import is_cpu
 from .lanes import FEWEST_LANES
 
 _LARGEST = 1e6
-"""Under 2^20 quarter turns, whose product with 33 bits is exact."""
+"""An angle up to this has under 2^20 quarter turns, whose product with 33 bits is exact."""
 _QUARTER = Fraction("1.57079632679489661923132169163975144209858469968755291")
 _FIRST = Fraction(round(_QUARTER * 2**32), 2**32)
 _SECOND = Fraction(round((_QUARTER - _FIRST) * 2**65), 2**65)

@@ -18,7 +18,7 @@ from jax.extend import core, linear_util
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 NEWEST_TESTED = (0, 12)
-"""Of JAX's releases. The last number of a version only mends faults."""
+"""This is the newest release of JAX that was tested. A version's last number only mends faults."""
 
 Tracer, Primitive, Literal = jax.core.Tracer, core.Primitive, core.Literal
 Jaxpr, ClosedJaxpr = core.Jaxpr, core.ClosedJaxpr

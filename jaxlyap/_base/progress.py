@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 _BETWEEN_LINES = 60.0
-"""Seconds."""
+"""A file or a pipe gets a line of progress once in this many seconds."""
 
 
 class _Log:

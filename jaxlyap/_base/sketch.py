@@ -6,7 +6,7 @@ import numpy as np
 
 _BLOCKS = 64
 _ULPS = 16
-"""What another version of JAX, or another CPU, may move a computed number by."""
+"""Another version of JAX, or another CPU, may move a computed number by this many last bits."""
 
 
 def sketch(array: Any, precision: Any = None, cancels: bool = True) -> dict[str, Any] | None:

@@ -152,7 +152,8 @@ class PoincareMap(Stepper):
     def return_time(self, x: PyTree, params: PyTree = None) -> Float[Array, ""]:
         """The time from `x` to its next crossing; NaN if there is none.
 
-        Exponents per return, divided by the Birkhoff average of this, are per unit time.
+        Exponents per return, divided by the Birkhoff average of this, are per unit time. If there
+        are `params`, give that average `observable=lambda x, p: section.return_time(x, p)`.
         """
         layout, vector = read_state(x)
         traced = self._traced(Usage(layout, () if params is None else (params,), ()))

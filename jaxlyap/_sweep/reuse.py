@@ -21,7 +21,7 @@ from .store import Contents, Store, Versions
 from .task import CARRIED, Plan, Task, plan
 
 _SENTINEL = 7_654_321
-"""Unlike any parameter, and exact in float32."""
+"""This number is unlike any parameter, and is exact in float32."""
 
 
 def read_paths(reuse: Any) -> list[str | os.PathLike[str]]:

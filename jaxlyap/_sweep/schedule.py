@@ -18,7 +18,7 @@ from .ledger import Ledger, Points
 
 _BYTES_PER_JOB = 1 << 24
 _GRACE = 0.6
-"""Seconds to wait, after Ctrl-C or an error, for the jobs under way to hand back what they have."""
+"""After Ctrl-C or an error, running jobs get this many seconds to hand back what they have."""
 _REMEDY = "Use fewer values or `steps`, or more machines."
 
 

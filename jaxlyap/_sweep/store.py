@@ -39,10 +39,10 @@ _REUSE = " To keep its points on another grid, name it in `reuse`."
 _MOVED = 1e-6
 """A grid value that differs by this share is another one, and not the same one rounded."""
 _SLASH = "\N{DIVISION SLASH}"
-"""Stands in the file for a slash in a name, which NetCDF would take for a group."""
+"""This stands in the file for a slash in a name, which NetCDF would take for a group."""
 
 Versions = dict[str, list[str]]
-"""Of all that have computed points of a sweep, from the first."""
+"""These are the versions that have computed points of a sweep, from the first on."""
 OUR_VERSIONS: Versions = {"jaxlyap_version": [__version__], "jax_version": [jax.__version__]}
 
 

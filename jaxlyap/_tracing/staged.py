@@ -27,9 +27,10 @@ Arguments = ParamSpec("Arguments")
 Output = TypeVar("Output")
 
 _KEPT = 128
-"""Programs. Each holds up to a few hundred memory maps, of which Linux allows 65,530."""
+"""This many programs are kept. Each holds up to a few hundred memory maps, and Linux allows
+65,530."""
 SMALL = 1 << 20
-"""Bytes of an array that is worth fetching from its device, for NumPy to work on."""
+"""An array of up to this many bytes is worth fetching from its device, for NumPy to work on."""
 _is_staging = contextvars.ContextVar("is_staging", default=False)
 _lock = threading.Lock()
 

@@ -22,7 +22,7 @@ from ..points import Point, Space
 Scalar = Float[Array, ""]
 
 _FADING = 0.8
-"""How much of `longest` and `floor` outlasts a step."""
+"""This share of `longest` and of `floor` outlasts each step."""
 _NEGLIGIBLE = 1e-20
 """A coordinate this far below the largest is not resolved for its own sake."""
 _FULL_MOVE = 0.25

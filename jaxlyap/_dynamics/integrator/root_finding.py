@@ -17,11 +17,12 @@ from .hybrid import Hybrid, Region
 from .switches import Time
 
 _INSIDE = (0.381966, 0.792893)
-"""Where in a step its gaps are checked. No period divides both evenly."""
+"""A step's gaps are checked at these shares of its length. No period divides both evenly."""
 _MOST_SURPRISE = 0.02
 """Within a step, a gap may stray from its cubic by this share of its size."""
 _ROUNDING = 1000
-"""In ulps of the state. A gap that symmetry holds at zero is all rounding, and never erratic."""
+"""A gap within this many last bits of the state is all rounding, as when symmetry holds it at
+zero."""
 
 
 class End(NamedTuple):

@@ -23,7 +23,7 @@ from .ivp import IVP, NOTHING, STEP, Action, Move, Place, act, trial
 from .switches import Time
 
 _MOST_QUICK_CROSSINGS = 30
-"""Beyond those of a network whose units all cross at once."""
+"""This many crossings may follow each other at once, besides those of a network in synchrony."""
 _TIMING_SLACK = 10_000
 """The mean over a step of a vector's log-length may miss by this many times the tolerance. Such a
 miss does not add up from step to step, but second derivatives multiply it by the run's length."""

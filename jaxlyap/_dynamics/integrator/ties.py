@@ -16,7 +16,7 @@ from ..state import Vector
 from .switches import Modes, Time
 
 _NO_CHANCE = 2e-12
-"""As a share of a typical time. Crossings come this close by symmetry, and hardly ever by luck."""
+"""Crossings come within this share of a typical time by symmetry, and hardly ever by luck."""
 
 Change = Callable[[Time, Vector], tuple[Vector, Float[Array, " gap"]]]
 """The slope and the gaps, linearised."""

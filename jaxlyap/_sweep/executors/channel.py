@@ -14,7 +14,7 @@ from ..._base.internals import coordinator
 
 _PART = 1 << 21
 _POLL = 500
-"""Milliseconds. A wait cannot be interrupted."""
+"""Each wait lasts only this many milliseconds, since it cannot be interrupted."""
 
 
 def _waited_for(key: str) -> bytes:

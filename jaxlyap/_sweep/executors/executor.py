@@ -13,7 +13,8 @@ from .task_spec import TaskSpec
 from .workers import seconds_afar, worth_sending
 
 _ALWAYS_SENT = 1 << 16
-"""Bytes. A larger spec goes with the first jobs, and then only to a worker that lacks it."""
+"""A spec of more bytes than this goes with the first jobs, and then only to a worker that lacks
+it."""
 _PATIENCE = 60
 _ROLL_CALL = 5
 """A worker that is busy for so many seconds is not counted."""
