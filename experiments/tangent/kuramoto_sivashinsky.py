@@ -2,6 +2,9 @@
 
 Edson, Bunder, Mattner and Roberts, ANZIAM J. 61, 270 (2019), found 5.2 at L = 22, and a slope of
 0.226 for long domains. The mean of u is conserved, and its zero exponent counts.
+
+At L = 40 the chaos can end within the run, and the error is then very wide. So the slope is fitted
+with each length weighted by its error.
 """
 
 from functools import partial
@@ -46,7 +49,7 @@ def main(report: Report) -> None:
     first = f"{sizes[0]:.2f} ± {errors[0]:.2f}"
     is_near = abs(sizes[0] - _AT_22) < 4 * errors[0] + 0.05
     report.claim("dimension at L = 22", f"{_AT_22}", first, is_near)
-    slope = np.polyfit(lengths, sizes, 1)[0]
+    slope = np.polyfit(lengths, sizes, 1, w=1 / errors)[0]
     report.claim("its slope by L", f"{_SLOPE}", slope, abs(slope - _SLOPE) < 0.01)
 
     figure, axes = panels()
