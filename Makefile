@@ -57,7 +57,7 @@ results: $(VENV)/has-bench .venv-audit/has-audit
 	for name in paper calibration refining design tangent; do \
 		$(BIN)/python -m experiments.$$name --out experiments/$$name > experiments/$$name/results.md || exit; \
 	done
-	$(BIN)/python -m experiments.random_systems > experiments/random_systems/results.md
+	$(BIN)/python -m experiments.random_systems --seed 2701 > experiments/random_systems/results.md
 	.venv-audit/bin/python -m experiments.gpu_audit > experiments/gpu_audit/results.md
 	$(BIN)/python -m experiments.benchmarks > experiments/benchmarks/results.md
 	$(BIN)/python -m experiments.benchmarks.figure

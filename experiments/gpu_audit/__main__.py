@@ -129,7 +129,8 @@ class Counts(NamedTuple):
         return not case.is_counted or all(map(operator.le, self, limits))
 
     def __str__(self) -> str:
-        return "{:.2f}; {:.3f}; {:,.0f}; {}".format(*self)
+        calls = ", ".join(f"`{name}`" for name in self.libraries) or "none"
+        return f"{self.launches:.2f}; {self.waits:.3f}; {self.bytes:,.0f}; {calls}"
 
 
 def _row(case: Case, is_quick: bool) -> tuple[list[str], bool]:
