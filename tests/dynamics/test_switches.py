@@ -225,15 +225,17 @@ def test_a_sum_with_a_square_is_no_guard():
 
 
 @pytest.mark.slow
-def test_karnopps_band_is_no_guard():
-    def field(t, x):
-        slip = x[1] - 0.2
-        sliding = -jnp.sign(slip) / (1 + 3 * abs(slip))
+def test_karnopps_band_is_no_guard_and_is_left_at_a_graze():
+    def field(t, x, p):
+        slip = x[1] - p["belt"]
+        sliding = -jnp.sign(slip) / (1 + p["drop"] * abs(slip))
         return x[1], jnp.where(abs(slip) > 1e-4, sliding, jnp.clip(x[0], -1, 1)) - x[0]
 
-    result = jl.spectrum(jl.flow(field, 1.0), [0, 0], steps=2000, transient=50)
-    assert result.ok
-    np.testing.assert_allclose(result.exponents, [0, -np.inf], atol=1e-4)
+    for belt, drop, dt in ((0.2, 3.0, 1.0), (0.1565, 3.84, 0.1), (0.1446, 2.64, 0.1)):
+        system = jl.flow(field, dt), [0, 0], {"belt": belt, "drop": drop}
+        result = jl.spectrum(*system, steps=round(2000 / dt), transient=round(200 / dt))
+        assert result.ok and result.exponents[1] == -np.inf
+        assert abs(result.exponents[0]) < min(1e-8, 5 * result.error[0])
 
 
 def halved(v):

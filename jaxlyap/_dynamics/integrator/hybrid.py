@@ -206,7 +206,11 @@ class Hybrid:
         point, shift, before, rate = self._onto_surface(region, gap, t, point)
         t, x = t + shift, self._space.state(point)
         one = jnp.ones_like(t)
-        (_, gaps), change = jax.linearize(lambda *at: self.equations(region, *at), t, x)
+        (slope, gaps), change = jax.linearize(lambda *at: self.equations(region, *at), t, x)
+        # If the orbit grazes the surface, even Newton's last step changes the gap's rate. The
+        # saltation divides by that rate, so it must be read where the tangent vectors now are.
+        own_rate = jnp.where(gap >= 0, change(one, slope)[1][gap], -1)
+        before, rate = _if_finite([slope, own_rate], [before, rate])
         miss = lax.stop_gradient(2 * abs(jnp.where(gap >= 0, gaps[gap], 0) / rate))
         at = ties.instant(t, x, before, gaps, change, gap, lead_time(t, scale) + miss, scale)
         # The new field is read a hair past the surface, where it surely has a value.
