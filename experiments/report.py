@@ -34,10 +34,9 @@ class Report:
         self.figures: list[str] = []
         """These lines of Markdown show the figures of the present section, below its table."""
 
-    def section(self, docstring: str) -> None:
+    def section(self, docstring: str | None) -> None:
         """Print an experiment's docstring as a heading, with its account of the method below."""
-        heading, _, method = docstring.partition("\n")
-        print(f"\n## {heading.rstrip('.')}\n{method}".rstrip())
+        print(f"\n## {as_heading(docstring)}")
         self.has_table, self.figures = False, []
 
     def table(self, *columns: str) -> None:
@@ -101,10 +100,15 @@ def misses(study: jl.Convergence, truth: float | None = None, index: int = 0) ->
     )
 
 
+def as_heading(docstring: str | None) -> str:
+    """Return a docstring without the full stop of its first line, which serves as a heading."""
+    heading, _, rest = (docstring or "").strip().partition("\n")
+    return f"{heading.rstrip('.')}\n{rest}".rstrip()
+
+
 def print_title(docstring: str | None, *peers: str) -> None:
     """Begin a page of output with a script's docstring, and say what ran on which machine."""
-    title, _, introduction = (docstring or "").strip().partition("\n")
-    print(f"# {title.rstrip('.')}\n{introduction}".rstrip(), _provenance(*peers), sep="\n\n")
+    print(f"# {as_heading(docstring)}\n\n{_provenance(*peers)}")
 
 
 def _provenance(*peers: str) -> str:
@@ -137,9 +141,10 @@ def launch(*experiments: Callable[[Report], None]) -> None:
     print_title(sys.modules["__main__"].__doc__)
     for experiment in experiments:
         if experiment.__module__ != "__main__":
-            report.section(sys.modules[experiment.__module__].__doc__ or "")
+            report.section(sys.modules[experiment.__module__].__doc__)
         experiment(report)
-        print(*report.figures, sep="\n", end="\n" * bool(report.figures), flush=True)
+        for line in report.figures:
+            print(line, flush=True)
     held = report.claims - len(report.failed)
     print(f"\n{held} of {report.claims} claims hold ({time.perf_counter() - started:.0f} s).")
     print(f"Figures are in {options.out}/.", file=sys.stderr)

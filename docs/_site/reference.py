@@ -24,27 +24,6 @@ _MAKERS_OF_MAPS = [
     "delay",
     "simulator",
 ]
-_RESULTS = {
-    "birkhoff_average": jl.BirkhoffAverage,
-    "classify": jl.Classification,
-    "convergence": jl.Convergence,
-    "covariant_vectors": jl.CovariantVectors,
-    "delay": jl.DelayMap,
-    "estimate": jl.Estimate,
-    "finite_time": jl.FiniteTime,
-    "fit": jl.Fit,
-    "floquet": jl.Floquet,
-    "flow": jl.Flow,
-    "gali": jl.Indicator,
-    "kaplan_yorke": jl.KaplanYorke,
-    "megno": jl.MegnoResult,
-    "poincare": jl.PoincareMap,
-    "refine": jl.Refined,
-    "sensitivity": jl.Sensitivity,
-    "spectrum": jl.Spectrum,
-}
-"""Each of these classes is described on the page of a function that returns it."""
-
 _FUNCTIONS = [name for name in jl.__all__ if inspect.isfunction(getattr(jl, name))]
 _CLASSES = [name for name in jl.__all__ if inspect.isclass(getattr(jl, name))]
 _ANALYSES = ["spectrum", *(n for n in _FUNCTIONS if n not in ("spectrum", *_MAKERS_OF_MAPS))]
@@ -57,10 +36,15 @@ def _describe_class(kind: type) -> str:
 
 
 def _write_pages(app: Sphinx, config: Any) -> None:
-    pages = {}
-    for name in (*_ANALYSES, *_MAKERS_OF_MAPS):
-        pages[name] = f".. auto{'class' if name == 'Event' else 'function'}:: jaxlyap.{name}\n"
-        pages[name] += _describe_class(_RESULTS[name]) if name in _RESULTS else ""
+    """Write a page for each function and module. A result is on its first function's page."""
+    pages = {"Event": ".. autoclass:: jaxlyap.Event\n"}
+    undescribed = [getattr(jl, name) for name in _CLASSES]
+    for name in _FUNCTIONS:
+        pages[name] = f".. autofunction:: jaxlyap.{name}\n"
+        result = inspect.signature(getattr(jl, name)).return_annotation
+        if result in undescribed:
+            undescribed.remove(result)
+            pages[name] += _describe_class(result)
     for label in (jl.Status, jl.Regime):
         pages[label.__name__] = _describe_class(label)
     for module in _MODULES:

@@ -8,7 +8,7 @@ from types import ModuleType
 import jax
 
 from ..gpu_check import agreement
-from ..report import print_title
+from ..report import as_heading, print_title
 from . import against, first_answers, report
 
 RACES = (
@@ -31,9 +31,7 @@ SUITES = (*COMPARABLE, "forms", "on_host", "memory", "cluster")
 
 
 def title(suite: ModuleType) -> str:
-    """Return the suite's docstring as a heading, with its account of the method below."""
-    heading, _, method = (suite.__doc__ or "").strip().partition("\n")
-    return f"{heading.rstrip('.')}\n{method}"
+    return as_heading(suite.__doc__)
 
 
 def beside_peers(suite: ModuleType) -> None:

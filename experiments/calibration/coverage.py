@@ -28,7 +28,7 @@ from .families import ORBITS, TUNED_ON, Family, Flow, families
 _ANALYSES = ("spectrum", "estimate")
 _TRANSIENT, _MOST_STEPS = 1000, 1e7
 _BLUR_OF_TRUTH = 1e-9
-"""Of a long run on a periodic orbit."""
+"""A long run on a periodic orbit knows its exponent only to within this."""
 _LEAST_NOISE = 3e-6
 """A smaller error is that of a regular orbit among chaotic ones, and is left out of the size."""
 

@@ -31,7 +31,8 @@ _GLANCE = 0.005
 _HARMLESS = 1e-3
 """If the first look loses less of the velocity than this in a Lyapunov time, no second is taken."""
 _WINDOWS = 12
-"""Either look takes at most this many Lyapunov times, at each end of the run."""
+"""The velocity is carried for at most this many Lyapunov times in one look, at each end of the
+run."""
 _LOST = 0.1
 """If more than this share of the velocity is lost in a Lyapunov time, the chaos is the
 integrator's, and the status is `too_coarse`."""

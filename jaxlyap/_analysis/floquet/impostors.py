@@ -12,8 +12,8 @@ from .shooting import Shooting, Unknowns, image_of
 _PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19])
 """A flow's cycle is tested for closing in its period divided by each of these."""
 _SAMPLES, _SAMPLED_PERIODS, _INTEGRATED_PERIODS = 1024, 16, 4
-"""To see whether a forcing repeats, the field is read at so many times, spread over so many
-periods, and the flow is integrated over so many periods."""
+"""To see whether a forcing repeats, the field is read at `_SAMPLES` times within `_SAMPLED_PERIODS`
+periods, and the flow is integrated over `_INTEGRATED_PERIODS` periods."""
 _SIGNIFICANT = 100
 """A logarithm of a multiplier that is so many times its error is not that of the multiplier 1."""
 

@@ -48,8 +48,8 @@ _RESOLVED, _SMOOTH = 1e-7, 1e-10
 """The even and the odd points must agree this well at a segment's last step, and two steps
 before."""
 _FOR_SLOPE = 1e-12
-"""They must agree this well for a derivative, which multiplies their gap by the segment's
-growth."""
+"""For a derivative, the even and the odd points must agree to within this, because differentiating
+multiplies their gap by the segment's growth."""
 _ROUNDING = 1e-13
 """This is added to every error, for the rounding of the sums."""
 

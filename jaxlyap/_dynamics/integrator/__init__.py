@@ -1,4 +1,4 @@
-"""The explicit integrator under every kind of flow, and the bridge to Diffrax's solvers.
+"""This package has the integrator under every kind of flow, and the bridge to Diffrax.
 
 - `runge_kutta` takes one step from a tableau, and `equal_steps` a fixed number of them.
 - `stepping` is the loop of adaptive trial steps, `ivp` makes a step or a crossing, and `controller`

@@ -1,4 +1,4 @@
-"""Choosing the length of adaptive steps, in any units and despite rounding in the field.
+"""This module chooses the length of adaptive steps, in any units and despite rounding.
 
 Each coordinate is measured against the largest that it has been, so units do not matter. Where
 rounding in the field exceeds the tolerance, as at a large angle or near 0/0, errors of up to 1e-6

@@ -1,4 +1,4 @@
-"""Steering steps so that they end on a switching surface and never past it.
+"""This module steers steps so that they end on a switching surface and never past it.
 
 A step ends where the distance to a surface would vanish at its present rate, and is halved until
 each such distance is nearly a cubic in time. So a surface is missed only if it gives no warning, as
